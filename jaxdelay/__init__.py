@@ -1,0 +1,87 @@
+"""Stochastic delay differential equations on JAX: simulate, sweep, differentiate and fit.
+
+Names load on first use, so importing the package is quick and changes no setting.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxdelay.errors import JaxdelayError, JaxdelayWarning
+from jaxdelay.version import __version__
+
+if TYPE_CHECKING:
+    from jaxdelay import plots
+    from jaxdelay.analysis.analyze import analyze
+    from jaxdelay.analysis.convergence import convergence
+    from jaxdelay.core.delays import Lag, Window
+    from jaxdelay.core.model import Model
+    from jaxdelay.data.read import read_data
+    from jaxdelay.derivatives.indices import global_sensitivity
+    from jaxdelay.derivatives.local import sensitivity
+    from jaxdelay.ensemble.designs import sample
+    from jaxdelay.ensemble.simulate import simulate
+    from jaxdelay.ensemble.sweep import sweep
+    from jaxdelay.fitting.fit import fit
+    from jaxdelay.fitting.likelihood import likelihood_function, log_likelihood
+    from jaxdelay.fitting.result import Fit
+    from jaxdelay.io.results import load_result, save_result
+    from jaxdelay.language.load import load_model
+    from jaxdelay.run.solve import solve
+
+_HOMES = {
+    "analysis.analyze": ["analyze"],
+    "analysis.convergence": ["convergence"],
+    "core.delays": ["Lag", "Window"],
+    "core.model": ["Model"],
+    "data.read": ["read_data"],
+    "derivatives.indices": ["global_sensitivity"],
+    "derivatives.local": ["sensitivity"],
+    "ensemble.designs": ["sample"],
+    "ensemble.simulate": ["simulate"],
+    "ensemble.sweep": ["sweep"],
+    "fitting.fit": ["fit"],
+    "fitting.likelihood": ["likelihood_function", "log_likelihood"],
+    "fitting.result": ["Fit"],
+    "io.results": ["load_result", "save_result"],
+    "language.load": ["load_model"],
+    "run.solve": ["solve"],
+}
+
+__all__ = [
+    "Fit",
+    "JaxdelayError",
+    "JaxdelayWarning",
+    "Lag",
+    "Model",
+    "Window",
+    "__version__",
+    "analyze",
+    "convergence",
+    "fit",
+    "global_sensitivity",
+    "likelihood_function",
+    "load_model",
+    "load_result",
+    "log_likelihood",
+    "plots",
+    "read_data",
+    "sample",
+    "save_result",
+    "sensitivity",
+    "simulate",
+    "solve",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("jaxdelay.plots")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"jaxdelay.{home}"), name)
+    raise AttributeError(f"module 'jaxdelay' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

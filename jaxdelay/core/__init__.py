@@ -1,0 +1,1 @@
+"""Pure JAX: equations, history, noise, schemes and the one time loop."""

@@ -1,0 +1,90 @@
+"""Compiling a kernel for the device at hand, once."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxpr_as_fun
+
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+# Primitives that XLA:CPU can emit inside one machine-code function. Others (sorts, scatters, matrix
+# products, callbacks) need its runtime, and a kernel that has any is compiled the ordinary way.
+_INLINE = frozenset(
+    """abs acos add add_any and asin atan atan2 bitcast_convert_type broadcast_in_dim ceil checkpoint clamp
+    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call digamma div dynamic_slice
+    dynamic_update_slice empty eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le
+    lgamma log log1p logistic lt max min mul ne neg not optimization_barrier or pad pow reduce reduce_precision
+    rem remat2 reshape round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin
+    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor""".split()  # noqa: SIM905
+)
+
+_lock = threading.Lock()
+
+
+def primitives(jaxpr: Any) -> Iterator[str]:
+    for eqn in jaxpr.eqns:
+        yield eqn.primitive.name
+        for value in eqn.params.values():
+            for inner in value if isinstance(value, tuple | list) else (value,):
+                if hasattr(inner, "eqns"):
+                    yield from primitives(inner)
+
+
+def as_one_function(function: Callable[..., Any], *args: Any) -> Any:
+    """Call `function`, asking XLA:CPU to emit all its loops as one function where it can.
+
+    That removes the runtime's dispatch between the fusions of a step, which otherwise costs more
+    than the arithmetic on a tile that fits the cache. XLA does the same unasked for tiny loops.
+    The call must not be transformed further: differentiate and map inside it.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    results = jax.jit(jaxpr_as_fun(closed))(*jax.tree.leaves(args))
+    if _INLINE.issuperset(primitives(closed.jaxpr)):
+        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.structure(shapes).unflatten(results)
+
+
+@contextlib.contextmanager
+def precision(name: str) -> Iterator[None]:
+    """Set JAX's precision for this thread alone."""
+    with jax.enable_x64(name == "float64"):
+        yield
+
+
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def compiled(kernel: Any, *args: Any, whole: bool = True) -> Any:
+    """The executable of a hashable `kernel` for arguments like these, on the default device.
+
+    With `whole` false, the kernel itself chooses which parts go through `as_one_function`.
+    """
+    leaves, tree = jax.tree.flatten(args)
+    types = tuple((np.shape(leaf), leaf.dtype) for leaf in leaves)
+    with _lock:
+        return _compile(kernel, tree, types, default_device(), jax.config.jax_enable_x64, whole)
+
+
+def run(kernel: Any, *args: Any, whole: bool = True) -> Any:
+    return compiled(kernel, *args, whole=whole)(*args)
+
+
+@functools.lru_cache(maxsize=128)
+def _compile(kernel: Hashable, tree: Any, types: Any, device: Any, x64: bool, whole: bool) -> Any:
+    cpu = device.platform == "cpu"
+    call: Any = kernel
+    sharding = jax.sharding.SingleDeviceSharding(device)
+    args = tree.unflatten([jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in types])
+
+    def jaxdelay_kernel(*args: Any) -> Any:
+        return as_one_function(call, *args) if cpu and whole else call(*args)
+
+    return jax.jit(jaxdelay_kernel, compiler_options=_CPU_OPTIONS if cpu else None).lower(*args).compile()

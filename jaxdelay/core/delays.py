@@ -1,0 +1,85 @@
+"""What a model declares that it reads from the past."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+Function = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Lag:
+    """The value of `of` at time t - delay.
+
+    `of` is a state's name or a function of (t, x, p). `delay` is a number, a parameter's name or a
+    function of (t, x, p); one that uses t or x needs the run option `max_delay`.
+
+    >>> old = jd.Lag("I", "tau")
+    >>> incidence = jd.Lag(lambda t, x, p: x["S"] * x["I"], lambda t, x, p: 2 * p["tau"])
+    """
+
+    of: str | Function
+    delay: float | str | Function
+
+
+@dataclass(frozen=True)
+class Window:
+    """The integral of kernel(s, p) * of(t - s) over lags s from `start` to `end`.
+
+    `of`, `start` and `end` take the forms of `Lag`'s fields. Without a kernel, the cost of a step
+    does not depend on the window's length.
+
+    >>> recent = jd.Window("I", 0, "h")
+    >>> fading = jd.Window("I", 0, "h", kernel=lambda s, p: jnp.exp(-s / p["h"]))
+    """
+
+    of: str | Function
+    start: float | str | Function
+    end: float | str | Function
+    kernel: Function | None = None
+
+
+@dataclass(frozen=True)
+class Read:
+    """The core's one form for both: a lag has one bound and an integral has two.
+
+    An integral sums kernel(s, p) * integrand(s, t, x, then, past, p), where `then` lists the signals
+    at t - s and `past` holds the model's lags. The default integrand is the product of the signals.
+    """
+
+    name: str
+    signals: tuple[Function, ...]  # functions of (t, x, p), each recorded in a ring
+    bounds: tuple[Function, ...]  # functions of (t, x, p)
+    kernel: Function | None = None
+    integrand: Function | None = None
+
+    @property
+    def is_lag(self) -> bool:
+        return len(self.bounds) == 1
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: float
+    takes_numpy = True
+
+    def __call__(self, *_: Any) -> float:
+        return self.value
+
+
+@dataclass(frozen=True)
+class StateNamed:
+    name: str
+    takes_numpy = True
+
+    def __call__(self, t: Any, x: Any, *_: Any) -> Any:
+        return x[self.name]
+
+
+@dataclass(frozen=True)
+class ParameterNamed:
+    name: str
+    takes_numpy = True
+
+    def __call__(self, *args: Any) -> Any:
+        return args[-1][self.name]

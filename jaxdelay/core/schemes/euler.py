@@ -1,0 +1,13 @@
+"""Euler-Maruyama: x' = x + f dt + g dW."""
+
+from jaxdelay.core.field import Field, total
+from jaxdelay.core.memory import Named
+from jaxdelay.core.schemes.scheme import Scheme
+
+
+def step(field: Field, x: Named, dW: Named) -> Named:
+    drift, kicks = field.drift(x), field.kicks(x, dW)
+    return {s: x[s] + total([drift[s] * field.dt, *kicks[s]]) for s in x}
+
+
+SCHEME = Scheme(step, strong_order=0.5)

@@ -1,0 +1,39 @@
+"""A step that is nonnegative at any dt and any noise, and converges to the Ito solution.
+
+The next value is lognormal, with mean m = (x + dt gains)/(1 + dt losses/x) and Euler's variance:
+x' = m exp(s z - s^2/2), where z = g.dW/sqrt(g.g dt) and s^2 = log1p(g.g dt/m^2).
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdelay.core.field import Field, total
+from jaxdelay.core.memory import Named
+from jaxdelay.core.schemes.scheme import Scheme
+from jaxdelay.core.schemes.balance import balance, ratio
+
+
+def step(field: Field, x: Named, dW: Named) -> Named:
+    g, new = field.diffusion(x), {}
+    for s in x:
+        gains, rate = balance(field, x, s)
+        mean = ratio(x[s] + field.dt * gains, 1 + field.dt * rate)
+        row = {noise: column[s] for noise, column in g.items() if s in column}
+        new[s] = mean * _factor(mean, row, dW, field.dt) if row else mean
+    return new
+
+
+def _factor(mean: Array, row: Named, dW: Named, dt: float) -> Array:
+    info = jnp.finfo(mean.dtype)
+    # Past this ratio of noise to mean the square would overflow, and the factor is nil anyway.
+    cap = float(info.max) ** 0.4
+    safe = jnp.where(mean > 0, mean, 1)
+    relative = {noise: jnp.clip(ratio(g, safe), -cap, cap) for noise, g in row.items()}
+    q = total(u * u for u in relative.values()) * dt
+    variance = jnp.log1p(q)
+    small = q < float(info.eps) ** 0.5
+    shrink = jnp.where(small, 1 - q / 2, ratio(variance, jnp.where(small, 1, q)))
+    return jnp.exp(total(u * dW[noise] for noise, u in relative.items()) * jnp.sqrt(shrink) - variance / 2)
+
+
+SCHEME = Scheme(step, strong_order=0.5, splits_losses=True, needs_nonnegative_start=True)

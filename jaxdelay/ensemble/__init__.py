@@ -1,0 +1,1 @@
+"""Many paths and many points: tiles over cores, devices and Dask workers."""

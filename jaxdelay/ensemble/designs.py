@@ -1,0 +1,116 @@
+"""The points of a sweep: a grid, or the rows of a table."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdelay.core.model import Model
+from jaxdelay.errors import JaxdelayError, finite, require_known, whole
+
+MAX_POINTS = 10**9
+
+
+@dataclass(frozen=True)
+class Design:
+    values: dict[str, np.ndarray]  # the axes of a grid, or the columns of a table
+    is_table: bool = False
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return ("point",) if self.is_table else tuple(self.values)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        sizes = tuple(len(values) for values in self.values.values())
+        return sizes[:1] if self.is_table else sizes
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        if self.is_table:
+            return {"point": np.arange(self.shape[0]), **{k: ("point", v) for k, v in self.values.items()}}
+        return dict(self.values)
+
+    def spread(self) -> dict[str, np.ndarray]:
+        """The values, as arrays that broadcast to the design's shape."""
+        return self.values if self.is_table else dict(zip(self.values, np.ix_(*self.values.values()), strict=True))
+
+    def points(self, box: tuple[slice, ...]) -> dict[str, np.ndarray]:
+        return {name: np.broadcast_to(values, self.shape)[box].ravel() for name, values in self.spread().items()}
+
+    def probe(self, count: int = 256) -> dict[str, np.ndarray]:
+        """A few points, with the extremes of every parameter among them."""
+        rng, size = np.random.default_rng(0), count if self.values else 0
+        if self.is_table:
+            ends = [pick(v) for v in self.values.values() for pick in (np.argmin, np.argmax)]
+            rows = np.append(ends, rng.integers(self.shape[0], size=count))
+            return {name: values[rows] for name, values in self.values.items()}
+        halves = {k: (rng.choice([v.min(), v.max()], size // 2), rng.choice(v, size // 2)) for k, v in self.values.items()}
+        return {name: np.concatenate(pair) for name, pair in halves.items()}
+
+
+def design_for(model: Model, vary: Any, fixed: Any) -> Design:
+    """`fixed` holds the parameters that the caller set, which cannot also vary."""
+    if isinstance(vary, str | os.PathLike):
+        from jaxdelay.data.table import read_table
+
+        vary = read_table(vary).frame()
+    vary = {} if vary is None else vary
+    is_table = isinstance(vary, pd.DataFrame)
+    if not is_table and not isinstance(vary, Mapping):
+        raise JaxdelayError("vary must be a dict of values by parameter, a DataFrame of points, or a CSV file")
+    if is_table and (vary.empty or vary.columns.has_duplicates):
+        raise JaxdelayError("a table of points needs at least one row, and one column for each parameter")
+    require_known("parameter to vary", vary, model.parameters)
+    values = {}
+    for name in vary:
+        if name in (fixed or {}):
+            raise JaxdelayError(f"{name} is both set and varied; give it once")
+        try:
+            values[name] = np.array(vary[name], float, ndmin=1)
+        except (TypeError, ValueError) as error:
+            raise JaxdelayError(f"the values of {name} must be numbers: {error}") from None
+        if values[name].ndim != 1 or not values[name].size:
+            raise JaxdelayError(f"the values of {name} must be a flat list with at least one number")
+        for place in np.flatnonzero(~np.isfinite(values[name]))[:1]:
+            raise JaxdelayError(f"value {place + 1} of {name} is {values[name][place]}; it must be finite")
+    design = Design(values, is_table)
+    if np.prod(design.shape, dtype=float) > MAX_POINTS:
+        raise JaxdelayError(f"the grid {design.shape} is past the limit of {MAX_POINTS:,} points; use jd.sample")
+    return design
+
+
+def checked_ranges(ranges: Any) -> dict[str, tuple[float, float]]:
+    if not isinstance(ranges, Mapping) or not ranges:
+        raise JaxdelayError('ranges must be a dict such as {"beta1": (8, 16)}')
+    result = {}
+    for name, pair in ranges.items():
+        if np.shape(pair) != (2,):
+            raise JaxdelayError(f"the range of {name} must be a pair, (low, high)")
+        low, high = (finite(f"the range of {name}", value) for value in pair)
+        if low >= high:
+            raise JaxdelayError(f"the range of {name} must go from low to high, not from {low:g} to {high:g}")
+        result[name] = (low, high)
+    return result
+
+
+def sample(ranges: Mapping[str, tuple[float, float]], points: int, method: str = "lhs", seed: int = 0) -> pd.DataFrame:
+    """A table of points for `vary=`, spread evenly over a box of parameters.
+
+    `method` is "lhs" (Latin hypercube) or "sobol" (scrambled, which needs a power of two of points).
+
+    >>> jd.sample({"beta1": (8, 16), "tau1": (0.5, 2)}, 64, "sobol").shape
+    (64, 2)
+    """
+    from scipy.stats import qmc
+
+    box, points = checked_ranges(ranges), whole("points", points, 1, 10**8)
+    require_known("sampling method", [method], ("lhs", "sobol"))
+    if method == "sobol" and points & (points - 1):
+        below = 1 << points.bit_length() - 1
+        raise JaxdelayError(f"a Sobol sample is balanced only at a power of two: use {below} or {2 * below} points")
+    engine = (qmc.Sobol if method == "sobol" else qmc.LatinHypercube)(len(box), rng=whole("seed", seed, 0))
+    return pd.DataFrame(qmc.scale(engine.random(points), *zip(*box.values(), strict=True)), columns=list(box))

@@ -1,0 +1,84 @@
+"""How a sweep is cut: into tiles that suit the device, and into units of work that last about a second.
+
+A layout does not depend on the number of cores or workers, so neither do the results.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+
+from jaxdelay.core.compiler import default_device
+from jaxdelay.ensemble.kernel import Tile
+
+_CACHE = 2**21  # bytes of rings and states for one core
+_ROW = 128  # LLVM vectorises shorter loops badly
+_UNIT_STEPS = (2**22, 2**27)
+_UNIT_VALUES = 2**21
+
+
+class Layout(NamedTuple):
+    tile: Tile
+    chunk: tuple[int, ...]  # the points of one unit, as a box in the design
+    part: int  # the paths of one unit
+
+    def boxes(self, shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
+        sides = zip(shape, self.chunk, strict=True)
+        return itertools.product(*[[slice(i, min(i + c, n)) for i in range(0, n, c)] for n, c in sides])
+
+    def parts(self, paths: int, start: int = 0) -> Iterator[range]:
+        return (range(first, min(first + self.part, paths)) for first in range(start, paths, self.part))
+
+
+def _even_share(count: int, most: int) -> int:
+    """The size of equal pieces of `count`, none above `most`."""
+    return math.ceil(count / math.ceil(count / max(most, 1)))
+
+
+def _round_up(count: int, multiple: int = 16) -> int:
+    return -(-count // multiple) * multiple
+
+
+def cpu_tile(points: int, paths: int, cost: float, lane_bytes: int) -> Tile:
+    """Points in one tile share its noise, which costs more than a step, and compete for the cache."""
+    most = max(1, min(2**28 // lane_bytes, 2048))
+    if points == 1:
+        # A short run is padded to the usual tile. It then shares the kernel, and every bit, with larger ones.
+        few = paths < _ROW and cost * 2 * _ROW > 2**23
+        return Tile(1, min(paths if few else 2 * _ROW, most))
+    lanes = min(most, max(_CACHE // lane_bytes, 8 * _ROW), max(int(2**30 / cost), _ROW))
+    if paths < 3 * _ROW // 4 and points > paths:
+        across = min(_round_up(_even_share(points, max(lanes // paths, _ROW))), most)
+        return Tile(across, _even_share(paths, max(lanes, 4 * across) // across), True)
+    along = min(_round_up(_even_share(paths, 3 * _ROW // 2)), most)
+    return Tile(_even_share(points, lanes // along), along)
+
+
+def wide_tile(points: int, paths: int, lane_bytes: int, memory: int, devices: int) -> Tile:
+    """As many lanes as a third of an accelerator's memory holds, leaving work for every device."""
+    lanes = max(1, min(memory // 3 // lane_bytes, 2**20, math.ceil(points * paths / devices)))
+    along = _even_share(paths, lanes)
+    across = _even_share(points, lanes // along)
+    return Tile(across, along, across > along)
+
+
+def choose(shape: tuple[int, ...], paths: int, cost: float, lane_bytes: int, values: int, cpu: bool) -> Layout:
+    """`cost` is the steps of one path, and `values` the numbers that it returns."""
+    points, lane_bytes = math.prod(shape), lane_bytes + 8 * values // (32 if cpu else 1)
+    if cpu:
+        tile = cpu_tile(points, paths, cost, lane_bytes)
+        share = min(max(points * paths / 64, _UNIT_STEPS[0] / cost), _UNIT_STEPS[1] / cost, _UNIT_VALUES / values)
+    else:
+        memory = (default_device().memory_stats() or {}).get("bytes_limit", 2**32)
+        tile = wide_tile(points, paths, lane_bytes, min(memory, 2**33), jax.local_device_count())
+        share = tile.lanes
+    part = min(paths, max(int(share / tile.points) // tile.paths, 1) * tile.paths)
+    room, chunk = max(int(share / part) // tile.points, 1) * tile.points, []
+    for size in reversed(shape):
+        chunk.insert(0, _even_share(size, room))
+        room = room // size
+    across = _even_share(math.prod(chunk), tile.points)
+    across = min(_round_up(across), tile.points) if tile.points_last and cpu else across
+    return Layout(tile._replace(points=across), tuple(chunk), part)

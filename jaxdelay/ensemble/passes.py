@@ -1,0 +1,128 @@
+"""Driving a kernel from the host: over tiles, and over time in calls short enough to interrupt."""
+
+import itertools
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxdelay.core import compiler
+from jaxdelay.core.noise import seed_words
+from jaxdelay.core.plan import Plan
+from jaxdelay.ensemble.kernel import SLOPE, Inputs, Kernel, Tile
+from jaxdelay.ensemble.statistics import CURVE, Statistic
+
+Columns = dict[str, np.ndarray]  # each is (..., point, path)
+
+_STEPS_PER_CALL = 2**26  # path-steps: about half a second on one core
+_VALUES_PER_CALL = 2**22
+
+
+class Control:
+    """Shared by the threads of a job, to report work and to stop."""
+
+    def __init__(self, advance: Callable[[float], None] = lambda amount: None) -> None:
+        self.advance, self.stopped = advance, threading.Event()
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One run of the equations from 0 to `steps`, for any points and paths."""
+
+    plan: Plan
+    statistics: tuple[Statistic, ...]
+    parameters: tuple[float, ...]
+    seed: int
+    steps: int
+    burn: int = 0
+    stride: int | None = None  # the steps between the rows of curves, or between other regular stops
+    settings: tuple[tuple[str, Any], ...] = ()  # further fields of the kernel
+
+    @property
+    def curves(self) -> list[str]:
+        return [s.name for s in self.statistics if s.kind == CURVE]
+
+    @property
+    def cost(self) -> float:
+        """The work of one path, in steps of a plain model."""
+        eq, settings = self.plan.equations, dict(self.settings)
+        summed = sum(not r.is_lag and bool(r.kernel or r.integrand or eq.moves(r)) for r in eq.reads)
+        per_step = 1 + summed * max(self.plan.rows, default=0) / 32 + settings.get("refine", 1) // 2
+        return self.steps * per_step * (1 + len(settings.get("wrt", ())))
+
+    def _schedule(self, varied: tuple[str, ...], tile: Tile) -> tuple[Kernel, np.ndarray, np.ndarray]:
+        """The kernel, the stops of each call, and which stops are rows of the curves."""
+        settings = dict(self.settings)
+        work = _STEPS_PER_CALL * (1 if self.plan.cpu else 256)
+        longest = max(int(work * self.steps / self.cost / tile.lanes) // 64 * 64, 64)
+        saved = np.append(np.arange(0, self.steps, self.stride), self.steps) if self.stride else np.array([self.steps])
+        stops = np.union1d(saved, [self.burn])
+        if np.diff(stops, prepend=0).max() > longest and not settings.get("reverse"):
+            stops = np.union1d(stops, np.arange(longest, self.steps, longest))
+        gap = int(np.diff(stops, prepend=0).max())
+        width = tile.lanes * len(self.curves) * (1 + len(settings.get("wrt", ())))
+        count = len(stops) if self.steps <= longest or settings.get("reverse") else longest // gap
+        count = max(1, min(count, len(stops), _VALUES_PER_CALL // max(width, 1)))
+        calls = np.pad(stops, (0, -len(stops) % count), "edge").reshape(-1, count).astype(np.int32)
+        block = min(max(16, 4096 // tile.paths // 2 * 2), 256) // min(settings.get("refine", 1), 8)
+        block = min(block, gap + gap % 2)
+        even = block % 2 == 0 and not (stops[:-1] % 2).any() and not settings.get("reverse")
+        kernel = Kernel(self.plan, self.statistics, varied, tile, block, bool(even), **settings)
+        return replace(kernel, resumable=len(calls) > 1), calls, np.searchsorted(stops, saved)
+
+    def measure(
+        self,
+        values: Mapping[str, np.ndarray],
+        paths: range,
+        tile: Tile,
+        control: Control,
+        increments: Mapping[str, np.ndarray] | None = None,
+    ) -> Columns:
+        """Each path's results at each point of `values`. Tiles at the edges are padded, then cut."""
+        kernel, calls, rows = self._schedule(tuple(values), tile)
+        dtype, points = self.plan.dtype, len(next(iter(values.values()), [0]))
+        table = np.array(list(values.values()), dtype).reshape(len(values), points)
+        table = np.pad(table, ((0, 0), (0, -points % tile.points)), "edge") if points % tile.points else table
+        fixed, words, columns = np.array(self.parameters, dtype), seed_words(self.seed), Columns()
+        for point, path in itertools.product(range(0, points, tile.points), range(0, len(paths), tile.paths)):
+            counters = np.array([*words, paths[path], self.burn], np.uint32)
+            size = min(tile.points, points - point), min(tile.paths, len(paths) - path)
+            given = None
+            if increments is not None:
+                padding = ((0, 0), (0, tile.paths - size[1]))
+                given = {k: np.pad(v[paths[path] :][: size[1]].T.astype(dtype), padding) for k, v in increments.items()}
+            inputs = Inputs(fixed, table[:, point : point + tile.points], counters, given)
+            with compiler.precision(self.plan.precision):
+                results = self._tile(kernel, inputs, calls, rows, control, size[0] * size[1])
+            for name, result in results.items():
+                result = result.swapaxes(-1, -2) if tile.points_last else result
+                if name not in columns:
+                    columns[name] = np.empty((*result.shape[:-2], points, len(paths)), result.dtype)
+                columns[name][..., point : point + size[0], path : path + size[1]] = result[..., : size[0], : size[1]]
+        return columns
+
+    def _tile(
+        self, kernel: Kernel, inputs: Inputs, calls: np.ndarray, rows: np.ndarray, control: Control, lanes: int
+    ) -> Columns:
+        carry = compiler.run(kernel, inputs, None, calls[0, :0])[0] if kernel.resumable else None
+        pieces: dict[str, list[np.ndarray]] = {}
+        done = 0
+        for stops in calls:
+            if control.stopped.is_set():
+                raise CancelledError
+            carry, outputs = compiler.run(kernel, inputs, carry, stops)
+            results = {name: np.asarray(value) for name, value in outputs.items()}
+            for name in results:
+                if name.removeprefix(SLOPE) in self.curves:
+                    pieces.setdefault(name, []).append(results[name])
+            control.advance(lanes * self.cost * (int(stops[-1]) - done) / self.steps)
+            done = int(stops[-1])
+        return results | {name: _join(parts, rows) for name, parts in pieces.items()}
+
+
+def _join(parts: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
+    joined = parts[0] if len(parts) == 1 else np.concatenate(parts, -3)
+    return joined[..., : len(rows), :, :] if rows[-1] == len(rows) - 1 else joined.take(rows, -3)
