@@ -18,9 +18,9 @@ _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _INLINE = frozenset(
     """abs acos add add_any and asin atan atan2 bitcast_convert_type broadcast_in_dim ceil checkpoint clamp
     closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call digamma div dynamic_slice
-    dynamic_update_slice empty eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le
+    dynamic_update_slice empty eq erf erfc exp exp2 expm1 floor gather ge get_row gt integer_pow iota is_finite jit le
     lgamma log log1p logistic lt max min mul ne neg not optimization_barrier or pad pow reduce reduce_precision
-    rem remat2 reshape round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin
+    rem remat2 reshape round rsqrt scan select_n set_row shift_left shift_right_arithmetic shift_right_logical sign sin
     sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor""".split()  # noqa: SIM905
 )
 

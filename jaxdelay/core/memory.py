@@ -12,6 +12,7 @@ from jaxdelay.core.delays import Function, Read
 from jaxdelay.core.lanes import lanewise
 from jaxdelay.core.plan import Plan
 from jaxdelay.core.ring import Position
+from jaxdelay.core.rows import get_row
 from jaxdelay.core.tracing import names
 from jaxdelay.core.windows import Sums
 
@@ -212,7 +213,7 @@ class Memory:
         def term(index: Array) -> Array:
             then = [values(index) for values in sources]
             if read.name in self.weights:
-                weight = lax.dynamic_index_in_dim(self.weights[read.name], index, 0, False)
+                weight = get_row(self.weights[read.name], index)
                 return weight * math.prod(then)
             inside, steps, weight = windows.inner_node(index, near, far)
             return jnp.where(inside, weight * integrand(steps, then), 0)

@@ -7,7 +7,10 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from jaxdelay.core.rows import get_row, set_row
 
 
 class Position(NamedTuple):
@@ -51,12 +54,12 @@ def shorten(at: Position, lead: float) -> Position:
 
 
 def _head(ring: Array, n: Array) -> Array:
-    return lax.rem(n, jnp.int32(len(ring)))
+    return lax.rem(n, np.int32(len(ring)))
 
 
 def write(ring: Array, n: Array, value: Array) -> Array:
     row = jnp.broadcast_to(value, ring.shape[1:])
-    return lax.dynamic_update_index_in_dim(ring, row, _head(ring, n), 0, allow_negative_indices=False)
+    return set_row(ring, row, _head(ring, n))
 
 
 def read(ring: Array, n: Array, back: Array) -> Array:
@@ -64,7 +67,7 @@ def read(ring: Array, n: Array, back: Array) -> Array:
     row = _head(ring, n) - back
     row = jnp.where(row < 0, row + len(ring), row)
     if row.size == 1:
-        return lax.dynamic_index_in_dim(ring, row.reshape(()), 0, False, allow_negative_indices=False)
+        return get_row(ring, row.reshape(()))
     row = row.reshape((1,) * (ring.ndim - row.ndim) + row.shape)
     return jnp.take_along_axis(ring, row, 0, mode="promise_in_bounds")[0]
 

@@ -36,6 +36,7 @@ class Job:
     main: Pass | None
     invasions: tuple[tuple[Pass, Pass], ...]
     noisy: bool
+    paths: int  # one serves for all when there is no noise
 
     @classmethod
     def build(
@@ -47,7 +48,8 @@ class Job:
             values = tuple(run.model.parameters.values())
             main = Pass(plan, plain, values, run.seed, run.steps, run.burn, stride, tuple(settings.items()))
         invasions = tuple(invasion_passes(run, design, s.name, settings) for s in statistics if s.kind == INVASION)
-        return cls(statistics, texts, main, invasions, bool(run.model.noises))
+        noisy = bool(run.model.noises)
+        return cls(statistics, texts, main, invasions, noisy, run.paths if noisy else 1)
 
     @property
     def passes(self) -> list[Pass]:

@@ -15,7 +15,7 @@ from jaxdelay.ensemble.kernel import Tile
 
 _CACHE = 2**21  # bytes of rings and states for one core
 _ROW = 128  # LLVM vectorises shorter loops badly
-_UNIT_STEPS = (2**22, 2**27)
+_UNIT_STEPS = (2**23, 2**27)
 _UNIT_VALUES = 2**21
 
 
@@ -69,7 +69,7 @@ def choose(shape: tuple[int, ...], paths: int, cost: float, lane_bytes: int, val
     points, lane_bytes = math.prod(shape), lane_bytes + 8 * values // (32 if cpu else 1)
     if cpu:
         tile = cpu_tile(points, paths, cost, lane_bytes)
-        share = min(max(points * paths / 64, _UNIT_STEPS[0] / cost), _UNIT_STEPS[1] / cost, _UNIT_VALUES / values)
+        share = min(max(points * paths / 32, _UNIT_STEPS[0] / cost), _UNIT_STEPS[1] / cost, _UNIT_VALUES / values)
     else:
         memory = (default_device().memory_stats() or {}).get("bytes_limit", 2**32)
         tile = wide_tile(points, paths, lane_bytes, min(memory, 2**33), jax.local_device_count())

@@ -1,5 +1,6 @@
 """Driving a kernel from the host: over tiles, and over time in calls short enough to interrupt."""
 
+import functools
 import itertools
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -53,6 +54,7 @@ class Pass:
         per_step = 1 + summed * max(self.plan.rows, default=0) / 32 + settings.get("refine", 1) // 2
         return self.steps * per_step * (1 + len(settings.get("wrt", ())))
 
+    @functools.lru_cache(maxsize=16)  # noqa: B019  (a pass is small, and is a value)
     def _schedule(self, varied: tuple[str, ...], tile: Tile) -> tuple[Kernel, np.ndarray, np.ndarray]:
         """The kernel, the stops of each call, and which stops are rows of the curves."""
         settings = dict(self.settings)
@@ -66,6 +68,8 @@ class Pass:
         width = tile.lanes * len(self.curves) * (1 + len(settings.get("wrt", ())))
         count = len(stops) if self.steps <= longest or settings.get("reverse") else longest // gap
         count = max(1, min(count, len(stops), _VALUES_PER_CALL // max(width, 1)))
+        if self.stride and not self.curves:  # a fixed count, so that one kernel serves every horizon
+            count = max(1, min(longest // gap, 16))
         calls = np.pad(stops, (0, -len(stops) % count), "edge").reshape(-1, count).astype(np.int32)
         block = min(max(16, 4096 // tile.paths // 2 * 2), 256) // min(settings.get("refine", 1), 8)
         block = min(block, gap + gap % 2)

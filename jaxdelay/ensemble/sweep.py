@@ -4,7 +4,7 @@ import collections
 import contextlib
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -19,7 +19,7 @@ from jaxdelay.ensemble.job import Job, Unit, Variable
 from jaxdelay.ensemble.kernel import FLAGS
 from jaxdelay.ensemble.moments import Moments
 from jaxdelay.ensemble.passes import Columns
-from jaxdelay.ensemble.sinks import InMemory, Schema
+from jaxdelay.ensemble.sinks import Box, InMemory, Schema
 from jaxdelay.ensemble.statistics import compile_statistics, named
 from jaxdelay.ensemble.workers import local_workers
 from jaxdelay.errors import JaxdelayError, warn
@@ -80,8 +80,7 @@ def execute(
 ) -> xr.Dataset:
     """Run a job over a design. `coords` holds those of any dimensions that the job adds, but time."""
     schema = _schema(job, run, design, attrs, coords)
-    paths = run.paths if job.noisy else 1
-    cost = sum(one.cost for one in job.passes)
+    paths, cost = job.paths, sum(one.cost for one in job.passes)
     values = sum(math.prod(schema.shape(name)[len(design.shape) :]) for name in job.variables()) // 3 + 2
     cut = layout.choose(design.shape, paths, cost, job.lane_bytes, values, job.passes[0].plan.cpu)
     advice.check_scheme(run, design.values)
@@ -97,6 +96,7 @@ def execute(
         workers = workers or stack.enter_context(local_workers(job, advance))
         findings: collections.Counter[str] = collections.Counter()
         begun: dict[str, Moments] = {}
+        thresholds = _thresholds(run.model, design)
 
         def note(chunk: Columns) -> None:
             findings.update({flag: chunk[flag].sum() for flag in FLAGS})
@@ -124,7 +124,7 @@ def execute(
                 begun[str(unit.box)] = moments
                 sink.keep(unit.box, moments)
             else:
-                chunk = _chunk(job, run, unit, moments)
+                chunk = _chunk(job, run, unit, moments, thresholds(unit.box))
                 sink.write(unit.box, chunk)
                 note(chunk)
         result = sink.result()
@@ -144,15 +144,27 @@ def _schema(job: Job, run: Run, design: Design, attrs: dict[str, Any], coords: d
     return Schema(design, variables, coords, attrs | {"varied": json.dumps(list(design.values), ensure_ascii=False)})
 
 
-def _chunk(job: Job, run: Run, unit: Unit, moments: Moments) -> Columns:
+def _chunk(job: Job, run: Run, unit: Unit, moments: Moments, thresholds: Columns) -> Columns:
     """The variables of a box, with its axes first. `diverged` comes last: in a store it marks the box done."""
     p, shape = {**run.model.parameters, **unit.values}, [side.stop - side.start for side in unit.box]
     with np.errstate(all="ignore"):
         columns = job.summarise(moments, p)
-    thresholds = run.model.thresholds(unit.values)
-    columns |= {name: np.broadcast_to(value, math.prod(shape)) for name, value in thresholds.items()}
-    columns |= {flag: moments.mean[flag] for flag in FLAGS}
-    return {name: np.moveaxis(v, -1, 0).reshape((*shape, *v.shape[:-1])) for name, v in columns.items()}
+    chunk = {name: np.moveaxis(v, -1, 0).reshape((*shape, *v.shape[:-1])) for name, v in columns.items()}
+    return chunk | thresholds | {flag: moments.mean[flag].reshape(shape) for flag in FLAGS}
+
+
+def _thresholds(model: Model, design: Design) -> Callable[[Box], Columns]:
+    """The thresholds on a box. Those of a small design are worked out in one go."""
+    spread = design.spread()
+
+    def on(box: Box) -> Columns:
+        values = {name: np.broadcast_to(v, design.shape)[box] for name, v in spread.items()}
+        return {name: np.asarray(value) for name, value in model.thresholds(values).items()}
+
+    if math.prod(design.shape) > 2**15:
+        return on
+    whole = on(tuple(slice(None) for _ in design.shape))
+    return lambda box: {name: values[box] for name, values in whole.items()}
 
 
 def _report(run: Run, design: Design, findings: Any) -> None:

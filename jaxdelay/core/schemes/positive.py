@@ -30,10 +30,12 @@ def _factor(mean: Array, row: Named, dW: Named, dt: float) -> Array:
     safe = jnp.where(mean > 0, mean, 1)
     relative = {noise: jnp.clip(ratio(g, safe), -cap, cap) for noise, g in row.items()}
     q = total(u * u for u in relative.values()) * dt
-    variance = jnp.log1p(q)
-    small = q < float(info.eps) ** 0.5
-    shrink = jnp.where(small, 1 - q / 2, ratio(variance, jnp.where(small, 1, q)))
-    return jnp.exp(total(u * dW[noise] for noise, u in relative.items()) * jnp.sqrt(shrink) - variance / 2)
+    # log1p(q)/q, which is smooth at q = 0. XLA:CPU vectorises log, and not log1p.
+    small = q < float(info.eps) ** 0.2
+    r = jnp.where(small, q, 0)
+    series = 1 - r * (1 / 2 - r * (1 / 3 - r * (1 / 4 - r / 5)))
+    shrink = jnp.where(small, series, ratio(jnp.log(1 + q), jnp.where(small, 1, q)))
+    return jnp.exp(total(u * dW[noise] for noise, u in relative.items()) * jnp.sqrt(shrink) - q * shrink / 2)
 
 
 SCHEME = Scheme(step, strong_order=0.5, splits_losses=True, needs_nonnegative_start=True)

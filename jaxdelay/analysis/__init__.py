@@ -1,0 +1,1 @@
+"""Equilibria, stability, invasion and convergence."""

@@ -1,0 +1,1 @@
+"""Local sensitivities by autodiff, and global ones over ranges."""
