@@ -40,9 +40,9 @@ def decode(raw: bytes, place: str, encoding: str | None = None) -> tuple[str, st
         raise JaxdelayError(f"unknown encoding '{encoding}'") from None
     except UnicodeError as error:
         raise JaxdelayError(f"{place} is not {encoding} text ({error}); save it as UTF-8") from None
-    if "\0" in text:
+    if sum(map(text.count, "\0\1\2\3\4\5\6")) > len(text) / 20:
         raise JaxdelayError(f"{place} is not a text file")
-    text = text.lstrip("\ufeff").rstrip("\x1a")
+    text = text.replace("\0", "").lstrip("\ufeff").rstrip("\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), encoding
 
 

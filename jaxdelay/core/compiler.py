@@ -2,12 +2,15 @@
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun
 
@@ -44,10 +47,17 @@ def as_one_function(function: Callable[..., Any], *args: Any) -> Any:
     The call must not be transformed further: differentiate and map inside it.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    results = jax.jit(jaxpr_as_fun(closed))(*jax.tree.leaves(args))
-    if _INLINE.issuperset(primitives(closed.jaxpr)):
-        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.structure(shapes).unflatten(results)
+    leaves, tree = jax.tree.leaves(args), jax.tree.structure(shapes)
+    if os.environ.get("JAXDELAY_PLAIN_XLA") or not _INLINE.issuperset(primitives(closed.jaxpr)):
+        return tree.unflatten(jaxpr_as_fun(closed)(*leaves))
+
+    def whole(*leaves: Any) -> Any:
+        # XLA aborts if its simplifier leaves an argument of such a call unused, so one result reads them all.
+        witness = sum((leaf[(0,) * leaf.ndim].astype(jnp.float32) for leaf in leaves if leaf.size), jnp.float32(0))
+        return jaxpr_as_fun(closed)(*[leaf if leaf.size else jnp.zeros_like(leaf) for leaf in leaves]), witness
+
+    marked = set_xla_metadata(jax.jit(whole)(*leaves), xla_cpu_small_call="true", inlineable="false")
+    return tree.unflatten(lax.optimization_barrier(marked)[0])
 
 
 @contextlib.contextmanager

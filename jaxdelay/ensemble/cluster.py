@@ -68,4 +68,5 @@ def cluster_workers(cluster: Any, work: Any) -> Iterator[Workers]:
         yield Workers(
             lambda unit: client.submit(_work, __version__, payload, unit, pure=False),
             lambda: threads(int(time.monotonic())),
+            Control(),
         )

@@ -55,9 +55,9 @@ class Design:
 def design_for(model: Model, vary: Any, fixed: Any) -> Design:
     """`fixed` holds the parameters that the caller set, which cannot also vary."""
     if isinstance(vary, str | os.PathLike):
-        from jaxdelay.data.table import read_table
+        from jaxdelay.data.table import read_points
 
-        vary = read_table(vary).frame()
+        vary = read_points(vary)
     vary = {} if vary is None else vary
     is_table = isinstance(vary, pd.DataFrame)
     if not is_table and not isinstance(vary, Mapping):

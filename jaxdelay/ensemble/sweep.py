@@ -141,7 +141,8 @@ def _schema(job: Job, run: Run, design: Design, attrs: dict[str, Any], coords: d
             raise JaxdelayError(f"'{name}' names both a part of the result and a parameter or threshold; rename one")
     variables |= {name: Variable((), {"role": "threshold"}) for name in run.model._thresholds}
     variables |= {flag: Variable((), {"long_name": f"fraction of paths that {flag.replace('_', ' ')}"}) for flag in FLAGS}
-    return Schema(design, variables, coords, attrs | {"varied": json.dumps(list(design.values), ensure_ascii=False)})
+    lists = {"varied": design.values, "thresholds": run.model._thresholds}
+    return Schema(design, variables, coords, attrs | {k: json.dumps(list(v), ensure_ascii=False) for k, v in lists.items()})
 
 
 def _chunk(job: Job, run: Run, unit: Unit, moments: Moments, thresholds: Columns) -> Columns:

@@ -21,6 +21,7 @@ from jaxdelay.progress import Advance
 class Workers(NamedTuple):
     submit: Callable[[Any], Any]  # from a unit to a future
     count: Callable[[], int]
+    control: Control
 
     def map(self, units: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
         """Each unit with its result, in the order given."""
@@ -59,7 +60,7 @@ def local_workers(work: Callable[[Any, Control], Any], advance: Advance = lambda
 
     pool = ThreadPoolExecutor(count, "jaxdelay", lambda: setattr(mine, "device", next(turns)))
     try:
-        yield Workers(lambda unit: pool.submit(call, unit), lambda: count)
+        yield Workers(lambda unit: pool.submit(call, unit), lambda: count, control)
     finally:
         control.stopped.set()
         pool.shutdown(wait=False, cancel_futures=True)

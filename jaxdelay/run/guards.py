@@ -6,12 +6,13 @@ from typing import Any
 import jax
 
 from jaxdelay.core.equations import Equations
-from jaxdelay.core.tracing import names
+from jaxdelay.core.tracing import Uses, names
 from jaxdelay.errors import JaxdelayError
 
 
-def why_not_differentiable(eq: Equations, parameter: str) -> str | None:
-    switches = eq.expand(eq.structure.switches)
+def why_not_differentiable(eq: Equations, parameter: str, more: Uses = frozenset()) -> str | None:
+    """`more` holds the switches of functions outside the equations."""
+    switches = eq.expand(eq.structure.switches | more)
     if ("p", parameter) in switches:
         cause = f"{parameter} is inside a comparison or a rounding"
     elif states := names(switches, "x"):
@@ -34,7 +35,8 @@ def _refuse_jvp(reason: str, primals: Any, tangents: Any) -> Any:
     raise JaxdelayError(reason)
 
 
-def guard(eq: Equations, p: dict[str, Any]) -> dict[str, Any]:
+def guard(eq: Equations, p: dict[str, Any], more: Uses = frozenset()) -> dict[str, Any]:
     """The parameters, made to raise an error if the caller differentiates one that cannot be."""
-    reasons = {name: why_not_differentiable(eq, name) for name, v in p.items() if isinstance(v, jax.core.Tracer)}
+    traced = [name for name, value in p.items() if isinstance(value, jax.core.Tracer)]
+    reasons = {name: why_not_differentiable(eq, name, more) for name in traced}
     return p | {name: _refuse(reason, p[name]) for name, reason in reasons.items() if reason}

@@ -1,0 +1,3 @@
+from jaxdelay.cli import main
+
+main()

@@ -1,0 +1,68 @@
+"""What one cell holds, and a column's numbers under either decimal mark."""
+
+import functools
+import math
+import re
+import unicodedata
+from collections.abc import Collection, Sequence
+
+MISSING = frozenset(
+    {"", ".", "..", "...", "…", "-", "--", "–", "—", "?", "*", "x", "na", "n/a", "n.a.", "nan", "null", "none"}
+    | {"missing", "<na>", "#n/a", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    r"(?:[a-z]{3,9},? )?(?:\d{1,4}[-/.] ?\d{1,2}[-/.] ?\d{1,4}|\d{4}[-/]\d\d|\d{1,2}/\d{4}|\d{4}[- ]?w\d\d?|\d{4}年.{2,7}"
+    rf"|(?:\d{{1,4}}(?:st|nd|rd|th)?[-. /]{{0,2}})?{_MONTH}[-. /]{{0,2}}\d{{1,4}}(?:(?:st|nd|rd|th)?,?[- /]\d{{2,4}})?)"
+    r"(?:,?[t ]\d\d?:\d\d[\d:.]* ?(?:[ap]m|z|utc|[-+][\d:]+)?)?",
+    re.IGNORECASE,
+)
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group} '’][0-9]{{2}})*(?:[{group} '’][0-9]{{3}})+)(?:[{mark}][0-9]*)?"
+        rf"|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
+    )
+    for mark, group in ((".", ","), (",", "."))
+}
+
+
+class Exact(str):
+    """A spreadsheet's own number, whose decimal mark is not in doubt."""
+
+
+def clean(text: str) -> str:
+    if not text.isascii():
+        wide = re.sub("[\uff01-\uff5e]", lambda match: chr(ord(match[0]) - 0xFEE0), unicodedata.normalize("NFC", text))
+        text = re.sub("[\u200b\ufeff]", "", wide).replace("−", "-")
+    return " ".join(text.split())
+
+
+@functools.lru_cache(maxsize=2**16)
+def _readings(text: str) -> dict[str, float]:
+    text, found = text.removesuffix("%").rstrip(), {}
+    for mark, pattern in _NUMBER.items():
+        if len(text) < 100 and pattern.fullmatch(text):
+            found[mark] = float(re.sub(rf"[^-+0-9eE{mark}]", "", text).replace(",", "."))
+    return {mark: value for mark, value in found.items() if math.isfinite(value)}
+
+
+def readings(cell: str) -> dict[str, float]:
+    """The cell's value under each decimal mark that fits it."""
+    return dict.fromkeys(".,", float(cell)) if isinstance(cell, Exact) else _readings(cell)
+
+
+def is_date(cell: str) -> bool:
+    return len(cell) < 60 and bool(_DATE.fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    return bool(readings(cell)) or is_date(cell)
+
+
+def is_missing(cell: str, more: Collection[str] = ()) -> bool:
+    return cell.lower() in MISSING or cell.lower() in more
+
+
+def marks(cells: Sequence[str]) -> set[str]:
+    """The decimal marks that these cells prove."""
+    return {next(iter(found)) for cell in cells if len(found := readings(cell)) == 1 and not is_date(cell)}

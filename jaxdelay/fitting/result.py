@@ -1,0 +1,64 @@
+"""The result of a fit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """What `fit` returns. Keep it with `save_result`, and draw it with `plots.fit`.
+
+    Attributes:
+        estimates: The best value of each free parameter or initial state.
+        intervals: 95% profile likelihood intervals. A side that the data leave open is the bound, or inf.
+        log_likelihood: At the estimates, from fresh runs.
+        log_likelihood_se: Its Monte Carlo standard error; 0 without particles.
+        aic: 2 * (free parameters) - 2 * log_likelihood.
+        converged: Whether the search ended at a top that no profile bettered.
+        method: "transition likelihood", "particle filter" or "noise-free likelihood".
+        particles: Their number, or None.
+        effective_sample_size: The filter's smallest over the rows, or None.
+        largest_shift: The furthest that a row moved to reach the step grid.
+        profiles: By parameter: `value` and `log_likelihood` at its points, and the interval's `level`.
+        predictions: By column: `time`, `observed`, and the `quantiles` 2.5%, 25%, 50%, 75% and 97.5%
+            of each row's prediction from the rows before.
+        notes: How the data were used, and the warnings raised.
+        attrs: The model and options.
+
+    >>> data = pd.DataFrame({"cases": [180, 150, 130]}, index=[1.0, 2.0, 3.0])
+    >>> quiet = {"sigma1": 0, "sigma2": 0, "sigma3": 0}
+    >>> result = jd.fit("svir", data, {"cases": "poisson(1000*I)"}, ["beta1"], params=quiet)
+    >>> isinstance(result, jd.Fit), result.method
+    (True, 'noise-free likelihood')
+    """
+
+    estimates: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
+    log_likelihood: float
+    log_likelihood_se: float
+    aic: float
+    converged: bool
+    method: str
+    particles: int | None
+    effective_sample_size: float | None
+    largest_shift: float
+    profiles: dict[str, dict[str, Any]]
+    predictions: dict[str, dict[str, Any]]
+    notes: list[str]
+    attrs: dict[str, Any]
+
+    @property
+    def summary(self) -> str:
+        """One line: the method, the log-likelihood and convergence."""
+        error = f" ± {self.log_likelihood_se:.2f}" if self.particles else ""
+        particles = f" ({self.particles:,} particles, smallest ESS {self.effective_sample_size:.0f})" if self.particles else ""
+        state = "converged" if self.converged else "NOT converged"
+        return f"{self.method}{particles}: log-likelihood {self.log_likelihood:.2f}{error}, AIC {self.aic:.1f}, {state}"
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.estimates))
+        rows = [
+            f"  {name:{width}}  {self.estimates[name]:<10.5g} 95%: {low:.5g} to {high:.5g}"
+            for name, (low, high) in self.intervals.items()
+        ]
+        return "\n".join([f"Fit by {self.summary}", *rows, *(f"  Note: {note}" for note in self.notes)])

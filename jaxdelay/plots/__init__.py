@@ -1,0 +1,13 @@
+"""Figures of results. Each function returns a matplotlib Figure, and takes `fig=` to draw into your own.
+
+>>> figure = jd.plots.paths(jd.simulate("hiv", t_end=5, paths=20))
+>>> figure.savefig("paths.png")
+"""
+
+from jaxdelay.plots.errors import convergence
+from jaxdelay.plots.fits import fit
+from jaxdelay.plots.runs import density, paths, phase
+from jaxdelay.plots.slopes import sensitivity
+from jaxdelay.plots.sweeps import sweep
+
+__all__ = ["convergence", "density", "fit", "paths", "phase", "sensitivity", "sweep"]
