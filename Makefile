@@ -1,0 +1,48 @@
+# Each target creates the virtual environment and installs what it needs. PYTHON must be 3.11 or newer.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test test-all lint bench figures studies clean
+
+demo: $(VENV)/.base
+	$(BIN)/python experiments/demo.py
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
+
+test-all: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m ""
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.peers
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/scale.py
+
+figures: $(VENV)/.base
+	for name in hiv hiv_delay svir sirs schemes; do $(BIN)/python experiments/$$name.py || exit; done
+
+# BLOWFLIES is the optional path of blowflies.csv from the R package pomp.
+studies: $(VENV)/.base
+	$(BIN)/python experiments/sensitivities.py
+	$(BIN)/python experiments/fits.py $(BLOWFLIES)
+	$(BIN)/python experiments/recovery.py
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxdelay needs Python 3.11 or newer: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	@touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.peers: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e ".[$*]"
+	@touch $@
+
+clean:
+	rm -rf .venv out

@@ -1,0 +1,83 @@
+"""Yardsticks on one workload: svir (preset `persistence`), Euler, float32, dt = 0.01, 2,000 steps.
+
+Each function returns every path's time average of I, shaped (points, paths).
+"""
+
+import ctypes
+import functools
+import math
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+DT, STEPS, LAG1, LAG2 = 0.01, 2000, 100, 200
+f32 = jnp.float32
+
+
+def euler(beta1: Any, s: Any, v: Any, i: Any, old_i: Any, old_v: Any, z: Any) -> Any:
+    f1 = beta1 * s * i / (1 + 0.2 * s + 0.3 * i + 0.4 * s * i)
+    f2 = 7 * v * i / (1 + 0.4 * v + 0.2 * i + 0.1 * v * i)
+    root = DT**0.5
+    return (
+        s + (1 - 11 * s - f1 + 1.5 * math.exp(-1) * old_i) * DT + 0.1 * root * s * z[0],
+        v + (10 * s - 3.4 * v - f2 + 2.4 * math.exp(-2) * old_v) * DT + 0.02 * root * v * z[1],
+        i + (f1 + f2 - 2.5 * i) * DT + 0.05 * root * i * z[2],
+    )
+
+
+@functools.cache
+def _library() -> Any:
+    target = Path(tempfile.mkdtemp()) / "ceiling.so"
+    flags = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp -fPIC".split()
+    source, obj = Path(__file__).with_name("ceiling.c"), target.with_suffix(".o")
+    subprocess.run(["gcc", *flags, "-c", source, "-o", obj], check=True)
+    # Linked without -ffast-math, which would switch the whole process to flush-to-zero.
+    subprocess.run(["gcc", "-shared", "-fopenmp", obj, "-o", target, "-lm"], check=True)
+    return ctypes.CDLL(str(target))
+
+
+def hand_vectorised_c(beta1: Any, paths: int) -> Any:
+    beta1, out = np.asarray(beta1, "f"), np.zeros((len(beta1), paths), "f")
+    source, target = (array.ctypes.data_as(ctypes.c_void_p) for array in (beta1, out))
+    _library().run(len(beta1), source, paths, STEPS, ctypes.c_float(DT), target)
+    return out
+
+
+def vectorised_numpy(beta1: Any, paths: int) -> Any:
+    """One thread, as a NumPy user would write it."""
+    beta1, rng = np.asarray(beta1, "f")[:, None], np.random.default_rng(0)
+    s, v, i, total = (np.full((len(beta1), paths), x, "f") for x in (0.3, 0.3, 0.2, 0))
+    past_i, past_v = np.stack([i] * LAG1), np.stack([v] * LAG2)
+    for n in range(STEPS):
+        z = rng.standard_normal((3, paths), dtype="f")
+        new = euler(beta1, s, v, i, past_i[n % LAG1], past_v[n % LAG2], z)
+        past_i[n % LAG1], past_v[n % LAG2] = i, v
+        s, v, i = new
+        total += i
+    return total / STEPS
+
+
+@jax.jit
+def _plain(beta1: Any, keys: Any) -> Any:
+    def path(beta1: Any, key: Any) -> Any:
+        def step(carry: Any, n: Any) -> Any:
+            x, ring, total = carry
+            z = jax.random.normal(jax.random.fold_in(key, n), (3,), f32)
+            new = jnp.stack(euler(beta1, *x, ring[(n - LAG1) % LAG2, 2], ring[n % LAG2, 1], z))
+            return (new, ring.at[n % LAG2].set(x), total + new[2]), None
+
+        x = jnp.array([0.3, 0.3, 0.2], f32)
+        return lax.scan(step, (x, jnp.tile(x, (LAG2, 1)), f32(0)), jnp.arange(STEPS))[0][2] / STEPS
+
+    return jax.vmap(jax.vmap(path, (None, 0)), (0, None))(beta1, keys)
+
+
+def plain_jax(beta1: Any, paths: int) -> Any:
+    """vmap over scan with jax.random.normal: the first thing a JAX user writes."""
+    return np.asarray(_plain(jnp.asarray(beta1, f32), jax.random.split(jax.random.key(0), paths)))

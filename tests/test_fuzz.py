@@ -1,0 +1,91 @@
+"""Any input gives a result or a JaxdelayError. For a long run: pytest tests/test_fuzz.py --hypothesis-profile=long"""
+
+import contextlib
+import io
+from pathlib import Path
+
+import openpyxl
+from helpers import ROOT, load_text, toml
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxdelay as jd
+
+NAMES = ["x", "y", "k", "t", "s", "a", "b", "pi", "0", "1", "0.5", "1e308", "99999999999", "dt", "dW", "dy"]
+expressions = st.recursive(
+    st.sampled_from(NAMES[:-3] + ["x", "k", "x(t - s)", "y(t - k)"] * 2 + NAMES[-3:]),
+    lambda inner: st.one_of(
+        st.builds("({} {} {})".format, inner, st.sampled_from(["+", "-", "*", "/", "^", "<"]), inner),
+        st.builds("{}({})".format, st.sampled_from(["exp", "sqrt", "log", "-", "x", "a"]), inner),
+        st.builds("{}(t - {})".format, st.sampled_from("xyab"), inner),
+        st.builds("integral({}, s, 0, {})".format, inner, inner),
+        st.builds("where({}, {}, {})".format, inner, inner, inner),
+    ),
+    max_leaves=6,
+)
+soup = st.lists(st.sampled_from([*NAMES, *"()()+-*/^,<=. ²β", "integral", "min", "**"]), max_size=14).map("".join)
+
+
+def mutated(original, pieces):
+    @st.composite
+    def strategy(draw):
+        data = original
+        for _ in range(draw(st.integers(1, 4))):
+            at = draw(st.integers(0, len(data)))
+            data = data[:at] + draw(st.sampled_from(pieces) | st.binary(max_size=2)) + data[at + draw(st.integers(0, 8)) :]
+        return data
+
+    return strategy()
+
+
+def check_model(load):
+    with contextlib.suppress(jd.JaxdelayError):
+        own = load()
+        assert own.states and all(isinstance(value, float) for value in own.thresholds().values())
+
+
+@given(expressions | soup, expressions, st.sampled_from(["k", "x*y"]) | expressions, st.just("k") | expressions)
+def test_expressions(drift, a, b, threshold):
+    tables = {"define": {"a": a, "b": b}, "thresholds": {"R": threshold}}
+    check_model(lambda: load_text(toml({"x": 1, "y": 1}, {"k": 1}, dx=f"({drift})*dt", dy="x*dW", **tables)))
+
+
+@given(mutated((ROOT / "jaxdelay/models/sirs.toml").read_bytes(), [b"", b"\n", b'"', b"[", b"]", b"=", b".", b"{}", b"inf", b"9" * 400, b"1979-05-27"]))
+def test_model_files(raw):
+    Path("m.toml").write_bytes(raw)
+    check_model(lambda: jd.load_model("m.toml", "persistence"))
+
+
+def check_data(raw, time=None):
+    Path("d").write_bytes(raw)
+    with contextlib.suppress(jd.JaxdelayError):
+        frame = jd.read_data("d", time)
+        assert len(frame) and frame.index.is_monotonic_increasing and frame.index.is_unique
+        assert (frame.dtypes == "float64").all()
+
+
+CELLS = ["date", "t", "year", "week", "month", "day", "n", "", "1", "53", "2020", "9999", "-1", "1,250", "1.5", "1e999", "NA", '"', "#", "Total"]
+CELLS += ["2020-02-30", "2020-03-01", "01/02/2020", "13.01.20", "2020-W53", "Mar 2020", "0001-01-01 00:00+05", "9999-12-31 23:59", "٣", "5%"]
+
+
+@given(st.lists(st.lists(st.sampled_from(CELLS), max_size=4), max_size=6), st.sampled_from(",;\t |"), st.sampled_from([None, "t", "year+week", "date"]))
+def test_tables(rows, separator, time):
+    check_data("\n".join(separator.join(row) for row in rows).encode(), time)
+
+
+@given(mutated(b"Title\ndate;n;year;week\n12.03.2020 10:00;1.250;2020;11\n13.03.2020;2,5;2020;12\nTotal;3\n", [c.encode() for c in [*CELLS, "\n", ";"]]), st.sampled_from([None, "year+week", "n"]))
+def test_damaged_text(raw, time):
+    check_data(raw, time)
+
+
+def workbook():
+    book, buffer = openpyxl.Workbook(), io.BytesIO()
+    for row in (["t", "n"], [1, 2], [2, 3]):
+        book.active.append(row)
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+@given(mutated(workbook(), [b""]) | st.binary(max_size=60))
+def test_damaged_workbooks_and_noise(raw):
+    check_data(raw)

@@ -1,0 +1,134 @@
+import math
+from pathlib import Path
+
+import pytest
+from helpers import load_text, model, toml
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxdelay as jd
+
+SIR = toml({"S": 0.99, "I": 0.01}, {"beta": 0.6, "β1": 2, "lambda": 3}, dS="-beta*S*I*dt", dI="(β1*S*I - lambda*I)*dt")
+
+
+def value(text):
+    return model({"x": 0}, {"a": 2, "b": 3, "lambda": 5}, dx="dt", thresholds={"v": text}).thresholds()["v"]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("-a^2", -4),
+        ("a^b^a", 512),
+        ("a**-1 + b*a^2", 12.5),
+        ("a - b - 1", -2),
+        ("a/b/2", 1 / 3),
+        ("1e-1*lambda + .5", 1),
+        ("(a < b) + (a >= b) + (1 < a < b) + (a == 2) + (a != 2)", 3),
+        ("where(a > b, 1, min(a, b, 0.5)) + max(a, b)", 3.5),
+        ("exp(log(a)) + sqrt(abs(-4)) + sin(pi/a) + cos(0*a) + tanh(a)", 6 + math.tanh(2)),
+        ("a − b × 2", -4),
+        ("integral(exp(-a*s), s, 0, b)", (1 - math.exp(-6)) / 2),
+    ],
+)
+def test_expressions(text, expected):
+    assert value(text) == pytest.approx(expected)
+
+
+@given(st.recursive(
+    st.sampled_from(["a", "b", "1.5", "7"]),
+    lambda inner: st.one_of(
+        st.tuples(inner, st.sampled_from("+-*"), inner).map(" ".join),
+        inner.map("({})".format), inner.map("-{}".format), inner.map("({})**2".format), inner.map("{}/b".format),
+    ),
+    max_leaves=8,
+))  # fmt: skip
+def test_precedence_is_pythons(text):
+    assert value(text) == pytest.approx(eval(text, {"a": 2.0, "b": 3.0}), rel=1e-9, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("equation", "message"),
+    [
+        ("-betta*S*dt", "unknown name 'betta'. Did you mean 'beta'"),
+        ("beta*S", "neither dt nor a noise"),
+        ("beta - S*dt", "neither dt nor a noise"),
+        ("S*dt*dW", "linear"),
+        ("exp(dW)", "linear"),
+        ("S/dt", "linear"),
+        ("(S*dt", r"expected '\)'"),
+        ("2 S*dt", r"Write \* for a product"),
+        ("beta(1 - S)*dt", "for a product"),
+        ("S(1 - S)*dt", "has no t"),
+        ("S(t + 1)*dt", "future"),
+        ("S(t - S(t - 1))*dt", "only parameters, t and present states"),
+        ("sqr(S)*dt", "Did you mean 'sqrt'"),
+        ("exp(S, 1)*dt", "takes 1"),
+        ("9^9^9^9*dt", "inf"),
+        ("S²*dt", "powers with"),
+        ("0,5*dt", "decimals take a point"),
+        ("dS", "cycle"),
+        ("(s + integral(S(t - s), s, 0, 1))*dt", "only inside its integral"),
+        ("integral(S(t - 2*s), s, 0, 1)*dt", "at one time"),
+        ("integral(S, beta, 0, 1)*dt", "already names"),
+        ("__import__('os').system('touch ran')*dt", "unexpected"),
+        ("S.real*dt", "unexpected"),
+        ("(" * 60 + "dt" + ")" * 60, "limit of 50"),
+        ("(" + "+".join(["S"] * 600) + ")*dt", "limit of 500"),
+    ],
+    ids=lambda text: text[:24],
+)
+def test_errors_quote_the_equation_and_name_its_key(equation, message):
+    with pytest.raises(jd.JaxdelayError, match=message) as caught:
+        model({"S": 1}, {"beta": 1}, dS=equation)
+    assert "dS" in str(caught.value) and equation[:30] in str(caught.value)
+    assert not Path("ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (SIR.replace('"β1" =', "β1 ="), 'in quotes: "β1"'),
+        (SIR.replace("[history]", "[histroy]"), "Did you mean 'history'"),
+        (SIR.replace('"dI"', '"dJ"'), "unknown equation"),
+        (SIR.replace("0.6", "nan"), "beta must be finite"),
+        (SIR.replace("0.6", "true"), "must be a number"),
+        (SIR + "[run]\ntend = 3", "Did you mean 't_end'"),
+        (SIR + "[run]\nnonnegative = true", "top of the file"),
+        (SIR + '[define]\nS = "1"', "named in both"),
+        (SIR + '[thresholds]\nR = "beta*S"', "cannot depend on a state"),
+        (SIR + "[presets.a.parameters]\nbet = 1", "Did you mean 'beta'"),
+        ('infected = ["J"]' + SIR, "unknown infected state"),
+        ("format = 2" + SIR, "newer jaxdelay"),
+        (toml({"x": 1}, dx="dW2", top='noises = ["dW1"]'), "Did you mean 'dW1'"),
+        (toml({"x": 1}, dx="dt", top='noises = ["dZ"]'), "no equation uses it"),
+        (toml({"B": 1}, dB="dt + B*dB"), "cycle|is a noise"),
+        (toml({"W": 1, "x": 1}, dW="dt", dx="dW"), "is a noise, and also"),
+        ("a = " + "[" * 5000, "nested|TOML"),
+        (SIR + "#" * 200_000, "limit of 200,000"),
+    ],
+    ids=range(18),
+)
+def test_bad_files(text, message):
+    with pytest.raises(jd.JaxdelayError, match=message):
+        load_text(text)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+def test_files_from_windows_editors(encoding):
+    Path("m.toml").write_bytes(SIR.replace("\\u03b2", "β").replace("\n", "\r\n").encode(encoding))
+    assert dict(jd.load_model("m.toml").parameters) == {"beta": 0.6, "β1": 2, "lambda": 3}
+
+
+def test_noises_by_prefix_or_by_list():
+    assert set(model({"x": 1, "B": 1}, dx="dW + dB1", dB="dW").noises) == {"dW", "dB1"}
+    assert model({"W": 1}, dW="W*dZ", top='noises = ["dZ"]').noises == ("dZ",)
+
+
+def test_definitions_that_reuse_each_other_cost_their_size():
+    chain = {"a0": "x(t - 1)", **{f"a{i + 1}": f"a{i} + a{i} - a{i}*a{i}" for i in range(150)}}
+    own = model({"x": 0}, dx="(a150 + a150(t - 1))*dt", define=dict(reversed(chain.items())))
+    assert len(own._equations.drift.program) < 2000
+    doubling = {"a0": "x(t - 1)", **{f"a{i + 1}": f"a{i}(t - {2**i}) + a{i}" for i in range(40)}}
+    with pytest.raises(jd.JaxdelayError, match="limit"):
+        model({"x": 0}, dx="a40*dt", define=doubling)
