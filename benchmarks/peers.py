@@ -68,7 +68,8 @@ def _vbjax_tile(key: Any, lanes: int, chunk: int) -> Any:
     return jax.lax.scan(piece, start, jax.random.split(key, STEPS // chunk))[1].sum(0) / STEPS
 
 
-def vbjax_heun(paths: int, lanes: int = 256, chunk: int = 500) -> np.ndarray:
+def vbjax_heun(paths: int, lanes: int = 64, chunk: int = 100) -> np.ndarray:
+    """The defaults were the best of 16 to 256 lanes and chunks of 20 to 500 steps."""
     return _on_all_cores(lambda index: _vbjax_tile(jax.random.PRNGKey(index), lanes, chunk), paths // lanes)
 
 

@@ -111,7 +111,7 @@ def workloads() -> dict[str, Workload]:
         return found
     return found | {
         "ensemble: Numba, float64": Workload(16384 * STEPS, lambda: peers.numba_loop(16384), "ensemble"),
-        "heun: vbjax": Workload(4096 * STEPS, lambda: peers.vbjax_heun(4096), "heun"),
+        "heun: vbjax": Workload(1024 * STEPS, lambda: peers.vbjax_heun(1024), "heun"),
         "hiv: diffrax": Workload(16384 * STEPS, lambda: peers.diffrax_hiv(16384), "hiv"),
         "one path: Numba, float64": Workload(10**6, lambda: peers.numba_loop(1, 10**6), "one path, float64"),
     }

@@ -65,7 +65,7 @@ def test_hiv_delay_leaves_the_orthant_although_re_is_below_one():
     assert report["thresholds"]["Re"] < 0.25 and report["can_go_negative"] == {"Il": "drift"}
     assert report["equilibria"][0]["rightmost_root"] == pytest.approx([0.0058627, 0.2044439], abs=1e-7)
     assert report["invasion_rate"]["value"] == pytest.approx(0.0058627, abs=0.001)
-    assert one_path(jd.load_model("hiv-delay"), {"delta": 0.3}, t_end=400, dt=0.1)["Il"].min() < -10
+    assert one_path(jd.load_model("hiv-delay"), {"delta": 0.3, "lam": 0}, t_end=400, dt=0.1)["Il"].min() < -10
 
 
 def test_sirs():

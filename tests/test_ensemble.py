@@ -63,7 +63,7 @@ def test_tables_and_samples_of_points(tmp_path):
     xr.testing.assert_identical(result, jd.sweep(SMALL, table, "final(x)", paths=3))
     row = table.iloc[int(np.argmin(abs(table["tau"] - 0.35)))]
     alone = jd.simulate(SMALL, params=dict(row), paths=3)["x"][:, -1].mean()
-    assert result["final_x"][row.name] == pytest.approx(alone, rel=1e-12)
+    assert result["final_x"][row.name] == pytest.approx(float(alone), rel=1e-12)
 
 
 def test_a_diverged_point_is_flagged_and_leaves_the_others_alone():

@@ -41,7 +41,7 @@ def begin(memory: Memory) -> State:
     x = memory.call(memory.eq.at_zero, memory.zero, memory.p)
     x = {state: jnp.broadcast_to(value, memory.shape) for state, value in x.items()}
     lowest = jnp.zeros(memory.shape, memory.plan.dtype) if memory.eq.nonnegative else None
-    return State(jnp.int32(0), x, memory.resume(memory.fill(), jnp.int32(0)), lowest)
+    return State(jnp.int32(0), x, memory.first_record(), lowest)
 
 
 def step(memory: Memory, state: State, dW: Named) -> State:
@@ -51,7 +51,7 @@ def step(memory: Memory, state: State, dW: Named) -> State:
     x = {name: jnp.broadcast_to(value, memory.shape) for name, value in scheme.step(field, state.x, dW).items()}
     lowest = state.lowest
     if lowest is not None:
-        for value in x.values():
+        for value in map(lax.stop_gradient, x.values()):
             lowest = jnp.where(value < lowest, value, lowest)  # unlike minimum, this outlives a NaN
     return State(state.n + 1, x, record, lowest)
 

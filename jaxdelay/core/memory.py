@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -52,16 +53,17 @@ class Memory:
     def _history(self, signal: Function, t: Array) -> Array:
         return self.call(lambda t, p: signal(t, self.eq.before(t, p), p), t, self.p)
 
-    def fill(self) -> tuple[Array, ...]:
-        """Rings that hold the history."""
-        rings = []
+    def first_record(self) -> Record:
+        """The record of the history. It is the same for all paths, so it is worked out once and then spread."""
+        rings, narrow = [], jnp.broadcast_shapes((1,) * len(self.shape), *map(jnp.shape, self.p.values()))
         for signal, rows in zip(self.index, self.plan.rows, strict=True):
             steps = jnp.arange(-rows, 0, dtype=jnp.int32).reshape(-1, *[1] * len(self.shape))
             values = self._history(signal, self.time(steps))
             # A history need not be defined in the spare rows beyond the longest delay.
             spare = jnp.where(jnp.isfinite(values[:2]), values[:2], values[min(2, rows - 1)])
-            rings.append(jnp.broadcast_to(jnp.concatenate([spare, values[2:]]), (rows, *self.shape)))
-        return tuple(rings)
+            rings.append(jnp.broadcast_to(jnp.concatenate([spare, values[2:]]), (rows, *narrow)))
+        record = self.resume(tuple(rings), jnp.int32(0))
+        return jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[: a.ndim - len(narrow)], *self.shape)), record)
 
     def resume(self, rings: tuple[Array, ...], n: Array) -> Record:
         """The record for rings that hold the steps before n."""

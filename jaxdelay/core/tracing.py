@@ -54,7 +54,8 @@ def trace(
 
     try:
         scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
-        closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*[scalar] * len(inputs))
+        with np.errstate(over="ignore"):  # this may be float32, though the run will not be
+            closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*[scalar] * len(inputs))
     except JaxdelayError as error:
         raise JaxdelayError(f"{place}: {error}") from None
     except Exception as error:

@@ -56,7 +56,7 @@ def _workbook(raw: bytes, sheet: str | None) -> tuple[list[Row], str]:
         raise
     except Exception as error:  # a damaged workbook fails in zipfile, XML or openpyxl, with any type
         raise JaxdelayError(f"it is not a readable .xlsx workbook ({type(error).__name__}: {error})") from None
-    tables = [name for name, rows in pages.items() if sum(any(isinstance(c, Exact) for c in r.cells) for r in rows) > 1]
+    tables = [name for name, rows in pages.items() if any(isinstance(c, Exact) for r in rows for c in r.cells)]
     if len(tables) > 1:
         raise JaxdelayError(f"several sheets hold numbers ({', '.join(tables)}); choose one with sheet (--sheet)")
     name = tables[0] if tables else max(pages, key=lambda name: len(pages[name]), default="")

@@ -62,7 +62,7 @@ def read_data(
     require_known("kind of weeks", [weeks or "iso"], ("iso", "mmwr"))
     with naming(path):
         wanted = re.split(r"[+,]", time) if isinstance(time, str) else list(time or ())
-        table = read_table(path, encoding, sheet, [str(name).strip() for name in wanted])
+        table = read_table(path, encoding, sheet, [str(name).strip() for name in wanted] or times.USUAL_NAMES)
         table.decimal, table.missing = decimal, {str(mark).lower() for mark in _listed(missing)}
         clock = times.time_columns(table, time)
         table.drop_footer(lambda row: _is_data(table, clock[0], row))

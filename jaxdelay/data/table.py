@@ -167,7 +167,7 @@ def _locate(rows: list[Row], separator: str, wanted: Collection[str]) -> Table |
         header, body = above[-1], rows  # a header behind #, as numpy.savetxt writes it
     else:
         return None
-    notes = [f"the header is on line {header.line}"]
+    notes = [f"the header is on line {header.line}" + (", and the lines above it are left out" if start and start[0] else "")]
     if start and start[1] > start[0] + 1:
         notes.append(f"line {rows[start[0] + 1].line}, under the header, holds no values and is left out")
     if repeats := [row.line for row in body if row.cells == header.cells]:
@@ -186,16 +186,19 @@ def _locate(rows: list[Row], separator: str, wanted: Collection[str]) -> Table |
 
 def _header(rows: list[Row], valued: list[set[int]], columns: int, wanted: set[str]) -> tuple[int, int] | None:
     """The index of the header, and of the first row of data. Titles, groups and units may surround it."""
-    best = None
+    best, seen = None, []
     runs = [(key, list(run)) for key, run in itertools.groupby(range(len(rows)), lambda index: bool(valued[index]))]
     for (is_data, texts), (_, data) in itertools.pairwise(runs):
         for index in () if is_data else texts:
             names = {cell.casefold() for cell in rows[index].cells if cell}
-            if len(names) >= max(columns - 1, min(columns, 2)) and not all(map(cells.is_missing, names - {"x"} or "a")):
+            blank = "x" not in names and all(map(cells.is_missing, names))
+            if len(names) >= max(columns - 1, min(columns, 2)) and not blank and names not in seen:
+                seen.append(names)
+                apart = not texts[0] or rows[texts[0]].line > rows[texts[0] - 1].line + 1
                 bracketed = all(name[0] in "([" for name in names)
                 touching = rows[data[0]].line - rows[index].line == data[0] - index
                 fit = len(names) - 2 * any(len(name) > 60 for name in names)
-                rank = (len(wanted & names), not bracketed, fit, len(data) > 3, touching, -index)
+                rank = (len(wanted & names), not bracketed, fit, apart and len(data) > 1, touching, -index)
                 best = max(best, (rank, index, data[0])) if best else (rank, index, data[0])
     if best:
         return best[1], best[2]

@@ -16,6 +16,7 @@ from jaxdelay.errors import JaxdelayError, shorten
 _EPOCH = datetime.datetime(1970, 1, 1)
 _DATE_NAMES = ("date", "datum", "data", "fecha", "datetime", "timestamp")
 _TIME_NAMES = ("time", "t", "day", "days", "week", "weeks", "month", "year", "years")
+USUAL_NAMES = _DATE_NAMES + _TIME_NAMES
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _WEEKS = ("week", "wk", "woche", "kw", "semaine", "semana", "settimana")
 

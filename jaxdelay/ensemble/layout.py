@@ -46,8 +46,11 @@ def cpu_tile(points: int, paths: int, cost: float, lane_bytes: int) -> Tile:
     most = max(1, min(2**28 // lane_bytes, 2048))
     if points == 1:
         # A short run is padded to the usual tile. It then shares the kernel, and every bit, with larger ones.
-        few = paths < _ROW and cost * 2 * _ROW > 2**23
-        return Tile(1, min(paths if few else 2 * _ROW, most))
+        if paths < _ROW and cost * 2 * _ROW > 2**23:
+            return Tile(1, min(paths, most))
+        # A light model in a large ensemble gets a wide tile, which spreads the cost of a call.
+        widths = (8 * _ROW, 2 * _ROW) if paths >= 128 * _ROW else (2 * _ROW,)
+        return Tile(1, min(next((width for width in widths if 3 * width * lane_bytes < _CACHE), _ROW), most))
     lanes = min(most, max(_CACHE // lane_bytes, 8 * _ROW), max(int(2**30 / cost), _ROW))
     if paths < 3 * _ROW // 4 and points > paths:
         across = min(_round_up(_even_share(points, max(lanes // paths, _ROW))), most)

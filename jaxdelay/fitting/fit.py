@@ -25,7 +25,7 @@ from jaxdelay.progress import Advance, progress_bar
 from jaxdelay.run.options import Options
 
 _LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
-_FIRST_PARTICLES = 1000
+_FIRST_PARTICLES = 500
 _TARGET_NOISE = 0.25
 _WORK = 1.2e7  # the particle-steps of one filter run, at most, counting a row as eight steps
 _IMPOSSIBLE = -1e12  # for each row, so that a search still prefers fewer impossible rows
@@ -122,9 +122,9 @@ def _noise(surface: Surface, z: np.ndarray) -> float:
 
 
 def _enough(problem: Problem, noise: float) -> int:
-    """Whole thousands of particles, in a few sizes so that repeated fits share their kernels."""
+    """In a few sizes, so that repeated fits share their kernels."""
     most = _WORK / (problem.run.steps + 8 * len(problem.rows.times))
-    wanted = min(max((noise / _TARGET_NOISE) ** 2, 1), max(most / _FIRST_PARTICLES, 1))
+    wanted = min(max((noise / _TARGET_NOISE) ** 2, 2), max(most / _FIRST_PARTICLES, 2))
     return _FIRST_PARTICLES * 2 ** round(math.log2(wanted))
 
 

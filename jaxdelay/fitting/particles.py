@@ -5,6 +5,7 @@ which is 1 but carries its ancestors' derivative. That makes the derivative of t
 estimator of the score (the method of Scibior and Wood), where plain autodiff through resampling is biased.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jaxdelay.core import compiler, loop, noise
 from jaxdelay.core.delays import Function
 from jaxdelay.core.memory import Memory, Named
 from jaxdelay.core.plan import Plan
+from jaxdelay.core.ratio import ratio
 from jaxdelay.ensemble.statistics import observe
 from jaxdelay.fitting.laws import LAWS
 from jaxdelay.fitting.observations import PREVIOUS, Observation
@@ -43,37 +45,37 @@ class Filter:
         plan, count = self.plan, self.particles
         memory = Memory(plan, p, (count,))
 
-        def move(state: loop.State, stop: Array, p: Named, words: Array) -> loop.State:
-            paths = jnp.arange(count, dtype=jnp.uint32)
-            source = noise.brownian(words, plan.equations.noises, paths, plan.dt, plan.dtype)
-            return loop.advance(Memory(plan, p, (count,)), state, stop - state.n, source, self.block)[0]
+        def move(state: loop.State, changes: Any, parents: Array, stop: Array, p: Named, words: Array) -> Any:
+            """Resample, and run to the next row."""
+            lanes, changes = jax.tree.map(lambda values: _inherit(values, parents), (state._replace(n=None), changes))
+            source = noise.brownian(words, plan.equations.noises, jnp.arange(count, dtype=jnp.uint32), plan.dt, plan.dtype)
+            state = lanes._replace(n=state.n)
+            return loop.advance(Memory(plan, p, (count,)), state, stop - state.n, source, self.block)[0], changes
 
         def row(carry: Any, inputs: Any) -> tuple[Any, Filtered]:
-            (state, previous, carried), (stop, y, uniform) = carry, inputs
-            state = compiler.as_one_function(move, state, stop, p, words) if self.tuned else move(state, stop, p, words)
+            (*moving, carried), (stop, y, uniform) = carry, inputs
+            call = functools.partial(compiler.as_one_function, move) if self.tuned else move
+            state, previous = call(*moving, stop, p, words)
             past = memory.peek(state.record, state.n, state.x) | {f"{PREVIOUS}{i}": v for i, v in enumerate(previous)}
             logs, arguments = memory.call(self._weigh, list(y), memory.time(state.n), state.x, past, p)
             logs = jnp.broadcast_to(jnp.where(jnp.isnan(logs) | state.diverged(), -jnp.inf, logs), (count,))
             top = lax.stop_gradient(logs.max())
             alive = jnp.isfinite(top)
-            weights = jnp.exp(jnp.where(alive, logs - top, 0) + carried)
+            weights = jnp.exp(jnp.where(alive, logs - top, 0)) * carried
             term = jnp.where(alive, top + jnp.log(weights.mean()), -jnp.inf)
             effective = jnp.where(alive, weights.sum() ** 2 / (weights**2).sum(), 0)
-            lanes = (state._replace(n=None), observe(memory, list(self.changes), state))
-            if count > 1:
-                parents = _systematic(lax.stop_gradient(weights), uniform)
-                lanes = jax.tree.map(lambda a: a.at[..., parents].get(mode="promise_in_bounds"), lanes)
-                share = jnp.log(weights[parents] / weights.mean())
-                carried = share - lax.stop_gradient(share)
+            parents = _systematic(lax.stop_gradient(weights), uniform) if count > 1 else moving[2]
+            share = (weights / weights.mean())[parents]
             kept = jax.tree.map(lambda value: jnp.broadcast_to(value, (count,))[:: -(-count // _KEPT)], arguments)
-            return (lanes[0]._replace(n=state.n), lanes[1], carried), Filtered(term, effective, kept)
+            carry = (state, observe(memory, list(self.changes), state), parents, ratio(share, lax.stop_gradient(share)))
+            return carry, Filtered(term, effective, kept)
 
         # No path has the last number, so this counter is free for the resampling.
         rows = jnp.arange(len(steps), dtype=jnp.uint32)
         bits = noise.threefry((words[0], words[1]), np.uint32(2**32 - 1), rows, 20)[0]
         uniforms = ((bits >> 9).astype(plan.dtype) + 0.5) / 2**23
         state = loop.begin(memory)
-        start = (state, observe(memory, list(self.changes), state), jnp.zeros(count, plan.dtype))
+        start = (state, observe(memory, list(self.changes), state), jnp.arange(count, dtype=jnp.int32), jnp.ones(count, plan.dtype))
         return lax.scan(row, start, (steps, values, uniforms))[1]
 
     def _weigh(self, y: list[Array], *point: Any) -> tuple[Any, list[list[Any]]]:
@@ -83,6 +85,10 @@ class Filter:
             density = LAWS[one.law or ""].log_density(jnp.where(jnp.isnan(value), 1, value), *arguments[-1])
             total += jnp.where(jnp.isnan(value), 0, density)
         return total, arguments
+
+
+def _inherit(values: Array, parents: Array) -> Array:
+    return values.at[..., parents].get(mode="promise_in_bounds")
 
 
 def _systematic(weights: Array, uniform: Array) -> Array:

@@ -49,7 +49,7 @@ class Problem:
     def with_particles(self, count: int) -> "Problem":
         if self.method != FILTER:
             return self
-        if 12 * count * self.plan.bytes_per_lane > free_memory():
+        if 12 * count * self.plan.bytes_per_lane > min(free_memory(), 2**36):
             raise JaxdelayError(f"{count:,} particles, each with its history, do not fit in memory; use fewer")
         return replace(self, kernel=replace(self.kernel, particles=count))
 

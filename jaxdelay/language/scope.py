@@ -15,18 +15,12 @@ MAX_TEXT = 20_000
 _WORDS = {"t": "t", "state": "a state", "past": "a past value", "differential": "dt or a noise", "read": "a delay"}
 
 
-class _Quoted(JaxdelayError):
-    """An error that names its expression already."""
-
-
 @contextlib.contextmanager
 def quoting(key: str, text: str) -> Iterator[None]:
     try:
         yield
-    except _Quoted:
-        raise
     except JaxdelayError as error:
-        raise _Quoted(f'{key} = "{shorten(text, 300)}": {error}') from None
+        raise JaxdelayError(f'{key} = "{shorten(text, 300)}": {error}') from None
 
 
 class Scope:

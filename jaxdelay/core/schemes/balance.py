@@ -1,25 +1,12 @@
 """Splitting a state's drift into gains and a rate of loss."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdelay.core.field import Field, total
 from jaxdelay.core.memory import Named
-
-
-@jax.custom_jvp
-def ratio(a: Array, b: Array) -> Array:
-    """a/b, with a derivative that does not square b, which would underflow as a state dies out."""
-    return a / b
-
-
-@ratio.defjvp
-def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value = ratio(*primals)
-    return value, (tangents[0] - value * tangents[1]) / primals[1]
+from jaxdelay.core.ratio import ratio
 
 
 def balance(field: Field, x: Named, state: str, mirror: bool = False) -> tuple[Array, Array]:

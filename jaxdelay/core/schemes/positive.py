@@ -10,7 +10,8 @@ from jax import Array
 from jaxdelay.core.field import Field, total
 from jaxdelay.core.memory import Named
 from jaxdelay.core.schemes.scheme import Scheme
-from jaxdelay.core.schemes.balance import balance, ratio
+from jaxdelay.core.schemes.balance import balance
+from jaxdelay.core.ratio import ratio
 
 
 def step(field: Field, x: Named, dW: Named) -> Named:
