@@ -50,7 +50,10 @@ def main() -> None:
         if any(word in name for word in sys.argv[1:] or [""]):
             own = json.loads(subprocess.check_output([sys.executable, __file__, "--case", name]))
             size = f"{shape[0] * shape[1]:,} x {paths:,} x {steps:,}"
-            print(f"| {name} | {size} | {own['seconds']:.1f} | {own['rate'] / 1e6:.3g} | {own['peak'] / 1e6:.0f} |", flush=True)
+            print(
+                f"| {name} | {size} | {own['seconds']:.1f} | {own['rate'] / 1e6:.3g} | {own['peak'] / 1e6:.0f} |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -24,7 +24,11 @@ import yardsticks
 import jaxdelay as jd
 
 STEPS, PATHS = yardsticks.STEPS, 32_768
-SVIR, HIV, SIRS = jd.load_model("svir", "persistence"), jd.load_model("hiv", "fig2"), jd.load_model("sirs", "persistence")
+SVIR, HIV, SIRS = (
+    jd.load_model("svir", "persistence"),
+    jd.load_model("hiv", "fig2"),
+    jd.load_model("sirs", "persistence"),
+)
 BETAS = np.linspace(8, 16, 256)
 RUN = {"t_end": 20, "dt": 0.01, "precision": "float32", "progress": False}
 
@@ -64,12 +68,16 @@ def ours(model: jd.Model = SVIR, vary: Any = None, paths: int = PATHS, **options
 
 def slopes(paths: int, **options: Any) -> Workload:
     wrt = ["beta1", "sigma3", "tau1"]
-    return Workload(paths * STEPS, lambda: jd.sensitivity(SVIR, "mean(I)", wrt, paths=paths, **RUN | options)["value"], "ensemble")
+    return Workload(
+        paths * STEPS, lambda: jd.sensitivity(SVIR, "mean(I)", wrt, paths=paths, **RUN | options)["value"], "ensemble"
+    )
 
 
 def process(*arguments: str) -> Workload:
     cache = os.environ | {"XDG_CACHE_HOME": tempfile.mkdtemp()}
-    return Workload(1, lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=cache).returncode)
+    return Workload(
+        1, lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=cache).returncode
+    )
 
 
 def workloads() -> dict[str, Workload]:
@@ -84,7 +92,9 @@ def workloads() -> dict[str, Workload]:
         "ensemble: NumPy": Workload(8192 * STEPS, lambda: yardsticks.vectorised_numpy([14], 8192), "ensemble"),
         "ensemble: plain JAX": Workload(1024 * STEPS, lambda: yardsticks.plain_jax([14], 1024), "ensemble"),
         "sweep": ours(vary={"beta1": BETAS}, paths=256),
-        "sweep: NumPy": Workload(64 * 256 * STEPS, lambda: yardsticks.vectorised_numpy(np.linspace(8, 16, 64), 256), "sweep"),
+        "sweep: NumPy": Workload(
+            64 * 256 * STEPS, lambda: yardsticks.vectorised_numpy(np.linspace(8, 16, 64), 256), "sweep"
+        ),
         "sweep over a delay": ours(vary={"tau1": np.linspace(0.5, 2, 256)}, paths=256),
         "float64": ours(precision="float64"),
         "ten times the delays": ours(params={"tau1": 10, "tau2": 20}),
@@ -131,7 +141,10 @@ def main() -> None:
             means[name] = float(np.mean(workload.run()))
             times[name].append(time.perf_counter() - start)
     rates = {name: chosen[name].path_steps / min(own[1:]) for name, own in times.items()}
-    print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}\n")
+    print(
+        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, "
+        f"Python {platform.python_version()}, JAX {jax.__version__}\n"
+    )
     print("| Workload | M path-steps/s | Warm, s | Compiling, s | Mean |\n|---|--:|--:|--:|--:|")
     for name, own in sorted(times.items()):
         rate, mean = (f"{rates[name] / 1e6:.3g}", f"{means[name]:.4g}") if chosen[name].path_steps > 1 else ("", "")
@@ -143,7 +156,9 @@ def main() -> None:
             print(f"| {first} | {second} | {ratio:.2f} | {target:.2f} | {'met' if ratio >= target else 'missed'} |")
     for name, workload in chosen.items():
         if workload.agrees_with in means and not math.isclose(means[name], means[workload.agrees_with], rel_tol=0.01):
-            sys.exit(f"{name} gives the mean {means[name]:g}, and {workload.agrees_with} {means[workload.agrees_with]:g}")
+            sys.exit(
+                f"{name} gives the mean {means[name]:g}, and {workload.agrees_with} {means[workload.agrees_with]:g}"
+            )
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ def euler(beta1: Any, s: Any, v: Any, i: Any, old_i: Any, old_v: Any, z: Any) ->
 @functools.cache
 def _library() -> Any:
     target = Path(tempfile.mkdtemp()) / "ceiling.so"
-    flags = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp -fPIC".split()
+    flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fopenmp", "-fPIC"]
     source, obj = Path(__file__).with_name("ceiling.c"), target.with_suffix(".o")
     subprocess.run(["gcc", *flags, "-c", source, "-o", obj], check=True)
     # Linked without -ffast-math, which would switch the whole process to flush-to-zero.

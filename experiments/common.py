@@ -20,7 +20,9 @@ def save(figure: Any, name: str, caption: str | None = None) -> None:
         figure.suptitle(caption, fontsize=10)
     (ROOT / "out").mkdir(exist_ok=True)
     figure.savefig(ROOT / "out" / f"{name}.png", dpi=130)
-    if any(f"figures/{name}.png" in page.read_text("utf-8") for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]):
+    if any(
+        f"figures/{name}.png" in page.read_text("utf-8") for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
+    ):
         figure.savefig(ROOT / "docs" / "figures" / f"{name}.png", dpi=75)
     print(f"Wrote out/{name}.png", flush=True)
 
@@ -40,7 +42,12 @@ def table(page: str, name: str, header: Sequence[str], rows: Iterable[Sequence[A
 def printed(what: str, text: str, ours: float) -> list[Any]:
     """A row that compares our value with a printed one, to the printed digits."""
     digits = len(text.partition(".")[2])
-    return [what, text, f"{ours:.{digits + 2}f}", "agrees" if abs(ours - float(text)) <= 0.51 * 10**-digits else "differs"]
+    return [
+        what,
+        text,
+        f"{ours:.{digits + 2}f}",
+        "agrees" if abs(ours - float(text)) <= 0.51 * 10**-digits else "differs",
+    ]
 
 
 def bound(what: str, result: Any, name: str, side: str, limit: float) -> list[Any]:

@@ -14,7 +14,10 @@ def report(name: str, *arguments: Any, **options: Any) -> None:
     result = jd.fit(*arguments, **options)
     seconds = time.perf_counter() - start
     rows = [[k, result.estimates[k], f"{low:.4g} to {high:.4g}"] for k, (low, high) in result.intervals.items()]
-    rows += [["log-likelihood", f"{result.log_likelihood:.2f} ± {result.log_likelihood_se:.2f}", ""], ["seconds", f"{seconds:.0f}", ""]]
+    rows += [
+        ["log-likelihood", f"{result.log_likelihood:.2f} ± {result.log_likelihood_se:.2f}", ""],
+        ["seconds", f"{seconds:.0f}", ""],
+    ]
     print(result.summary)
     table("fitting.md", name, ["", "Estimate", "95% interval"], rows)
     save(jd.plots.fit(result), name)

@@ -8,12 +8,22 @@ import jaxdelay as jd
 fig1, fig2, fig4, fig5 = (jd.load_model("hiv", f"fig{n}") for n in (1, 2, 4, 5))
 save(jd.plots.paths(jd.simulate(fig1, t_end=30)), "hiv-1", "Fig. 1: extinction, with R1 = 0.8832 and R0 = 0.5656")
 save(compare(fig2, "lam", [0, 0.01, 0.05, 0.1], ["S"], t_end=300), "hiv-2", "Fig. 2: S at four noise levels, mu = 0.5")
-save(compare(fig2, "lam", [0, 0.01, 0.05, 0.1], ["Ia", "Is"], t_end=300), "hiv-3", "Fig. 3: the infected at four noise levels, mu = 0.5")
-save(compare(fig4, "lam", [0, 0.8, 2], fig4.states, t_end=10, dt=0.001), "hiv-4", "Fig. 4: extinction at mu = 1, with and without noise")
+save(
+    compare(fig2, "lam", [0, 0.01, 0.05, 0.1], ["Ia", "Is"], t_end=300),
+    "hiv-3",
+    "Fig. 3: the infected at four noise levels, mu = 0.5",
+)
+save(
+    compare(fig4, "lam", [0, 0.8, 2], fig4.states, t_end=10, dt=0.001),
+    "hiv-4",
+    "Fig. 4: extinction at mu = 1, with and without noise",
+)
 save(compare(fig5, "lam", [0, 0.005, 0.01], fig5.states), "hiv-5", "Fig. 5: persistence at mu = 0.1")
 
 vary = {"mu": np.linspace(0.3, 0.8, 21), "lam": np.linspace(0, 0.6, 13)}
-rates = jd.sweep("hiv", vary, {"invasion_rate": "invasion_rate()"}, t_end=100, burn_in=20, paths=128, precision="float32")
+rates = jd.sweep(
+    "hiv", vary, {"invasion_rate": "invasion_rate()"}, t_end=100, burn_in=20, paths=128, precision="float32"
+)
 save(jd.plots.sweep(rates, threshold={"R1": 1, "invasion_rate": 0, "R0": 1}), "hiv-boundary")
 
 late = {"t_end": 200, "burn_in": 100}
@@ -28,7 +38,12 @@ rows = [
     printed("Fig. 1: R0", "0.5656", fig1.thresholds()["R0"]),
     printed("Fig. 1: R1", "0.8832", fig1.thresholds()["R1"]),
     printed("Fig. 1: disease-free S", "1.4246", jd.analyze(fig1)["equilibria"][0]["state"]["S"]),
-    ["Fig. 1: margin of Thm 3.2's third condition", ">= 0", margin := fig1.thresholds()["thm32_third_margin"], "holds" if margin >= 0 else "fails"],
+    [
+        "Fig. 1: margin of Thm 3.2's third condition",
+        ">= 0",
+        margin := fig1.thresholds()["thm32_third_margin"],
+        "holds" if margin >= 0 else "fails",
+    ],
     printed("Fig. 5: R2_tilde at lam 0.01", "1.2255", fig5.thresholds()["R2_tilde"]),
     printed("Fig. 5: k1 at lam 0.01", "0.0271", fig5.thresholds()["k1"]),
     printed("Fig. 5: R2_tilde at lam 0.005", "1.4694", fig5.thresholds({"lam": 0.005})["R2_tilde"]),

@@ -31,19 +31,44 @@ def study(name: str, gap: int, exact: bool) -> list[Any]:
     warnings.filterwarnings("ignore", category=jd.JaxdelayWarning)
     (preset, noise, truth, dt), (sets, rows) = (EXACT if exact else COUNTS)[name], (200, 200) if exact else (50, 50)
     model, rng, fits = jd.load_model(name, preset), np.random.default_rng(0), []
-    run = jd.simulate(model, params={noise: truth}, dt=dt, t_end=rows * gap * dt, save_every=gap * dt, paths=sets, seed=gap, progress=False)
+    run = jd.simulate(
+        model,
+        params={noise: truth},
+        dt=dt,
+        t_end=rows * gap * dt,
+        save_every=gap * dt,
+        paths=sets,
+        seed=gap,
+        progress=False,
+    )
     for path in range(sets):
         data, observe = run[list(model.states)].isel(path=path).to_dataframe(), {state: state for state in model.states}
         if not exact:
             state = model.infected[0]
-            data, observe = pd.DataFrame({"n": rng.poisson(1000 * data[state])}, data.index), {"n": f"poisson(1000*{state})"}
-        fits.append(jd.fit(model, data, observe, [noise], params={noise: 2 * truth}, dt=dt, starts=1, seed=path, progress=False))
+            data, observe = (
+                pd.DataFrame({"n": rng.poisson(1000 * data[state])}, data.index),
+                {"n": f"poisson(1000*{state})"},
+            )
+        fits.append(
+            jd.fit(model, data, observe, [noise], params={noise: 2 * truth}, dt=dt, starts=1, seed=path, progress=False)
+        )
     covered = np.mean([low <= truth <= high for low, high in (fit.intervals[noise] for fit in fits)])
-    return [f"`{name}`", f"{noise} = {truth}", dt, gap, sets, float(np.mean([fit.estimates[noise] for fit in fits])), f"{covered:.1%}"]
+    return [
+        f"`{name}`",
+        f"{noise} = {truth}",
+        dt,
+        gap,
+        sets,
+        float(np.mean([fit.estimates[noise] for fit in fits])),
+        f"{covered:.1%}",
+    ]
 
 
 if __name__ == "__main__":
-    halves = {"exact": [(name, gap, True) for name in EXACT for gap in (2, 5)], "counts": [(name, 10, False) for name in COUNTS]}
+    halves = {
+        "exact": [(name, gap, True) for name in EXACT for gap in (2, 5)],
+        "counts": [(name, 10, False) for name in COUNTS],
+    }
     with multiprocessing.get_context("spawn").Pool() as pool:
         for half in sys.argv[1:] or halves:
             header = ["Model", "Truth", "dt", "Steps between rows", "Data sets", "Mean estimate", "Covered"]

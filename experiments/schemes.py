@@ -14,7 +14,9 @@ warnings.filterwarnings("ignore", ".*(went negative|diverged)")  # counted in th
 model, figure, rows = jd.load_model("svir", "fig5"), Figure(figsize=(9.5, 4), layout="constrained"), []
 by_step, by_cost = figure.subplots(1, 2, sharey=True)
 for scheme in ("euler", "heun", "milstein", "sstm", "nsfd", "positive"):
-    errors = jd.convergence(model, scheme=scheme, reference="milstein", t_end=1, dt=0.005, levels=3, paths=2048).sel(state="I")
+    errors = jd.convergence(model, scheme=scheme, reference="milstein", t_end=1, dt=0.005, levels=3, paths=2048).sel(
+        state="I"
+    )
     seconds = []
     for _ in range(3):
         start = time.perf_counter()
@@ -27,12 +29,28 @@ for scheme in ("euler", "heun", "milstein", "sstm", "nsfd", "positive"):
     order = float(errors["strong_order"])
     needed = cost[-1] * (relative[-1] / 0.01) ** (1 / order)
     declared = " / ".join(f"{value:g}" for value in json.loads(errors.attrs["declared_orders"]))
-    rows.append([f"`{scheme}`", declared, f"{order:.2f}", f"{float(coarse['went_negative']):.0%}", f"{1e9 * step:.0f}", f"{needed:.0f}"])
+    rows.append(
+        [
+            f"`{scheme}`",
+            declared,
+            f"{order:.2f}",
+            f"{float(coarse['went_negative']):.0%}",
+            f"{1e9 * step:.0f}",
+            f"{needed:.0f}",
+        ]
+    )
 by_step.set(xlabel="dt", ylabel="strong error of I(1), relative")
 by_step.set_xticks(errors["dt"].values, [f"{dt:g}" for dt in errors["dt"].values])
 by_step.set_xticks(np.array([]), minor=True)
 by_cost.set(xlabel="microseconds for one path")
 figure.legend(loc="outside lower center", ncols=6, frameon=False)
 save(figure, "schemes", "The schemes on svir with sigma3 = 1.5")
-header = ["Scheme", "Declared strong / weak order", "Measured strong order", "Negative paths at dt 0.1", "ns per step", "µs per path for 1% error"]
+header = [
+    "Scheme",
+    "Declared strong / weak order",
+    "Measured strong order",
+    "Negative paths at dt 0.1",
+    "ns per step",
+    "µs per path for 1% error",
+]
 table("schemes.md", "comparison", header, rows)

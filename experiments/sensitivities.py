@@ -23,6 +23,9 @@ save(figure, "elasticities")
 table("sensitivity.md", "derivatives", ["Model and preset", "Parameter", "Gradient", "Elasticity"], rows)
 
 svir = jd.load_model("svir", "persistence")
-save(jd.plots.sensitivity(jd.sensitivity(svir, "curve(I)", ["beta1", "sigma3", "tau1"], t_end=15, paths=2048)), "sensitivity-over-time")
+save(
+    jd.plots.sensitivity(jd.sensitivity(svir, "curve(I)", ["beta1", "sigma3", "tau1"], t_end=15, paths=2048)),
+    "sensitivity-over-time",
+)
 ranges = {"beta1": (10, 18), "beta2": (5, 9), "sigma3": (0, 0.8), "lambda1": (0, 0.5), "tau1": (0.5, 2), "tau2": (1, 3)}
 save(jd.plots.sensitivity(jd.global_sensitivity(svir, ranges, t_end=30, burn_in=15, paths=32)), "sobol")

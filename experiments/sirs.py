@@ -8,7 +8,11 @@ import jaxdelay as jd
 fig1, fig2, fig3 = (jd.load_model("sirs", preset) for preset in ("extinction", "fig2", "persistence"))
 save(jd.plots.paths(jd.simulate(fig1, t_end=50)), "sirs-1", "Fig. 1: extinction")
 save(compare(fig2, "sigma", [0.03, 0.044, 0.052], fig2.states, t_end=50), "sirs-2", "Fig. 2: extinction at nu = 0.3")
-save(compare(fig3, "sigma", [0, 0.005, 0.01, 0.03], fig3.states), "sirs-3", "Fig. 3: fluctuation about the endemic equilibrium")
+save(
+    compare(fig3, "sigma", [0, 0.005, 0.01, 0.03], fig3.states),
+    "sirs-3",
+    "Fig. 3: fluctuation about the endemic equilibrium",
+)
 
 late, p = {"t_end": 200, "burn_in": 100}, fig1.parameters
 one, two = (jd.sweep(model, stats={"g": "growth(I)"}, **late) for model in (fig1, fig2))
@@ -24,6 +28,11 @@ rows = [
     bound("Thm 3's conclusion at Fig. 1: growth of I", one, "g", "<=", 0),
     bound("Thm 4 at Fig. 2: growth of I", two, "g", "<=", 0),
     bound("Thm 5 at Fig. 3: lowest I after t = 100", three.isel(sigma=-1), "low", ">=", 0),
-    ["Thm 6 at Fig. 3: power of sigma in the mean squared distance", "2", power, "holds" if abs(power - 2) < 0.05 else "fails"],
+    [
+        "Thm 6 at Fig. 3: power of sigma in the mean squared distance",
+        "2",
+        power,
+        "holds" if abs(power - 2) < 0.05 else "fails",
+    ],
 ]
 table("papers/sirs.md", "claims", CLAIMS, rows)

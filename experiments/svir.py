@@ -8,9 +8,18 @@ from matplotlib.figure import Figure
 import jaxdelay as jd
 
 warnings.filterwarnings("ignore", ".*(went negative|diverged)")  # counted in the titles and the table
-CAPTIONS = ["extinction", "shorter immunity", "weaker saturation", "persistence", "extinction by large noise", "dt = 0.5"]
+CAPTIONS = [
+    "extinction",
+    "shorter immunity",
+    "weaker saturation",
+    "persistence",
+    "extinction by large noise",
+    "dt = 0.5",
+]
 rows = []
-for number, (caption, r0s) in enumerate(zip(CAPTIONS, ["0.9561", "1.0177", "1.0994", "1.2396", "0.8553", None], strict=True), 1):
+for number, (caption, r0s) in enumerate(
+    zip(CAPTIONS, ["0.9561", "1.0177", "1.0994", "1.2396", "0.8553", None], strict=True), 1
+):
     model = jd.load_model("svir", f"fig{number}")
     figure = Figure(figsize=(10, 3.9), layout="constrained")
     for ax, scheme in zip(figure.subplots(1, 2), ("sstm", "nsfd"), strict=True):
@@ -27,8 +36,13 @@ for number, (caption, r0s) in enumerate(zip(CAPTIONS, ["0.9561", "1.0177", "1.09
     save(figure, f"svir-{number}", f"Fig. {number}: {caption}")
     rows += [printed(f"Fig. {number}: R0s", r0s, model.thresholds()["R0s"])] if r0s else []
 
-stats, late = {"g": "growth(I)", "S": "mean(S)", "V": "mean(V)", "I": "mean(I)"}, {"scheme": "heun", "burn_in": 50, "paths": 2048}
-fading, lasting = (jd.sweep(jd.load_model("svir", preset), stats=stats, **late) for preset in ("extinction", "persistence"))
+stats, late = (
+    {"g": "growth(I)", "S": "mean(S)", "V": "mean(V)", "I": "mean(I)"},
+    {"scheme": "heun", "burn_in": 50, "paths": 2048},
+)
+fading, lasting = (
+    jd.sweep(jd.load_model("svir", preset), stats=stats, **late) for preset in ("extinction", "persistence")
+)
 negative = jd.sweep(jd.load_model("svir", "fig5"), stats={"n": "min(min(S, V, I) >= 0)"}, paths=4000)
 rows += [
     printed("Fig. 4: I*", "0.125", float(lasting["I_star"])),

@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, cast
 
 
 class JaxdelayError(ValueError):
@@ -65,7 +65,7 @@ def finite(name: str, value: Any, low: float = -math.inf, high: float = math.inf
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise JaxdelayError(f"{name} must be a number, not {shorten(repr(value))}")
-    if not abs(value) <= sys.float_info.max:
+    if not abs(cast(float, value)) <= sys.float_info.max:
         raise JaxdelayError(f"{name} must be finite, not {value if isinstance(value, float) else 'so large'}")
     if not low <= float(value) <= high:
         span = f"at least {low:.12g}" if high == math.inf else f"between {low:.12g} and {high:.12g}"

@@ -21,7 +21,9 @@ def assert_rate(report, expected):
     assert rate["bias"] < 0.005 and abs(rate["value"] - expected) < 4 * rate["se"] + rate["bias"]
 
 
-@pytest.mark.parametrize(("a", "b", "tau"), [(0, -1, 1), (-1, -2, 3), (0.5, 0.3, 2), (-3, 1, 0.1), (0, -0.2, 1), (-1, -1.5, 30)])
+@pytest.mark.parametrize(
+    ("a", "b", "tau"), [(0, -1, 1), (-1, -2, 3), (0.5, 0.3, 2), (-3, 1, 0.1), (0, -0.2, 1), (-1, -1.5, 30)]
+)
 def test_roots_match_lambert_w(a, b, tau):
     (only,) = jd.analyze(SCALAR, params={"a": a, "b": b, "tau": tau})["equilibria"]
     root = a + lambertw(b * tau * np.exp(-a * tau)) / tau
@@ -36,7 +38,15 @@ def test_roots_with_a_kernel():
     assert report["invasion_rate"] is None and report["verdict"] is None
 
 
-@pytest.mark.parametrize(("lam", "rate", "verdict"), [(0, 0.029819, "persists"), (0.1, 0.011261, "persists"), (0.12681, 0, "too close to call"), (0.3, -0.135268, "dies out")])
+@pytest.mark.parametrize(
+    ("lam", "rate", "verdict"),
+    [
+        (0, 0.029819, "persists"),
+        (0.1, 0.011261, "persists"),
+        (0.12681, 0, "too close to call"),
+        (0.3, -0.135268, "dies out"),
+    ],
+)
 def test_hiv(lam, rate, verdict):
     report = jd.analyze("hiv", params={"mu": 0.5, "lam": lam}, dt=0.007, t_end=150)
     assert_rate(report, rate)
@@ -46,7 +56,9 @@ def test_hiv(lam, rate, verdict):
 
 
 def test_hiv_persists_although_r1_tilde_is_below_one():
-    report = jd.analyze("hiv", params={"mu": 0.5, "sigma": 0.05, "kappa": 0.05, "beta2": 0.1, "lam": 0.01}, dt=0.007, t_end=150)
+    report = jd.analyze(
+        "hiv", params={"mu": 0.5, "sigma": 0.05, "kappa": 0.05, "beta2": 0.1, "lam": 0.01}, dt=0.007, t_end=150
+    )
     assert [report["thresholds"][name] for name in ("R1_tilde", "R0")] == pytest.approx([0.889, 1.053], abs=5e-4)
     assert_rate(report, 0.0293)
     assert report["verdict"] == "persists"
@@ -69,13 +81,13 @@ def test_hiv_delay_leaves_the_orthant_although_re_is_below_one():
 
 
 def test_sirs():
-    report = jd.analyze("sirs", params={"sigma": 0.3}, paths=2)
+    report = jd.analyze("sirs", params={"sigma": 0.3}, paths=1, t_end=60)
     assert report["invasion_rate"]["value"] == pytest.approx(-0.1325672, abs=1e-5)
     own = jd.load_model("sirs", "persistence")
     free, endemic = find_equilibria(own)
     assert endemic.x == pytest.approx([13.36575077, 7.62306502, 3.63003096], abs=1e-8)
     assert rightmost_roots(own, free)[0] == pytest.approx(0.8498637, abs=1e-7)
-    rate = jd.sweep(own, stats={"r": "invasion_rate()"}, paths=2)["r"]
+    rate = jd.sweep(own, stats={"r": "invasion_rate()"}, paths=1, t_end=40)["r"]
     assert rate == pytest.approx(0.8498637, abs=1e-4)
 
 

@@ -37,7 +37,14 @@ def is_picture(name):
 
 
 def test_models(command):
-    assert [one["name"] for one in command("models --json")] == ["hiv", "hiv-delay", "hiv-full", "sirs", "svir", "svir-full"]
+    assert [one["name"] for one in command("models --json")] == [
+        "hiv",
+        "hiv-delay",
+        "hiv-full",
+        "sirs",
+        "svir",
+        "svir-full",
+    ]
     assert "1.23959" in command("models svir --preset persistence")
     assert command("models m.toml --source") == DECAY
     assert "[red]$5 or $6\\[/x]" in command("models m.toml")

@@ -25,7 +25,8 @@ def read(text, encoding_="utf-8", **options):
         'Date , Cases\r\n"12 Mar 2020","1,250"\r\n13 March 2020,\r\n"Mar 15, 2020",2.5',
         "Datum;Cases\n15.03.2020;2,5\n13.03.2020;.\n12.03.2020;1.250\n;\nQuelle: RKI;\n",
         "sep=;\ndate;cases;\n3/12/20;1 250;\n\n3/13/20;-;\n3/15/20;2,5;\n",
-        "Cases, by day\n\ndate\tcases\n(day)\t(n)\n2020/03/12\t1.25e3\n2020/03/13\t#N/A\n2020/03/15\t2.5\nTotal\t1252.5\n",
+        "Cases, by day\n\ndate\tcases\n(day)\t(n)\n2020/03/12\t1.25e3\n2020/03/13\t#N/A\n"
+        "2020/03/15\t2.5\nTotal\t1252.5\n",
         "Source,CDC\nExported,2021-01-01\n\ndate,cases\n43902,1250\n43903,X\n43905,2.5\n",
         '# a note, with "a quote\nyear month day cases\n2020  3 12 1250\n2020 Mar 13 NaN\n2020 3 15 2.5\n',
         '"cases" "date"\n"1" 1250 20200312\n"2" NA 20200313\n"3" 2.5 20200315\n',
@@ -48,7 +49,13 @@ def test_a_legacy_code_page_is_named():
 
 def test_a_workbook():
     book = openpyxl.Workbook()
-    for row in (["Weekly report"], [], ["date", "cases"], [datetime.date(2020, 3, 1), 1.336], [datetime.date(2020, 3, 8), "n/a"]):
+    for row in (
+        ["Weekly report"],
+        [],
+        ["date", "cases"],
+        [datetime.date(2020, 3, 1), 1.336],
+        [datetime.date(2020, 3, 8), "n/a"],
+    ):
         book.active.append(row)
     book.save("d.xlsx")
     assert jd.read_data("d.xlsx", unit="weeks")["cases"].fillna(0).to_dict() == {0: 1.336, 1: 0}

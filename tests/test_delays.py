@@ -102,7 +102,9 @@ def test_every_form_of_integral():
     """On x = exp(-t), each has a closed form."""
     forms = {
         "integral(s^2*exp(-s)*x(t - s), s, 0.13, h)": lambda t: np.exp(-t) * (0.77**3 - 0.13**3) / 3,
-        "integral(x*x(t - s) + 2*exp(-s)*x(t - s - h) + 1, s, 0, 1)": lambda t: np.exp(-2 * t) * (np.e - 1) + 2 * np.exp(0.77 - t) + 1,
+        "integral(x*x(t - s) + 2*exp(-s)*x(t - s - h) + 1, s, 0, 1)": lambda t: (
+            np.exp(-2 * t) * (np.e - 1) + 2 * np.exp(0.77 - t) + 1
+        ),
         "integral(log(x(t - s)*x) - s, s, 0, h)": lambda t: -2 * t * 0.77,
         "integral(x(t - s), s, 0, min(t, 1))": lambda t: np.exp(-t) * np.expm1(np.minimum(t, 1)),
         "integral(1/x(t - s), s, 0, h)/integral(exp(-s), s, 0, h)": np.exp,
@@ -114,13 +116,17 @@ def test_every_form_of_integral():
     stats = {f"s{index}": f"curve({text})" for index, text in enumerate(forms)}
     result = jd.sweep(decay, stats=stats, scheme="heun", t_end=2, dt=0.002, save_every=0.25, max_delay=2)
     for name, exact in zip(stats, forms.values(), strict=True):
-        np.testing.assert_allclose(result[name], exact(result["time"].values), rtol=2e-5, atol=1e-5, err_msg=stats[name])
+        np.testing.assert_allclose(
+            result[name], exact(result["time"].values), rtol=2e-5, atol=1e-5, err_msg=stats[name]
+        )
 
 
 def test_a_window_keeps_its_accuracy_through_a_long_decay():
     """The rate r solves r = b (1 - exp(-r h))/(r h) - 2, here with r = -1 and h = 1."""
     fading = model({"I": 1}, {"h": 1}, dI="(integral(I(t - s), s, 0, h)/(exp(1) - 1) - 2*I)*dt")
-    result = jd.sweep(fading, {"h": [1, 0.5]}, {"g": "growth(I)", "end": "final(I)"}, scheme="heun", t_end=100, burn_in=70, dt=0.005)
+    result = jd.sweep(
+        fading, {"h": [1, 0.5]}, {"g": "growth(I)", "end": "final(I)"}, scheme="heun", t_end=100, burn_in=70, dt=0.005
+    )
     assert result["end"][0] < 1e-40
     assert result["g"][0] == pytest.approx(-1, abs=1e-4)
 

@@ -27,7 +27,9 @@ def kernel_and_arguments(own, varied, precision, cpu=True, scheme="euler", **set
     run = resolve(own, {"precision": precision, "scheme": scheme})
     statistics = compile_statistics(run.model, {"a": f"mean({run.model.states[-1]})"})[1]
     plan, p = replace(plan_for(run), cpu=cpu), run.model.parameters
-    inputs = Inputs(np.array(list(p.values()), precision), np.full((1, 4), p[varied], precision), np.zeros(4, np.uint32))
+    inputs = Inputs(
+        np.array(list(p.values()), precision), np.full((1, 4), p[varied], precision), np.zeros(4, np.uint32)
+    )
     return Kernel(plan, statistics, (varied,), Tile(4, 128), 16, **settings), (inputs, None, np.int32([0, 100]))
 
 

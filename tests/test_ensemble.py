@@ -13,7 +13,13 @@ import jaxdelay as jd
 from jaxdelay.ensemble import layout, passes
 from jaxdelay.ensemble.kernel import Tile
 
-SMALL = model({"x": 1}, {"k": 1, "tau": 0.35}, dx="(1 - k*x(t - tau))*dt + 0.2*x*dW", thresholds={"R": "k*tau"}, run={"t_end": 4, "dt": 0.1})
+SMALL = model(
+    {"x": 1},
+    {"k": 1, "tau": 0.35},
+    dx="(1 - k*x(t - tau))*dt + 0.2*x*dW",
+    thresholds={"R": "k*tau"},
+    run={"t_end": 4, "dt": 0.1},
+)
 STATS = {kind: f"{kind}(x^2)" for kind in ("mean", "var", "min", "max", "final", "growth", "curve")}
 
 
@@ -25,7 +31,9 @@ def test_statistics_equal_those_of_the_paths():
     for name, values in (each | {"growth": np.log(x[:, -1] / x[:, 11]) / 2.9, "curve": x}).items():
         point, sd = grid.sel(k=1, tau=0.35), values.std(0, ddof=1)
         np.testing.assert_allclose(point[name], values.mean(0), rtol=1e-10)
-        np.testing.assert_allclose([point[f"{name}_sd"], point[f"{name}_se"]], [sd, sd / 300**0.5], rtol=1e-9, atol=1e-15)
+        np.testing.assert_allclose(
+            [point[f"{name}_sd"], point[f"{name}_se"]], [sd, sd / 300**0.5], rtol=1e-9, atol=1e-15
+        )
     assert grid["curve"].dims == ("k", "tau", "time")
     xr.testing.assert_allclose(grid["R"], grid["k"] * grid["tau"])
 

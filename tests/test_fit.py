@@ -29,7 +29,9 @@ def test_boarding_school_without_noise(law, start, expected, value):
 
 def test_boarding_school_likelihood():
     params = {"beta": 1.8, "gamma": 0.48, "sigma": 0.4}
-    values = [jd.log_likelihood(SCHOOL, IN_BED, {"in_bed": "poisson(I)"}, params=params, seed=seed) for seed in range(12)]
+    values = [
+        jd.log_likelihood(SCHOOL, IN_BED, {"in_bed": "poisson(I)"}, params=params, seed=seed) for seed in range(12)
+    ]
     assert_within(np.mean(values), stats.sem(values), -70.07, 0.02)
 
 
@@ -37,7 +39,9 @@ def test_boarding_school_from_a_poor_start():
     observe = {"in_bed": "poisson(I)"}
     result = jd.fit(SCHOOL, IN_BED, observe, ["beta", "gamma", "sigma"])
     assert result.method == "particle filter" and result.converged and result.effective_sample_size > 10
-    again = np.mean([jd.log_likelihood(SCHOOL, IN_BED, observe, params=result.estimates, seed=seed) for seed in range(5)])
+    again = np.mean(
+        [jd.log_likelihood(SCHOOL, IN_BED, observe, params=result.estimates, seed=seed) for seed in range(5)]
+    )
     assert again > -70 and abs(again - result.log_likelihood) < 4 * np.hypot(result.log_likelihood_se, 0.05)
     for name, value in {"beta": 1.88, "gamma": 0.487, "sigma": 0.41}.items():
         assert result.intervals[name][0] < value < result.intervals[name][1]
@@ -55,7 +59,9 @@ def test_profile_intervals_match_the_closed_form():
     result = jd.fit(own, data, {"x": "x"}, ["a", "sigma"], bounds={"a": (None, None)})
     mean, sd, cutoff = steps.mean(), steps.std(), stats.chi2.ppf(0.95, 1) / 2
     assert result.estimates == pytest.approx({"a": mean, "sigma": sd}, abs=2e-3)
-    assert result.intervals["a"] == pytest.approx(mean + np.array([-1, 1]) * sd * np.expm1(cutoff / 15) ** 0.5, abs=5e-3)
+    assert result.intervals["a"] == pytest.approx(
+        mean + np.array([-1, 1]) * sd * np.expm1(cutoff / 15) ** 0.5, abs=5e-3
+    )
     ends = [optimize.brentq(lambda r: 30 * np.log(r) + 15 / r**2 - 15 - cutoff, *side) for side in ((0.1, 1), (1, 9))]
     assert result.intervals["sigma"] == pytest.approx(sd * np.array(ends), rel=2e-3)
 
@@ -88,7 +94,10 @@ def test_the_interval_of_a_noise_that_is_absent_starts_at_zero():
     assert result.intervals["sigma"][0] == 0 and 0.02 < result.intervals["sigma"][1] < 0.15
 
 
-@pytest.mark.parametrize(("name", "preset", "noise", "dt"), [("hiv-delay", "persistence", "lam", 0.1), ("svir", "persistence", "sigma3", 0.02)])
+@pytest.mark.parametrize(
+    ("name", "preset", "noise", "dt"),
+    [("hiv-delay", "persistence", "lam", 0.1), ("svir", "persistence", "sigma3", 0.02)],
+)
 def test_intervals_cover_the_truth(name, preset, noise, dt):
     """A small version of experiments/recovery.py. True 95% intervals miss 5 of 20 once in 400 trials."""
     own = jd.load_model(name, preset)

@@ -32,7 +32,9 @@ def mutated(original, pieces):
         data = original
         for _ in range(draw(st.integers(1, 4))):
             at = draw(st.integers(0, len(data)))
-            data = data[:at] + draw(st.sampled_from(pieces) | st.binary(max_size=2)) + data[at + draw(st.integers(0, 8)) :]
+            data = (
+                data[:at] + draw(st.sampled_from(pieces) | st.binary(max_size=2)) + data[at + draw(st.integers(0, 8)) :]
+            )
         return data
 
     return strategy()
@@ -50,7 +52,12 @@ def test_expressions(drift, a, b, threshold):
     check_model(lambda: load_text(toml({"x": 1, "y": 1}, {"k": 1}, dx=f"({drift})*dt", dy="x*dW", **tables)))
 
 
-@given(mutated((ROOT / "jaxdelay/models/sirs.toml").read_bytes(), [b"", b"\n", b'"', b"[", b"]", b"=", b".", b"{}", b"inf", b"9" * 400, b"1979-05-27"]))
+@given(
+    mutated(
+        (ROOT / "jaxdelay/models/sirs.toml").read_bytes(),
+        [b"", b"\n", b'"', b"[", b"]", b"=", b".", b"{}", b"inf", b"9" * 400, b"1979-05-27"],
+    )
+)
 def test_model_files(raw):
     Path("m.toml").write_bytes(raw)
     check_model(lambda: jd.load_model("m.toml", "persistence"))
@@ -64,16 +71,58 @@ def check_data(raw, time=None):
         assert (frame.dtypes == "float64").all()
 
 
-CELLS = ["date", "t", "year", "week", "month", "day", "n", "", "1", "53", "2020", "9999", "-1", "1,250", "1.5", "1e999", "NA", '"', "#", "Total"]
-CELLS += ["2020-02-30", "2020-03-01", "01/02/2020", "13.01.20", "2020-W53", "Mar 2020", "0001-01-01 00:00+05", "9999-12-31 23:59", "٣", "5%"]
+CELLS = [
+    "date",
+    "t",
+    "year",
+    "week",
+    "month",
+    "day",
+    "n",
+    "",
+    "1",
+    "53",
+    "2020",
+    "9999",
+    "-1",
+    "1,250",
+    "1.5",
+    "1e999",
+    "NA",
+    '"',
+    "#",
+    "Total",
+]
+CELLS += [
+    "2020-02-30",
+    "2020-03-01",
+    "01/02/2020",
+    "13.01.20",
+    "2020-W53",
+    "Mar 2020",
+    "0001-01-01 00:00+05",
+    "9999-12-31 23:59",
+    "٣",
+    "5%",
+]
 
 
-@given(st.lists(st.lists(st.sampled_from(CELLS), max_size=4), max_size=6), st.sampled_from(",;\t |"), st.sampled_from([None, "t", "year+week", "date"]))
+@given(
+    st.lists(st.lists(st.sampled_from(CELLS), max_size=4), max_size=6),
+    st.sampled_from(",;\t |"),
+    st.sampled_from([None, "t", "year+week", "date"]),
+)
 def test_tables(rows, separator, time):
     check_data("\n".join(separator.join(row) for row in rows).encode(), time)
 
 
-@given(mutated(b"Title\ndate;n;year;week\n12.03.2020 10:00;1.250;2020;11\n13.03.2020;2,5;2020;12\nTotal;3\n", [c.encode() for c in [*CELLS, "\n", ";"]]), st.sampled_from([None, "year+week", "n"]))
+@given(
+    mutated(
+        b"Title\ndate;n;year;week\n12.03.2020 10:00;1.250;2020;11\n13.03.2020;2,5;2020;12\nTotal;3\n",
+        [c.encode() for c in [*CELLS, "\n", ";"]],
+    ),
+    st.sampled_from([None, "year+week", "n"]),
+)
 def test_damaged_text(raw, time):
     check_data(raw, time)
 

@@ -20,14 +20,18 @@ def test_the_filter_and_its_gradient_match_a_kalman_filter(x64):
     def exact(**change):
         return kalman(**POINT | change, dt=0.1, steps=STEPS, values=VALUES)
 
-    function = jd.likelihood_function(LINEAR, DATA, {"y": "normal(x, error)"}, list(POINT), max_delay=0.6, particles=20_000)
+    function = jd.likelihood_function(
+        LINEAR, DATA, {"y": "normal(x, error)"}, list(POINT), max_delay=0.6, particles=20_000
+    )
     both = jax.jit(jax.value_and_grad(function))
     values, slopes = zip(*(both(POINT, jax.random.key(seed)) for seed in range(16)), strict=True)
     assert_within(logsumexp(values) - np.log(16), stats.sem(values), exact())
     for name, value in POINT.items():
         own = [slope[name] for slope in slopes]
         assert stats.sem(own) < 0.05
-        assert_within(np.mean(own), stats.sem(own), (exact(**{name: value + 1e-6}) - exact(**{name: value - 1e-6})) / 2e-6)
+        assert_within(
+            np.mean(own), stats.sem(own), (exact(**{name: value + 1e-6}) - exact(**{name: value - 1e-6})) / 2e-6
+        )
     tuned = jd.log_likelihood(LINEAR, DATA, {"y": "normal(x, error)"}, particles=20_000, max_delay=0.6, seed=3)
     assert tuned == pytest.approx(values[3], abs=1e-9)
 
@@ -35,7 +39,13 @@ def test_the_filter_and_its_gradient_match_a_kalman_filter(x64):
 def test_the_laws_change_and_missing_values_without_noise():
     own = model({"C": 1}, dC="4*dt", run={"dt": 0.5})
     data = pd.DataFrame({"a": [4.5, 9], "b": [6, np.nan], "c": [0, 7], "d": [3, 11], "e": [3, 11]}, [1, 3.1])
-    observe = {"a": "normal(C, 2)", "b": "lognormal(C, 0.5)", "c": "poisson(change(C))", "d": "negbin(C(t - 1), size)", "e": "negbin(C, 1e15)"}
+    observe = {
+        "a": "normal(C, 2)",
+        "b": "lognormal(C, 0.5)",
+        "c": "poisson(change(C))",
+        "d": "negbin(C(t - 1), size)",
+        "e": "negbin(C, 1e15)",
+    }
     expected = [
         stats.norm.logpdf([4.5, 9], [5, 13], 2),
         stats.lognorm.logpdf([6], 0.5, scale=5),
@@ -43,12 +53,16 @@ def test_the_laws_change_and_missing_values_without_noise():
         stats.nbinom.logpmf([3, 11], 2, 2 / (2 + np.array([1, 9]))),
         stats.poisson.logpmf([3, 11], [5, 13]),
     ]
-    assert jd.log_likelihood(own, data, observe, params={"size": 2}) == pytest.approx(np.concatenate(expected).sum(), abs=1e-9)
+    assert jd.log_likelihood(own, data, observe, params={"size": 2}) == pytest.approx(
+        np.concatenate(expected).sum(), abs=1e-9
+    )
 
 
 def test_transitions_of_a_linear_delay_equation_are_exact(x64):
     """With delayed values from the data, each transition is Gaussian."""
-    own = model({"x": 1}, {"a": 0.7, "k": 1.0, "sigma": 0.5}, dx="(sin(t) - a*x - k*x(t - 0.85))*dt + sigma*dW", run={"dt": 0.1})
+    own = model(
+        {"x": 1}, {"a": 0.7, "k": 1.0, "sigma": 0.5}, dx="(sin(t) - a*x - k*x(t - 0.85))*dt + sigma*dW", run={"dt": 0.1}
+    )
     steps, x = np.r_[0, STEPS], np.r_[1, np.nan_to_num(VALUES)]
 
     def exact(sigma):

@@ -122,7 +122,13 @@ def test_full_models_extend_the_small_ones(name, births, deaths):
 @pytest.mark.filterwarnings("ignore:.*went negative")
 @pytest.mark.parametrize(
     ("preset", "scheme", "dt", "share"),
-    [("fig5", "nsfd", 0.1, 0.96), ("fig5", "nsfd", 0.5, 0.99), ("fig4", "nsfd", 0.1, 0), ("fig4", "sstm", 0.1, 0.21), ("fig4", "sstm", 0.5, 1)],
+    [
+        ("fig5", "nsfd", 0.1, 0.96),
+        ("fig5", "nsfd", 0.5, 0.99),
+        ("fig4", "nsfd", 0.1, 0),
+        ("fig4", "sstm", 0.1, 0.21),
+        ("fig4", "sstm", 0.5, 1),
+    ],
 )
 def test_the_svir_papers_schemes_do_not_stay_positive(preset, scheme, dt, share):
     result = jd.sweep(jd.load_model("svir", preset), stats="final(I)", scheme=scheme, dt=dt, paths=4000)

@@ -4,7 +4,14 @@ from helpers import model
 
 import jaxdelay as jd
 
-DECAY = model({"I": 1}, {"k": 1, "s": 0.1}, top='title = "$x^{$"', dI="-k*I*dt + s*I*dW", thresholds={"R": "k + s"}, run={"t_end": 1, "dt": 0.1})
+DECAY = model(
+    {"I": 1},
+    {"k": 1, "s": 0.1},
+    top='title = "$x^{$"',
+    dI="-k*I*dt + s*I*dW",
+    thresholds={"R": "k + s"},
+    run={"t_end": 1, "dt": 0.1},
+)
 
 
 def lines(ax):

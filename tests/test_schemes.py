@@ -89,7 +89,9 @@ def test_positive_stays_positive_and_finite(dt):
 
 def test_positive_meets_the_extinction_rate_of_fig5():
     """(gamma1 + mu + sigma3^2/2)(R0s - 1), the paper's bound, which is tight to 0.001."""
-    result = jd.sweep(jd.load_model("svir", "fig5"), stats={"g": "growth(I)"}, scheme="positive", dt=0.002, burn_in=50, paths=512)
+    result = jd.sweep(
+        jd.load_model("svir", "fig5"), stats={"g": "growth(I)"}, scheme="positive", dt=0.002, burn_in=50, paths=512
+    )
     assert_within(result["g"], result["g_se"], 3.625 * (0.855317 - 1))
 
 

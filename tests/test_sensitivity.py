@@ -41,17 +41,20 @@ POINTS = {
     "svir": {"tau1": 0.737, "sigma3": 0.3, "beta1": 12},
     "sirs": {"h": 0.737, "sigma": 0.03, "beta": 0.1},
 }
-QUICK = {("hiv", "milstein"), ("hiv", "positive"), ("hiv-delay", "nsfd"), ("hiv-delay", "sstm"), ("svir", "euler"), ("sirs", "heun")}
+QUICK = {("hiv", "positive"), ("hiv-delay", "sstm"), ("sirs", "euler")}
 
 
 @pytest.mark.filterwarnings("ignore:the true solution")
 @pytest.mark.parametrize(
-    ("name", "scheme"), [pytest.param(n, s, marks=() if (n, s) in QUICK else pytest.mark.slow) for n in POINTS for s in SCHEMES]
+    ("name", "scheme"),
+    [pytest.param(n, s, marks=() if (n, s) in QUICK else pytest.mark.slow) for n in POINTS for s in SCHEMES],
 )
 def test_forward_reverse_and_differences_agree(name, scheme):
     own, point = jd.load_model(name), POINTS[name]
     options = {"scheme": scheme, "t_end": 2, "dt": 0.02, "paths": 4}
-    forward, reverse = (jd.sensitivity(own, None, list(point), params=point, mode=m, **options) for m in ("forward", "reverse"))
+    forward, reverse = (
+        jd.sensitivity(own, None, list(point), params=point, mode=m, **options) for m in ("forward", "reverse")
+    )
     steps = 1e-6 * np.vstack([np.eye(len(point)), -np.eye(len(point))])
     table = pd.DataFrame(list(point.values()) + steps, columns=list(point))
     values = jd.sweep(own, table, {"v": forward.attrs["of"]}, **options)["v"].values.reshape(2, -1)
@@ -72,7 +75,9 @@ def test_curves_grids_stores_and_history_parameters():
 def test_on_the_grid_the_derivative_is_from_the_right_and_compiles_once():
     own = model({"x": "t^2"}, {"tau": 0.3}, dx="x(t - tau)*dt")
     with compilations() as seen:
-        slopes = [jd.sensitivity(own, "final(x)", params={"tau": tau}, t_end=0.1, dt=0.1, max_delay=0.3) for tau in (0.3, 0.1)]
+        slopes = [
+            jd.sensitivity(own, "final(x)", params={"tau": tau}, t_end=0.1, dt=0.1, max_delay=0.3) for tau in (0.3, 0.1)
+        ]
     assert [float(result["gradient"][0]) for result in slopes] == pytest.approx([0.16 - 0.09, 0.04 - 0.01])
     assert len(seen) == 1
 

@@ -16,7 +16,13 @@ from helpers import toml
 import jaxdelay as jd
 from jaxdelay.ensemble import store
 
-TEXT = toml({"x": 1}, {"k": 1, "tau": 0.35}, dx="(1 - k*x(t - tau))*dt + 0.2*x*dW", thresholds={"R": "k"}, run={"t_end": 40, "dt": 0.01})
+TEXT = toml(
+    {"x": 1},
+    {"k": 1, "tau": 0.35},
+    dx="(1 - k*x(t - tau))*dt + 0.2*x*dW",
+    thresholds={"R": "k"},
+    run={"t_end": 40, "dt": 0.01},
+)
 VARY = {"k": np.linspace(0.5, 1.5, 48), "tau": [0.1, 0.35]}
 STATS = {"level": "mean(x)", "course": "curve(x)"}
 OPTIONS = {"paths": 512, "save_every": 20}

@@ -64,8 +64,10 @@ def analyze(model: Model | str, *, progress: bool | None = None, **options: Unpa
         notes.append(f"No invasion rate: {reason}.")
     else:
         rate = _invasion_rate(model, span if eq.reads else 0, options, rest, progress)
-        margin = 3 * rate["se"] + rate["bias"]
-        verdict = "persists" if rate["value"] > margin else "dies out" if rate["value"] < -margin else "too close to call"
+        margin = 3 * rate["se"] + rate["bias"]  # NaN for a single noisy path, which decides nothing
+        verdict = (
+            "persists" if rate["value"] > margin else "dies out" if rate["value"] < -margin else "too close to call"
+        )
         if verdict == "dies out" and any(one["stable"] and not one["disease_free"] for one in equilibria):
             notes.append("The verdict is for a rare infection. Without noise, an endemic equilibrium is stable.")
     return {
@@ -108,7 +110,7 @@ def _invasion_rate(
             burn_in=steps // 2 * dt, save_every=dt, progress=progress, **rest,
         )  # fmt: skip
         value, se = float(result["rate_"]), float(result["rate__se"])
-        drift = math.inf if last is None else max(abs(value - last[0]) - 3 * math.hypot(se, last[1]), 0)
+        drift = math.inf if last is None else max(abs(value - last[0]) - 3 * np.nan_to_num(math.hypot(se, last[1])), 0)
         settled = not drift > min(3e-4, 1e-3 * step.rate)
         if settled or (last and steps > _MAX_STEPS):
             break

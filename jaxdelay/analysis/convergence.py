@@ -73,7 +73,7 @@ def convergence(
         for _, moments in workers.map(cut.parts(paths)):
             total = total.merge(moments) if total else moments
     assert total is not None
-    advice.report_paths(run, *(total.mean[flag].max() for flag in FLAGS), statistics=True)
+    advice.report_paths(run, [total.mean[flag].max() for flag in FLAGS], statistics=True)
     steps, strong = run.dt / 2.0 ** np.arange(levels), np.sqrt(total.mean["square"])
     with np.errstate(all="ignore"):
         errors = {

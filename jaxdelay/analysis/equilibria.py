@@ -104,7 +104,9 @@ def find_equilibria(model: Model) -> list[Equilibrium]:
             step /= np.maximum(np.abs(step).max(1) / (3 * np.abs(x).max(1) + scale), 1)[:, None]
             x = np.maximum(x + step, x / 10) if eq.nonnegative else x + step
     reach = np.abs(x).max(1, keepdims=True) + 1e-6 * scale
-    settled = (np.abs(step) <= 1e-8 * reach).all(1) & (np.abs(value) <= 1e-9 * np.abs(slope).sum(2) * reach + 1e-300).all(1)
+    settled = (np.abs(step) <= 1e-8 * reach).all(1) & (
+        np.abs(value) <= 1e-9 * np.abs(slope).sum(2) * reach + 1e-300
+    ).all(1)
     x[np.abs(x) < 1e-12 * reach] = 0
     found: list[Equilibrium] = []
     for index in sorted(np.flatnonzero(sound & settled), key=lambda i: np.abs(x[i] - start).sum()):

@@ -17,7 +17,9 @@ _READING = f.stack(
     click.option("--start", metavar="TIME", help="The first time to keep: a date or a number, as in the file."),
     click.option("--end", metavar="TIME", help="The last time to keep."),
     click.option("--origin", metavar="TIME", help="The time that becomes 0."),
-    click.option("--unit", metavar="UNIT", help="One unit of model time: hours, days, weeks, months, years or a number."),
+    click.option(
+        "--unit", metavar="UNIT", help="One unit of model time: hours, days, weeks, months, years or a number."
+    ),
     click.option("--dayfirst/--monthfirst", default=None, help="How to read a date like 01/02/2020."),
     click.option("--weeks", type=click.Choice(["iso", "mmwr"]), help="The numbering of weeks."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
@@ -44,9 +46,16 @@ def data(**flags: Any) -> None:
     if flags["as_json"]:
         print_json({"time": frame.index.to_numpy(), "columns": {name: frame[name].to_numpy() for name in frame}})
     elif len(frame) <= MAX_ROWS and frame.shape[1] <= 6:
-        table("", ["time", *frame], [[f"{value:.10g}" if value == value else None for value in row] for row in frame.itertuples()])
+        table(
+            "",
+            ["time", *frame],
+            [[f"{value:.10g}" if value == value else None for value in row] for row in frame.itertuples()],
+        )
     else:
-        rows = [[name, own.count(), *(own.dropna().iloc[[0, -1]] if own.count() else [None] * 2), own.min(), own.max()] for name, own in frame.items()]
+        rows = [
+            [name, own.count(), *(own.dropna().iloc[[0, -1]] if own.count() else [None] * 2), own.min(), own.max()]
+            for name, own in frame.items()
+        ]
         title = f"Times {frame.index[0]:g} to {frame.index[-1]:g}"
         table(title, ["column", "values", "first", "last", "lowest", "highest"], rows)
 

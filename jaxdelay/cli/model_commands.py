@@ -34,7 +34,9 @@ def models(name: str | None, preset: str | None, source: bool, as_json: bool) ->
     for key in ("define", "parameters", "history", "initial", "thresholds", "run"):
         if about[key]:
             table("", [key, ""], about[key].items())
-    return click.echo("\n".join(f"{key.capitalize()}: {', '.join(about[key]) or 'none'}" for key in ("noises", "presets")))
+    return click.echo(
+        "\n".join(f"{key.capitalize()}: {', '.join(about[key]) or 'none'}" for key in ("noises", "presets"))
+    )
 
 
 def _describe(model: Any) -> dict[str, Any]:

@@ -63,7 +63,11 @@ def save_figure(figure: Any, path: Path) -> None:
 
 
 def deliver(
-    result: Any, flags: dict[str, Any], tabulate: Callable[[Any], None], draw: Callable[[Any], Any], as_json: Any = dataset_json
+    result: Any,
+    flags: dict[str, Any],
+    tabulate: Callable[[Any], None],
+    draw: Callable[[Any], Any],
+    as_json: Any = dataset_json,
 ) -> None:
     """Save first and draw last, so that a plot that fails loses nothing."""
     if flags["out"]:

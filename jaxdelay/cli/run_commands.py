@@ -13,11 +13,16 @@ from jaxdelay.files import check_target
 
 _DATASET = f.output_flags(".nc", ".csv")
 _PATH_VIEW = f.stack(
-    click.option("--kind", type=click.Choice(["paths", "phase", "density"]), default="paths", help="The plot of paths."),
+    click.option(
+        "--kind", type=click.Choice(["paths", "phase", "density"]), default="paths", help="The plot of paths."
+    ),
     click.option("--show", multiple=True, metavar="NAMES", help="The states or statistics to plot."),
 )
 _THRESHOLD = click.option(
-    "--threshold", multiple=True, metavar="NAME[=LEVEL]", help="Plot where a threshold or statistic crosses 1, or LEVEL."
+    "--threshold",
+    multiple=True,
+    metavar="NAME[=LEVEL]",
+    help="Plot where a threshold or statistic crosses 1, or LEVEL.",
 )
 
 
@@ -39,7 +44,9 @@ def simulate(**flags: Any) -> None:
 
     model, options = f.model_and_options(flags)
     require_known("state in --show", f.listed(flags["show"]), model.states)
-    deliver(jd.simulate(model, **options), flags, tables.paths, lambda run: _draw_paths(run, flags), tables.final_summary)
+    deliver(
+        jd.simulate(model, **options), flags, tables.paths, lambda run: _draw_paths(run, flags), tables.final_summary
+    )
 
 
 @click.command()
@@ -126,7 +133,9 @@ def plot(result: str, out: str, at: tuple[str, ...], **flags: Any) -> None:
     target = check_target(out, f.PICTURES)
     loaded: Any = jd.load_result(result)
     for name, value in f.pairs("--at", at, f.number).items():
-        require_known("dimension", [name], [dim for dim in getattr(loaded, "dims", ()) if loaded[dim].dtype.kind in "fi"])
+        require_known(
+            "dimension", [name], [dim for dim in getattr(loaded, "dims", ()) if loaded[dim].dtype.kind in "fi"]
+        )
         nearest = float(loaded[name].values[abs(loaded[name].values - value).argmin()])
         if abs(nearest - value) > 1e-6 * abs(value):
             raise JaxdelayError(f"{name} has no value {value:g}; the nearest is {nearest:.8g}")
@@ -138,7 +147,7 @@ def plot(result: str, out: str, at: tuple[str, ...], **flags: Any) -> None:
     elif job == "sweep":
         figure = jd.plots.sweep(loaded, f.listed(flags["show"]) or None, threshold=_levels(flags["threshold"]))
     else:
-        figure = {"fit": jd.plots.fit, "convergence": jd.plots.convergence}.get(job, jd.plots.sensitivity)(loaded)
+        figure = getattr(jd.plots, job.removeprefix("global_"))(loaded)
     save_figure(figure, target)
 
 

@@ -24,7 +24,9 @@ def final_summary(run: Any) -> dict[str, Any]:
         last = run[name].values[:, -1].astype(float)
         with np.errstate(all="ignore"):
             spread = {"mean": last.mean(), "sd": last.std(ddof=1) if len(last) > 1 else math.nan}
-            states[name] = spread | dict(zip(("q05", "median", "q95"), np.quantile(last, [0.05, 0.5, 0.95]), strict=True))
+            states[name] = spread | dict(
+                zip(("q05", "median", "q95"), np.quantile(last, [0.05, 0.5, 0.95]), strict=True)
+            )
     return {"attrs": run.attrs, "final": states, **{flag: run[flag].values.mean() for flag in _FLAGS}}
 
 
@@ -44,7 +46,11 @@ def points(result: Any) -> None:
         rows = []
         for name in (*names, *thresholds, *_FLAGS):
             whole = result[name]
-            parts = {f" by {p}": whole.sel(parameter=p) for p in whole["parameter"].values} if "parameter" in whole.dims else {"": whole}
+            parts = (
+                {f" by {p}": whole.sel(parameter=p) for p in whole["parameter"].values}
+                if "parameter" in whole.dims
+                else {"": whole}
+            )
             for suffix, part in parts.items():
                 values = part.values[np.isfinite(part.values)]
                 ends = np.quantile(values, [0, 0.5, 1]) if values.size else [None] * 3
@@ -56,9 +62,14 @@ def points(result: Any) -> None:
     axes = [*json.loads(result.attrs["varied"]), *(["parameter"] if "parameter" in frame else [])]
     plain = [*thresholds, *(flag for flag in _FLAGS if frame[flag].any())]
     rows = [
-        [*row[axes], *(show(row[name], row[f"{name}_se"]) for name in names), *row[plain]] for _, row in frame.iterrows()
+        [*row[axes], *(show(row[name], row[f"{name}_se"]) for name in names), *row[plain]]
+        for _, row in frame.iterrows()
     ]
-    table(_title(result) + (f", {result.attrs['of']}" if "of" in result.attrs else ""), [*axes, *labels.values(), *plain], rows)
+    table(
+        _title(result) + (f", {result.attrs['of']}" if "of" in result.attrs else ""),
+        [*axes, *labels.values(), *plain],
+        rows,
+    )
 
 
 def indices(result: Any) -> None:
@@ -104,6 +115,8 @@ def analysis(report: dict[str, Any]) -> None:
 
 
 def fit(result: Any) -> None:
-    rows = [[name, result.estimates[name], f"{low:.5g} to {high:.5g}"] for name, (low, high) in result.intervals.items()]
+    rows = [
+        [name, result.estimates[name], f"{low:.5g} to {high:.5g}"] for name, (low, high) in result.intervals.items()
+    ]
     table(result.attrs["title"] or result.attrs["model"], ["parameter", "estimate", "95% interval"], rows)
     click.echo("\n".join([f"By {result.summary}", *(f"Note: {note}" for note in result.notes)]))

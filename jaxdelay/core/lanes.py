@@ -20,7 +20,7 @@ def lanewise(function: Callable[..., Any], *args: Any, dtype: Any = None) -> Any
     shapes = [(1,) * (len(shape) - np.ndim(leaf)) + np.shape(leaf) for leaf in leaves]
 
     def call(*values: Any) -> Any:
-        return jax.tree.map(lambda value: jnp.asarray(value, dtype), function(*tree.unflatten(values)))
+        return jax.tree.map(lambda value: jnp.asarray(value, dtype), function(*jax.tree.unflatten(tree, values)))
 
     mapped: Callable[..., Any] = call
     for axis in reversed(range(len(shape))):

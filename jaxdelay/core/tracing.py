@@ -68,7 +68,7 @@ def trace(
     switches: set[Input] = set()
     bare = set(closed.jaxpr.invars if guards else ())
     uses = _follow(closed.jaxpr, [frozenset([item]) for item in inputs], bare, switches)
-    return Traced(tree.unflatten(uses), frozenset(switches))
+    return Traced(jax.tree.unflatten(tree, uses), frozenset(switches))
 
 
 def _follow(jaxpr: Any, inputs: Sequence[Uses], bare: set[Any], switches: set[Input]) -> list[Uses]:

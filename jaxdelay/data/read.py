@@ -73,11 +73,15 @@ def read_data(
         days = _between(table, days, dated, start, end)
         _require_distinct(table, clock, days, dated)
         names = [table.find(name) for name in _listed(columns)] if columns else _numeric(table, clock)
-        frame = pd.DataFrame({name: table.numbers(name) for name in names}, _model_time(table, clock, days, dated, origin, unit))
+        frame = pd.DataFrame(
+            {name: table.numbers(name) for name in names}, _model_time(table, clock, days, dated, origin, unit)
+        )
     if not frame.index.is_monotonic_increasing:
         table.notes.append("the rows were put in time order")
     if gaps := int(frame.isna().sum().sum()):
-        written = sorted({cell for name in names for cell in table.cells(name) if cells.is_missing(cell, table.missing)})
+        written = sorted(
+            {cell for name in names for cell in table.cells(name) if cells.is_missing(cell, table.missing)}
+        )
         table.notes.append(f"{gaps:,} values are missing, written as {', '.join(cell or 'empty' for cell in written)}")
     frame = frame.sort_index()
     frame.attrs["notes"] = table.notes
@@ -136,15 +140,21 @@ def _require_distinct(table: Table, clock: list[str], days: np.ndarray, dated: b
         return
     when = days[repeated][0]
     first, second = (table.rows[index].line for index in np.flatnonzero(days == when)[:2])
-    splits = [n for n in table.names if n not in clock and len(set(zip(days, table.cells(n), strict=True))) == len(days)]
+    splits = [
+        n for n in table.names if n not in clock and len(set(zip(days, table.cells(n), strict=True))) == len(days)
+    ]
     advice = "Remove or add up the repeated rows"
     if splits:
         name = min(splits, key=lambda name: len(set(table.cells(name))))
         if name.casefold() in ("week", "month", "day"):
             advice = f"If {name} is part of the time, give time='{'+'.join([*clock, name])}' (--time)"
         elif len(set(table.cells(name))) <= max(2, len(days) / 2):
-            advice = f"The column {name} tells them apart: choose rows with where (--where {name}={table.cells(name)[0]})"
-    raise JaxdelayError(f"the time {times.show(when) if dated else f'{when:g}'} repeats, on lines {first} and {second}. {advice}")
+            advice = (
+                f"The column {name} tells them apart: choose rows with where (--where {name}={table.cells(name)[0]})"
+            )
+    raise JaxdelayError(
+        f"the time {times.show(when) if dated else f'{when:g}'} repeats, on lines {first} and {second}. {advice}"
+    )
 
 
 def _numeric(table: Table, clock: list[str]) -> list[str]:

@@ -56,7 +56,9 @@ class Table:
         for row in self.rows:
             if any(row.cells[len(self.names) :]) or (self.separator == " " and len(row.cells) < len(self.names)):
                 hint = " Put quotes around numbers that hold a comma." if self.separator == "," else ""
-                raise JaxdelayError(f"line {row.line} has {len(row.cells)} fields, and the header {len(self.names)}.{hint}")
+                raise JaxdelayError(
+                    f"line {row.line} has {len(row.cells)} fields, and the header {len(self.names)}.{hint}"
+                )
         if self.separator and (short := [row.line for row in self.rows if len(row.cells) < len(self.names)]):
             self.notes.append(f"{len(short)} rows, from line {short[0]}, end early: their last columns are missing")
 
@@ -80,7 +82,9 @@ class Table:
         """The column's decimal mark: from its own cells, or else from the rest of the file."""
         present = self.present(name)
         if self.decimal or (own := cells.marks(present)):
-            return self.decimal or max(sorted(own, reverse=True), key=lambda m: sum(m in cells.readings(c) for c in present))
+            return self.decimal or max(
+                sorted(own, reverse=True), key=lambda m: sum(m in cells.readings(c) for c in present)
+            )
         doubtful = [cell for cell in present if len(set(cells.readings(cell).values())) > 1]
         if not doubtful or self.separator == ",":
             return "."
@@ -103,7 +107,9 @@ class Table:
             count -= 1
         if count < len(self.rows):
             first = self.rows[count]
-            self.notes.append(f"a footer is left out, from line {first.line}: {shorten(' '.join(first.cells).strip(), 40)}")
+            self.notes.append(
+                f"a footer is left out, from line {first.line}: {shorten(' '.join(first.cells).strip(), 40)}"
+            )
         self.rows = self.rows[:count]
         if not count:
             raise JaxdelayError("it has no rows of data")
@@ -167,7 +173,9 @@ def _locate(rows: list[Row], separator: str, wanted: Collection[str]) -> Table |
         header, body = above[-1], rows  # a header behind #, as numpy.savetxt writes it
     else:
         return None
-    notes = [f"the header is on line {header.line}" + (", and the lines above it are left out" if start and start[0] else "")]
+    notes = [
+        f"the header is on line {header.line}" + (", and the lines above it are left out" if start and start[0] else "")
+    ]
     if start and start[1] > start[0] + 1:
         notes.append(f"line {rows[start[0] + 1].line}, under the header, holds no values and is left out")
     if repeats := [row.line for row in body if row.cells == header.cells]:

@@ -30,7 +30,9 @@ def time_columns(table: Table, time: str | Sequence[str] | None) -> list[str]:
             raise JaxdelayError("time must name one column, or year+week, year+month or year+month+day")
         return names
     named = {name.casefold(): name for name in table.names}
-    dated = [n for n in table.names if 2 * sum(map(cells.is_date, table.present(n)[:200])) > len(table.present(n)[:200])]
+    dated = [
+        n for n in table.names if 2 * sum(map(cells.is_date, table.present(n)[:200])) > len(table.present(n)[:200])
+    ]
     options = [[name] for name in dated if not re.fullmatch(r"column\d+", name)]
     options = options or [[named[key]] for key in _DATE_NAMES if key in named]
     for keys in (("year", "month", "day"), ("year", "week"), ("year", "month")):
@@ -57,7 +59,8 @@ def read_times(table: Table, names: list[str], dayfirst: bool | None, weeks: str
         return _checked(table, names, [_days(*part, *[1] * (3 - len(part))) for part in zip(*parts, strict=True)]), True
     (column,) = columns
     if all(matches := [re.fullmatch(r"(\d{4})[- ]?[wW](\d\d?)", cell) for cell in column]):
-        return _weeks(table, *([int(match[group]) for match in matches if match] for group in (1, 2)), weeks), True
+        years, counts = ([int(match[group]) for match in matches if match] for group in (1, 2))
+        return _weeks(table, years, counts, weeks), True
     if any(map(cells.is_date, column)) or all(re.fullmatch(r"(1[89]|20)\d\d[01]\d[0-3]\d", cell) for cell in column):
         return _dates(table, names[0], column, dayfirst), True
     numbers = _checked(table, names, list(table.numbers(names[0])))
@@ -136,7 +139,9 @@ def _weeks(table: Table, years: list[int], weeks: list[int], system: str | None)
         return first + 7 * (week - 1) if week > 0 and first + 7 * (week - 1) < following else np.nan
 
     shifts = {name: shift for name, shift in (("iso", 3), ("mmwr", 4)) if system in (None, name)}
-    options = {name: np.array([start(*pair, s) for pair in zip(years, weeks, strict=True)]) for name, s in shifts.items()}
+    options = {
+        name: np.array([start(*pair, s) for pair in zip(years, weeks, strict=True)]) for name, s in shifts.items()
+    }
     valid = {name: days for name, days in options.items() if not np.isnan(days).any()}
     if not valid:
         bad = max(int(np.argmax(np.isnan(days))) for days in options.values())

@@ -75,7 +75,9 @@ def global_sensitivity(
 
     indices = function(box, points, run.seed, evaluate)
     attrs = run.attrs("global_sensitivity", of=text, method=method, points=points, ranges=box)
-    return xr.Dataset({k: ("parameter", np.asarray(v, float)) for k, v in indices.items()}, {"parameter": list(box)}, attrs)
+    return xr.Dataset(
+        {k: ("parameter", np.asarray(v, float)) for k, v in indices.items()}, {"parameter": list(box)}, attrs
+    )
 
 
 def _problem(box: Ranges) -> dict[str, Any]:

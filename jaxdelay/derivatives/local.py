@@ -141,7 +141,9 @@ class _Slopes(Job):
     def doubts(self, chunk: Columns) -> dict[str, int]:
         found, axis = super().doubts(chunk), chunk["diverged"].ndim
         unsound = lost_points(chunk, "gradient") & ~lost_points(chunk, "value")
-        found["the gradient is not finite: it overflows, or the equations have no derivative on some path"] = unsound.sum()
+        found["the gradient is not finite: it overflows, or the equations have no derivative on some path"] = (
+            unsound.sum()
+        )
         for index, name in enumerate(self.wrt):
             effective, elasticity = (np.take(chunk[key], index, axis) for key in ("effective_paths", "elasticity"))
             doubtful = {

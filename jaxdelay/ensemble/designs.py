@@ -48,7 +48,9 @@ class Design:
             ends = [pick(v) for v in self.values.values() for pick in (np.argmin, np.argmax)]
             rows = np.append(ends, rng.integers(self.shape[0], size=count))
             return {name: values[rows] for name, values in self.values.items()}
-        halves = {k: (rng.choice([v.min(), v.max()], size // 2), rng.choice(v, size // 2)) for k, v in self.values.items()}
+        halves = {
+            k: (rng.choice([v.min(), v.max()], size // 2), rng.choice(v, size // 2)) for k, v in self.values.items()
+        }
         return {name: np.concatenate(pair) for name, pair in halves.items()}
 
 

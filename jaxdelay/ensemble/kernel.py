@@ -33,10 +33,10 @@ class Tile(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    fixed: Array  # every parameter, in the model's order
-    varied: Array  # (varied parameter, point)
-    counters: Array  # uint32: the two words of the seed, the first path, and the steps of burn-in
-    increments: Named | None = None  # (step, path)
+    fixed: Any  # every parameter, in the model's order
+    varied: Any  # (varied parameter, point)
+    counters: Any  # uint32: the two words of the seed, the first path, and the steps of burn-in
+    increments: dict[str, Any] | None = None  # (step, path)
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,9 @@ class Kernel:
             carry = (state, watcher.start(state))
 
         def leg(carry: Any, steps: Any, block: int) -> tuple[Any, Named]:
-            state, tally, row = watcher.at_stop(*loop.advance(memory, carry[0], steps, source, block, watcher, carry[1]))
+            state, tally, row = watcher.at_stop(
+                *loop.advance(memory, carry[0], steps, source, block, watcher, carry[1])
+            )
             tally = jax.tree.map(lambda new, old: jnp.where(state.n == burn, new, old), watcher.start(state), tally)
             return (state, tally), row
 
@@ -108,7 +110,7 @@ class Kernel:
 
         def function(shifts: Array, moving: list[Array]) -> Any:
             stream = iter(moving)
-            start = old_tree.unflatten([next(stream) if floats([leaf]) else leaf for leaf in old])
+            start = jax.tree.unflatten(old_tree, [next(stream) if floats([leaf]) else leaf for leaf in old])
             new, results = self._values(self._shifted(p, shifts), inputs, start, stops)
             smooth = {name: value for name, value in results.items() if name not in FLAGS}
             return (floats(jax.tree.leaves(new)), smooth), (new, results)
@@ -128,7 +130,9 @@ class Kernel:
             results = self._values(self._shifted(p, shifts), inputs, None, None, anchor=p)[1]
             return results[statistic.name], results
 
-        value, pull, results = jax.vjp(function, jnp.zeros((len(self.wrt), *self.tile.shape), self.plan.dtype), has_aux=True)
+        value, pull, results = jax.vjp(
+            function, jnp.zeros((len(self.wrt), *self.tile.shape), self.plan.dtype), has_aux=True
+        )
         return results | {SLOPE + statistic.name: pull(jnp.ones_like(value))[0]}
 
     def _shifted(self, p: Named, shifts: Array) -> Named:

@@ -8,9 +8,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
-
-from jaxdelay.core.compiler import default_device
+from jaxdelay.core.compiler import default_device, devices
 from jaxdelay.ensemble.kernel import Tile
 
 _CACHE = 2**21  # bytes of rings and states for one core
@@ -75,10 +73,10 @@ def choose(shape: tuple[int, ...], paths: int, cost: float, lane_bytes: int, val
         share = min(max(points * paths / 32, _UNIT_STEPS[0] / cost), _UNIT_STEPS[1] / cost, _UNIT_VALUES / values)
     else:
         memory = (default_device().memory_stats() or {}).get("bytes_limit", 2**32)
-        tile = wide_tile(points, paths, lane_bytes, min(memory, 2**33), jax.local_device_count())
+        tile = wide_tile(points, paths, lane_bytes, min(memory, 2**33), len(devices()))
         share = tile.lanes
     part = min(paths, max(int(share / tile.points) // tile.paths, 1) * tile.paths)
-    room, chunk = max(int(share / part) // tile.points, 1) * tile.points, []
+    room, chunk = max(int(share / part) // tile.points, 1) * tile.points, list[int]()
     for size in reversed(shape):
         chunk.insert(0, _even_share(size, room))
         room = room // size

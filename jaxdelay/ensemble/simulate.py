@@ -51,7 +51,7 @@ def simulate(
     advice.check_scheme(run)
     p, eq = run.model.parameters, run.model._equations
     advice.check_resolution(run, [probes.start(eq, p), {s: float(result[s].values[0, -1]) for s in eq.states}], p)
-    advice.report_paths(run, *(float(result[flag].values.mean()) for flag in FLAGS))
+    advice.report_paths(run, [float(result[flag].values.mean()) for flag in FLAGS])
     return result
 
 

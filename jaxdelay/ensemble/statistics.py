@@ -98,7 +98,9 @@ class Tallies:
 
     def after_step(self, tally: Any, state: State) -> Any:
         steps = {s: step for s in self.reduced if (step := KINDS[s.kind].step)}
-        return tally | {s.name: steps[s](tally[s.name], v) for s, v in self._each(list(steps), state)} if steps else tally
+        return (
+            tally | {s.name: steps[s](tally[s.name], v) for s, v in self._each(list(steps), state)} if steps else tally
+        )
 
     def after_block(self, tally: Any) -> Any:
         def fold(item: Any) -> Any:

@@ -140,9 +140,13 @@ def _schema(job: Job, run: Run, design: Design, attrs: dict[str, Any], coords: d
         if name in variables or name in coords:
             raise JaxdelayError(f"'{name}' names both a part of the result and a parameter or threshold; rename one")
     variables |= {name: Variable((), {"role": "threshold"}) for name in run.model._thresholds}
-    variables |= {flag: Variable((), {"long_name": f"fraction of paths that {flag.replace('_', ' ')}"}) for flag in FLAGS}
+    variables |= {
+        flag: Variable((), {"long_name": f"fraction of paths that {flag.replace('_', ' ')}"}) for flag in FLAGS
+    }
     lists = {"varied": design.values, "thresholds": run.model._thresholds}
-    return Schema(design, variables, coords, attrs | {k: json.dumps(list(v), ensure_ascii=False) for k, v in lists.items()})
+    return Schema(
+        design, variables, coords, attrs | {k: json.dumps(list(v), ensure_ascii=False) for k, v in lists.items()}
+    )
 
 
 def _chunk(job: Job, run: Run, unit: Unit, moments: Moments, thresholds: Columns) -> Columns:
@@ -172,7 +176,7 @@ def _report(run: Run, design: Design, findings: Any) -> None:
     points = math.prod(design.shape)
     p = {**run.model.parameters, **{name: values[0] for name, values in design.values.items()}}
     advice.check_resolution(run, [probes.start(run.model._equations, p)], p)
-    advice.report_paths(run, *(findings.pop(flag) / points for flag in FLAGS), statistics=True)
+    advice.report_paths(run, [findings.pop(flag) / points for flag in FLAGS], statistics=True)
     for message, count in findings.items():
         if count:
             warn(f"at {count:,} of {points:,} points, {message}" if points > 1 else message)

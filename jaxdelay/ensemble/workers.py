@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxdelay.core.compiler import default_device
+from jaxdelay.core import compiler
 from jaxdelay.ensemble.passes import Control
 from jaxdelay.errors import JaxdelayError
 from jaxdelay.progress import Advance
@@ -20,7 +20,7 @@ from jaxdelay.progress import Advance
 
 class Workers(NamedTuple):
     submit: Callable[[Any], Any]  # from a unit to a future
-    count: Callable[[], int]
+    threads: Callable[[], int]
     control: Control
 
     def map(self, units: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
@@ -28,7 +28,7 @@ class Workers(NamedTuple):
         flying: collections.deque[tuple[Any, Any]] = collections.deque()
         for unit in units:
             flying.append((unit, self.submit(unit)))
-            while len(flying) > 2 * self.count():
+            while len(flying) > 2 * self.threads():
                 yield flying[0][0], flying.popleft()[1].result()
         while flying:
             yield flying[0][0], flying.popleft()[1].result()
@@ -50,7 +50,7 @@ def cores() -> int:
 @contextlib.contextmanager
 def local_workers(work: Callable[[Any, Control], Any], advance: Advance = lambda amount: None) -> Iterator[Workers]:
     """A thread for each core, or for each accelerator. Each thread keeps to one device."""
-    devices = jax.local_devices() if jax.config.jax_default_device is None else [default_device()]
+    devices = compiler.devices()
     count = max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
     control, turns, mine = Control(advance), itertools.cycle(devices), threading.local()
 

@@ -23,7 +23,9 @@ def prepare_transitions(
         notes.append(f"{len(rows.times) - len(kept)} rows with a missing value are stepped over")
     steps, values = rows.steps[kept], rows.values[kept]
     for index in np.flatnonzero(np.diff(steps) == 0)[:1]:
-        raise JaxdelayError(f"two rows near time {rows.times[kept[index]]:g} fall on one step of dt = {plan.dt:g}; use a smaller dt")
+        raise JaxdelayError(
+            f"two rows near time {rows.times[kept[index]]:g} fall on one step of dt = {plan.dt:g}; use a smaller dt"
+        )
     first, start = 0, probes.start(eq, p)
     if eq.reads and len(kept) > 1 and steps[0] > 1.5 * np.median(np.diff(steps)):
         first = int(np.searchsorted(steps, steps[0] + max(plan.rows) - 2))
@@ -41,7 +43,10 @@ def prepare_transitions(
     order, drivers = pick_drivers(matrix.transpose(2, 0, 1), values)
     values, lengths = values.T[order], np.diff(steps[first:]).astype(np.int32)
     grid = [
-        np.interp(np.arange(steps[-1] + 1), *((steps, own) if steps[0] == 0 else (np.r_[0, steps], np.r_[start[states[i]], own])))
+        np.interp(
+            np.arange(steps[-1] + 1),
+            *((steps, own) if steps[0] == 0 else (np.r_[0, steps], np.r_[start[states[i]], own])),
+        )
         for i, own in zip(order, values, strict=True)
     ]
     starts = steps[first:-1].astype(np.int32)

@@ -27,7 +27,7 @@ from jaxdelay.run.options import Options
 _LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 _FIRST_PARTICLES = 500
 _TARGET_NOISE = 0.25
-_WORK = 1.2e7  # the particle-steps of one filter run, at most, counting a row as eight steps
+_WORK = 4e7  # at most: the free parameters times the particle-steps of one run, counting a row as eight steps
 _IMPOSSIBLE = -1e12  # for each row, so that a search still prefers fewer impossible rows
 
 
@@ -70,7 +70,10 @@ def fit(
     problem = build_problem(model, data, observe, free, bounds, t0, options)
     if not problem.axes:
         raise JaxdelayError("free must name at least one parameter; log_likelihood evaluates without fitting")
-    starts, fixed = whole("starts", starts, 1, 1000), None if particles is None else whole("particles", particles, 2, 2**30)
+    starts, fixed = (
+        whole("starts", starts, 1, 1000),
+        None if particles is None else whole("particles", particles, 2, 2**30),
+    )
     problem.with_particles(fixed or 1)
     with progress_bar("fit", 1, progress) as advance, local_workers(lambda task, _: task()) as workers:
         rough = problem.with_particles(min(fixed or _FIRST_PARTICLES, _FIRST_PARTICLES))
@@ -85,11 +88,13 @@ def fit(
             surface = _surface(problem, workers)
             surface = surface._replace(noise=_noise(surface, z))
         peak, found = _profile(surface, ends, advance)
-        labels = [(6, index) for index in range(16 if problem.method == FILTER else 1)]
+        labels = [(6, index) for index in range(32 if problem.method == FILTER else 1)]
         runs = surface.map(lambda label: problem.evaluate(_values(problem, peak.z), _words(problem, label)), labels)
     limits = {axis.name: [v if math.isfinite(v) else None for v in axis[2:]] for axis in problem.axes}
     attrs = problem.run.attrs("fit", observe=dict(observe), bounds=limits, t0=problem.t0, starts=starts)
-    return _result(problem, peak, found, runs, {k: v for k, v in attrs.items() if k not in ("paths", "save_every", "burn_in")})
+    return _result(
+        problem, peak, found, runs, {k: v for k, v in attrs.items() if k not in ("paths", "save_every", "burn_in")}
+    )
 
 
 def _values(problem: Problem, z: np.ndarray) -> dict[str, float]:
@@ -123,7 +128,7 @@ def _noise(surface: Surface, z: np.ndarray) -> float:
 
 def _enough(problem: Problem, noise: float) -> int:
     """In a few sizes, so that repeated fits share their kernels."""
-    most = _WORK / (problem.run.steps + 8 * len(problem.rows.times))
+    most = _WORK / len(problem.axes) / (problem.run.steps + 8 * len(problem.rows.times))
     wanted = min(max((noise / _TARGET_NOISE) ** 2, 2), max(most / _FIRST_PARTICLES, 2))
     return _FIRST_PARTICLES * 2 ** round(math.log2(wanted))
 
@@ -132,7 +137,7 @@ def _profile(surface: Surface, ends: list[np.ndarray], advance: Advance) -> tupl
     """Climb to the top and profile it. If a profile finds higher ground, begin again from there."""
     size = len(surface.origin)
     walks = [(index, side) for index in range(size) for side in (-1, 1)]
-    for attempt in range(3):
+    for attempt in range(2 if surface.noise else 4):
         peak, top = best_peak(surface, ends, attempt)
         advance(0.2 * (not attempt))
 
@@ -158,7 +163,9 @@ def _identification(axis: Axis, profile: Profile) -> str | None:
     if not sides or (sides == ["below"] and axis.low == 0):
         return None
     if len(sides) == 2:
-        return f"the data cannot identify {axis.name}: its profile is flat. Fix it, or a parameter that it trades off with"
+        return (
+            f"the data cannot identify {axis.name}: its profile is flat. Fix it, or a parameter that it trades off with"
+        )
     return f"the data cannot identify {axis.name} from {sides[0]}: its interval is open on that side, up to its bound"
 
 
@@ -173,7 +180,9 @@ def _result(problem: Problem, peak: Peak, found: list[Profile], runs: list[Any],
     for message in doubts:
         warn(message)
     if problem.method == TRANSITION:
-        bands = [mean + ndtri(_LEVELS)[:, None] * np.sqrt(v) for mean, v in zip(*map(np.asarray, typical[1:]), strict=True)]
+        bands = [
+            mean + ndtri(_LEVELS)[:, None] * np.sqrt(v) for mean, v in zip(*map(np.asarray, typical[1:]), strict=True)
+        ]
     else:
         bands = predictive_quantiles(problem.observations, typical, _LEVELS)
     return Fit(

@@ -35,7 +35,9 @@ def log_likelihood(
     >>> -20 < jd.log_likelihood(model, data, {"cases": "poisson(1000*I)"}, particles=1000) < -10
     True
     """
-    problem = build_problem(model, data, observe, (), None, t0, options).with_particles(whole("particles", particles, 1, 2**30))
+    problem = build_problem(model, data, observe, (), None, t0, options).with_particles(
+        whole("particles", particles, 1, 2**30)
+    )
     result = problem.evaluate({}, noise.seed_words(problem.run.seed))
     for message in collapses(problem, result):
         warn(message)
@@ -48,13 +50,14 @@ def collapses(problem: Problem, result: Any) -> list[str]:
     if lost.any():
         cause = "the filter collapsed: no particle explains" if problem.method == FILTER else "the model cannot explain"
         return [
-            f"{cause} the row at time {times[lost][0]:g}, so the log-likelihood is -inf. The model may diverge, or give "
-            "a mean that is negative or 0: try other parameters, a smaller dt or the scheme positive"
+            f"{cause} the row at time {times[lost][0]:g}, so the log-likelihood is -inf. The model may "
+            "diverge, or give a mean of 0 or less: try other parameters, a smaller dt or the scheme positive"
         ]
     if problem.method == FILTER and (low := np.asarray(result.effective) < min(3, problem.kernel.particles / 2)).any():
         return [
             f"the filter collapsed to under 3 effective particles at {low.sum()} of {len(times)} rows, first at time "
-            f"{times[low][0]:g}, so the log-likelihood is too low and noisy. Use more particles, or a wider law such as negbin"
+            f"{times[low][0]:g}, so the log-likelihood is too low and noisy. "
+            "Use more particles, or a wider law such as negbin"
         ]
     return []
 
@@ -87,12 +90,16 @@ def likelihood_function(
     """
     for name in {"seed", "precision"} & set(options):
         raise JaxdelayError(f"the option {name} does not apply: the function takes a key, and follows JAX's precision")
-    base = build_problem(model, data, observe, free, bounds, t0, options).with_particles(whole("particles", particles, 1, 2**30))
+    base = build_problem(model, data, observe, free, bounds, t0, options).with_particles(
+        whole("particles", particles, 1, 2**30)
+    )
     known = [axis.name for axis in base.axes]
     eq = base.plan.equations
     zeros = {f"{PREVIOUS}{index}": 0.0 for index in range(len(getattr(base.kernel, "changes", ())))}
     laws = [function for one in base.observations for function in one.arguments]
-    switches = eq.trace(lambda t, x, past, p: [f(t, x, past | zeros, p) for f in laws], "observe", eq.nonnegative).switches
+    switches = eq.trace(
+        lambda t, x, past, p: [f(t, x, past | zeros, p) for f in laws], "observe", eq.nonnegative
+    ).switches
 
     @jax.jit
     def function(params: Mapping[str, Any], key: Array | None = None) -> Array:

@@ -56,7 +56,9 @@ def column(data: pd.DataFrame, name: str) -> np.ndarray:
     except (TypeError, ValueError):
         raise JaxdelayError(f"the data column {name} is not numeric") from None
     if np.isinf(values).any() or np.isnan(values).all():
-        raise JaxdelayError(f"the data column {name} has {'an infinite value' if np.isinf(values).any() else 'no values'}")
+        raise JaxdelayError(
+            f"the data column {name} has {'an infinite value' if np.isinf(values).any() else 'no values'}"
+        )
     return values
 
 
@@ -129,7 +131,8 @@ def place_rows(data: pd.DataFrame, observations: tuple[Observation, ...], t0: fl
     for one, own in zip(observations, values.T, strict=True):
         for bad in np.flatnonzero(~np.isnan(own) & ~LAWS[one.law].accepts(own))[:1] if one.law else ():
             raise JaxdelayError(
-                f"{one.column} is {own[bad]:.10g} at time {times[bad]:g}, but {one.law} needs {LAWS[one.law or ''].needs}. "
+                f"{one.column} is {own[bad]:.10g} at time {times[bad]:g}, "
+                f"but {one.law} needs {LAWS[one.law or ''].needs}. "
                 "Correct it, mark it missing, or use normal(...)"
             )
     steps = np.round((times - t0) / dt)

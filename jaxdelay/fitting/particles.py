@@ -16,9 +16,9 @@ from jax import Array, lax
 
 from jaxdelay.core import compiler, loop, noise
 from jaxdelay.core.delays import Function
+from jaxdelay.core.elementary import ratio
 from jaxdelay.core.memory import Memory, Named
 from jaxdelay.core.plan import Plan
-from jaxdelay.core.ratio import ratio
 from jaxdelay.ensemble.statistics import observe
 from jaxdelay.fitting.laws import LAWS
 from jaxdelay.fitting.observations import PREVIOUS, Observation
@@ -47,14 +47,15 @@ class Filter:
 
         def move(state: loop.State, changes: Any, parents: Array, stop: Array, p: Named, words: Array) -> Any:
             """Resample, and run to the next row."""
-            lanes, changes = jax.tree.map(lambda values: _inherit(values, parents), (state._replace(n=None), changes))
-            source = noise.brownian(words, plan.equations.noises, jnp.arange(count, dtype=jnp.uint32), plan.dt, plan.dtype)
-            state = lanes._replace(n=state.n)
+            state, changes = jax.tree.map(lambda values: _inherit(values, parents), (state, changes))
+            source = noise.brownian(
+                words, plan.equations.noises, jnp.arange(count, dtype=jnp.uint32), plan.dt, plan.dtype
+            )
             return loop.advance(Memory(plan, p, (count,)), state, stop - state.n, source, self.block)[0], changes
 
         def row(carry: Any, inputs: Any) -> tuple[Any, Filtered]:
             (*moving, carried), (stop, y, uniform) = carry, inputs
-            call = functools.partial(compiler.as_one_function, move) if self.tuned else move
+            call: Any = functools.partial(compiler.as_one_function, move) if self.tuned else move
             state, previous = call(*moving, stop, p, words)
             past = memory.peek(state.record, state.n, state.x) | {f"{PREVIOUS}{i}": v for i, v in enumerate(previous)}
             logs, arguments = memory.call(self._weigh, list(y), memory.time(state.n), state.x, past, p)
@@ -64,7 +65,7 @@ class Filter:
             weights = jnp.exp(jnp.where(alive, logs - top, 0)) * carried
             term = jnp.where(alive, top + jnp.log(weights.mean()), -jnp.inf)
             effective = jnp.where(alive, weights.sum() ** 2 / (weights**2).sum(), 0)
-            parents = _systematic(lax.stop_gradient(weights), uniform) if count > 1 else moving[2]
+            parents = _systematic(lax.stop_gradient(weights), uniform, self.tuned) if count > 1 else moving[2]
             share = (weights / weights.mean())[parents]
             kept = jax.tree.map(lambda value: jnp.broadcast_to(value, (count,))[:: -(-count // _KEPT)], arguments)
             carry = (state, observe(memory, list(self.changes), state), parents, ratio(share, lax.stop_gradient(share)))
@@ -75,11 +76,16 @@ class Filter:
         bits = noise.threefry((words[0], words[1]), np.uint32(2**32 - 1), rows, 20)[0]
         uniforms = ((bits >> 9).astype(plan.dtype) + 0.5) / 2**23
         state = loop.begin(memory)
-        start = (state, observe(memory, list(self.changes), state), jnp.arange(count, dtype=jnp.int32), jnp.ones(count, plan.dtype))
+        start = (
+            state,
+            observe(memory, list(self.changes), state),
+            jnp.arange(count, dtype=jnp.int32),
+            jnp.ones(count, plan.dtype),
+        )
         return lax.scan(row, start, (steps, values, uniforms))[1]
 
     def _weigh(self, y: list[Array], *point: Any) -> tuple[Any, list[list[Any]]]:
-        total, arguments = 0.0, []
+        total, arguments = jnp.zeros_like(y[0]), []
         for value, one in zip(y, self.observations, strict=True):
             arguments.append([jnp.asarray(function(*point), value.dtype) for function in one.arguments])
             density = LAWS[one.law or ""].log_density(jnp.where(jnp.isnan(value), 1, value), *arguments[-1])
@@ -88,14 +94,23 @@ class Filter:
 
 
 def _inherit(values: Array, parents: Array) -> Array:
-    return values.at[..., parents].get(mode="promise_in_bounds")
+    return values.at[..., parents].get(mode="promise_in_bounds") if values.ndim else values
 
 
-def _systematic(weights: Array, uniform: Array) -> Array:
+def _cumulative(values: Array, tuned: bool) -> Array:
+    """On a CPU, a plain loop beats the tree of sums that XLA makes."""
+
+    def one_by_one(values: Array) -> Array:
+        return lax.scan(lambda total, value: (total + value,) * 2, jnp.zeros((), values.dtype), values)[1]
+
+    return compiler.as_one_function(one_by_one, values) if tuned else jnp.cumsum(values, dtype=values.dtype)
+
+
+def _systematic(weights: Array, uniform: Array, tuned: bool) -> Array:
     """Each new particle's parent. A parent's children end where its cumulative weight does."""
-    count, totals = len(weights), jnp.cumsum(weights)
+    count, totals = len(weights), _cumulative(weights, tuned)
     ends = jnp.ceil(totals / totals[-1] * count - uniform).astype(jnp.int32)
-    parents = jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"), dtype=jnp.int32)
+    parents = _cumulative(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"), tuned)
     parents = jnp.minimum(parents, count - 1)
     # Rounding in the sums must never revive a particle of no weight.
     return jnp.where(weights[parents] > 0, parents, jnp.argmax(weights).astype(jnp.int32))
@@ -109,5 +124,9 @@ def predictive_quantiles(observations: tuple[Observation, ...], filtered: Filter
         signed = 1 if one.law == "normal" else 0
         sound = (np.abs(wide) < 1e17).all(0) & (wide[signed:] >= 0).all(0) & (wide[1:] > 0).all(0)
         draws = np.where(sound, LAWS[one.law or ""].draw(rng, *np.where(sound, wide, 1)), np.nan)
-        result.append(np.array([np.quantile(r[s], levels) if s.any() else levels * np.nan for r, s in zip(draws, sound, strict=True)]).T)
+        result.append(
+            np.array(
+                [np.quantile(r[s], levels) if s.any() else levels * np.nan for r, s in zip(draws, sound, strict=True)]
+            ).T
+        )
     return result

@@ -86,7 +86,9 @@ def build_problem(
     model, observations, changes = obs.compile_observations(model, observe)
     exact = [one.law is None for one in observations]
     if any(exact) and not all(exact):
-        raise JaxdelayError("exact and noisy observations cannot be mixed; give the exact ones a small normal(...) error")
+        raise JaxdelayError(
+            "exact and noisy observations cannot be mixed; give the exact ones a small normal(...) error"
+        )
     rows = obs.place_rows(data, observations, t0, dt, t0 + 1e-6 * dt if from_data and not any(exact) else t0)
     model, axes = _with_free(model, free, bounds)
     rest = {key: value for key, value in options.items() if key not in ("params", "history", "initial")}
@@ -142,8 +144,8 @@ def _with_free(model: Model, free: Any, bounds: Any) -> tuple[Model, tuple[Axis,
     starts = {**model.parameters, **probes.start(eq, model.parameters)}
     for state, history, initial in zip(eq.states, eq.history, eq.initial, strict=True):
         if state in free:
-            kind = "history" if initial is None and isinstance(history, Constant) else "initial"
-            model = derive(model, {start_name(state): starts[state]}, **{kind: {state: ParameterNamed(start_name(state))}})  # type: ignore[arg-type]
+            whole, own = initial is None and isinstance(history, Constant), {state: ParameterNamed(start_name(state))}
+            model = derive(model, {start_name(state): starts[state]}, own if whole else None, None if whole else own)
     return model, tuple(axis(name, starts[name], bounds or {}) for name in free)
 
 
@@ -159,7 +161,9 @@ def _plan(run: Run, axes: tuple[Axis, ...]) -> Plan:
         return plan
     for one in delays:
         if not np.isfinite([one.low, one.high]).all():
-            raise JaxdelayError(f"{one.name} sets a delay, so to be free it needs bounds (--bounds {one.name}=LOW:HIGH) or max_delay")
+            raise JaxdelayError(
+                f"{one.name} sets a delay, so to be free it needs bounds (--bounds {one.name}=LOW:HIGH) or max_delay"
+            )
     grids = np.ix_(*[np.linspace(one.low, one.high, 3 if len(delays) < 10 else 2) for one in delays])
     return plan_for(run, {one.name: grid for one, grid in zip(delays, grids, strict=True)})
 

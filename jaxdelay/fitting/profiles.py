@@ -36,7 +36,9 @@ def _maximise_rest(surface: Surface, z: np.ndarray, basis: np.ndarray, label: tu
         # A Newton step from wide differences, shrunk by the share of the slope that is only noise.
         up, down = (np.array([value(z + s * 1.5 * b, turn, i, s + 1) for i, b in enumerate(basis.T)]) for s in (1, -1))
         slope, curvature = (up - down) / 3, np.maximum((2 * centre - up - down) / 2.25, 0.7)
-        step = np.clip(slope / curvature, -2, 2) * max(0, 1 - len(slope) * surface.noise**2 / 4.5 / (slope @ slope + 1e-12))
+        step = np.clip(slope / curvature, -2, 2) * max(
+            0, 1 - len(slope) * surface.noise**2 / 4.5 / (slope @ slope + 1e-12)
+        )
         gain = step @ slope / 2
         if gain < 0.03 + surface.noise / 8:
             break
@@ -82,7 +84,11 @@ def walk(surface: Surface, peak: Peak, top: float, index: int, side: int, attemp
         else:
             target = 0.8 * sd
         before = max((point for point in inside if distance(point) < distance(last)), key=distance, default=None)
-        slope = ridge if before is None or surface.noise else side * (last.z - before.z) / (distance(last) - distance(before))
+        slope = (
+            ridge
+            if before is None or surface.noise
+            else side * (last.z - before.z) / (distance(last) - distance(before))
+        )
         guess = last.z + side * (target - distance(last)) * slope
         points.append(_maximise_rest(surface, guess, basis, (4, attempt, index, side + 1, turn)))
     return points[1:]

@@ -51,7 +51,9 @@ class Fit:
     def summary(self) -> str:
         """One line: the method, the log-likelihood and convergence."""
         error = f" ± {self.log_likelihood_se:.2f}" if self.particles else ""
-        particles = f" ({self.particles:,} particles, smallest ESS {self.effective_sample_size:.0f})" if self.particles else ""
+        particles = (
+            f" ({self.particles:,} particles, smallest ESS {self.effective_sample_size:.0f})" if self.particles else ""
+        )
         state = "converged" if self.converged else "NOT converged"
         return f"{self.method}{particles}: log-likelihood {self.log_likelihood:.2f}{error}, AIC {self.aic:.1f}, {state}"
 

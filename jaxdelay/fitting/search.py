@@ -45,6 +45,7 @@ def explore(surface: Surface, starts: int, seed: int, advance: Callable[[float],
         for index, mean in enumerate(means)
     ]
     generations, active = 30 + 15 * size, list(searches)
+    medians: dict[Any, list[float]] = {search: [] for search in searches}
     for generation in range(generations):
         asked = np.array([[search.ask() for _ in range(search.population_size)] for search in active])
         values = surface.batch(list(asked.reshape(-1, size)), 0, generation).reshape(len(active), -1)
@@ -52,10 +53,12 @@ def explore(surface: Surface, starts: int, seed: int, advance: Callable[[float],
         values -= 1e-3 * ((asked - surface.origin) ** 2).sum(-1)
         for search, points, own in zip(active, asked, values, strict=True):
             search.tell(list(zip(points, -own, strict=True)))
-        spreads = values.max(1) - np.median(values, 1)
-        behind = (values.max() - values.max(1) > 10 * spreads + 10) & (generation > generations // 4)
-        done = (spreads < (0.3 + size / 8 if surface.noise else 0.02)) & (generation > 4 + size) & (values.max(1) > -1e11)
-        active = [s for s, stop in zip(active, behind | done, strict=True) if not stop and not s.should_stop()]
+        for search, own in zip(active, values, strict=True):
+            medians[search].append(np.median(own))
+        lead = max(float(np.mean(own[-3:])) for own in medians.values())
+        active = [
+            s for s in active if not s.should_stop() and _promising(medians[s], lead, generations - generation, surface)
+        ]
         advance(1 / generations if active else 1 - generation / generations)
         if not active:
             break
@@ -65,13 +68,25 @@ def explore(surface: Surface, starts: int, seed: int, advance: Callable[[float],
     return [searches[index].mean for index in np.argsort(-heights) if heights[index] >= heights.max() - 3]
 
 
+def _promising(medians: list[float], lead: float, left: int, surface: Surface) -> bool:
+    """Whether a search still climbs, and fast enough to catch the leader in the generations that are left."""
+    window = 3 + len(surface.origin) // 2
+    if len(medians) < 2 * window + 4 or medians[-1] < -1e11:
+        return True
+    height = np.median(medians[-window:])
+    gain = height - np.median(medians[-2 * window : -window])
+    return bool(gain > (0.3 if surface.noise else 0.02) and height + gain * left / window > lead)
+
+
 def best_peak(surface: Surface, ends: list[np.ndarray], attempt: int) -> tuple[Peak, float]:
     """The highest of the hills that these points stand on, and its height."""
     found: list[tuple[Peak, float]] = []
     for index, z in enumerate(ends):
         if all(np.linalg.norm(np.linalg.solve(peak.scale, z - peak.z)) > 3 + len(z) / 2 for peak, _ in found):
             peak = climb(surface, z, attempt * len(ends) + index)
-            found.append((peak, float(surface.batch([peak.z] * (16 if surface.noise else 1), 8, attempt, index).mean())))
+            found.append(
+                (peak, float(surface.batch([peak.z] * (16 if surface.noise else 1), 8, attempt, index).mean()))
+            )
     return max(found, key=lambda pair: pair[1])
 
 

@@ -44,7 +44,8 @@ def axis(name: str, start: float, bounds: Mapping[str, Any]) -> Axis:
     if name not in bounds:
         if start == 0:
             raise JaxdelayError(
-                f"{name} starts at 0, which gives no scale or sign. Start it elsewhere (params, initial), or give bounds"
+                f"{name} starts at 0, which gives no scale or sign. "
+                "Start it elsewhere (params, initial), or give bounds"
             )
         return Axis(name, start, 0.0 if start > 0 else -math.inf, math.inf)
     if np.shape(bounds[name]) != (2,):
@@ -56,5 +57,7 @@ def axis(name: str, start: float, bounds: Mapping[str, Any]) -> Axis:
     if not low < high:
         raise JaxdelayError(f"the bounds of {name} must go from low to high, not from {low:g} to {high:g}")
     if not low <= start <= high:
-        raise JaxdelayError(f"{name} starts at {start:g}, outside its bounds [{low:g}, {high:g}]; set a start with params")
+        raise JaxdelayError(
+            f"{name} starts at {start:g}, outside its bounds [{low:g}, {high:g}]; set a start with params"
+        )
     return Axis(name, start, low, high)

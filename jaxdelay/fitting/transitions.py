@@ -90,7 +90,9 @@ class _MomentDrift:
 
         result = dict(values[0])
         for a, b in itertools.combinations_with_replacement(states, 2):
-            change = sandwich(row(0, a), {b: 1}) + sandwich({a: 1}, row(0, b)) + self.dt * sandwich(row(0, a), row(0, b))
+            change = (
+                sandwich(row(0, a), {b: 1}) + sandwich({a: 1}, row(0, b)) + self.dt * sandwich(row(0, a), row(0, b))
+            )
             for k, column in enumerate(values[1:], 1):
                 if a in column and b in column:
                     change += column[a] * column[b] + sandwich(row(k, a), row(k, b))
@@ -111,7 +113,9 @@ def _moment_equations(eq: Equations, observed: tuple[str, ...], dt: float) -> Eq
         for read in eq.reads
     )
     count, drift = len(states), _MomentDrift(eq, observed, dt)
-    return Equations(states, (*eq.parameters, _FROM, _FOR), (Constant(0),) * count, (None,) * count, reads, drift, None, False)
+    return Equations(
+        states, (*eq.parameters, _FROM, _FOR), (Constant(0),) * count, (None,) * count, reads, drift, None, False
+    )
 
 
 @dataclass(frozen=True)
@@ -150,7 +154,9 @@ class TransitionLikelihood:
         track = plain.call(eq.before, plain.time(jnp.minimum(steps, 0)), p)
         track |= {s: jnp.concatenate([track[s][:longest], data.grid[i]]) for i, s in enumerate(self.observed)}
         rings = tuple(
-            signal.at[data.starts + jnp.arange(longest - rows, longest, dtype=jnp.int32)[:, None]].get(mode="promise_in_bounds")
+            signal.at[data.starts + jnp.arange(longest - rows, longest, dtype=jnp.int32)[:, None]].get(
+                mode="promise_in_bounds"
+            )
             for signal, rows in zip(plain.signals(plain.time(steps), track), plan.rows, strict=True)
         )
         x = {state: jnp.zeros(shape, plan.dtype) for state in moments.states}

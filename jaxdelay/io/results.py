@@ -75,7 +75,9 @@ _TEXT_FIELDS = ("method", "notes", "attrs")
 
 def _fit_to_json(fit: Fit) -> dict[str, Any]:
     """Strict JSON has no inf or NaN, so those are the strings "inf", "-inf" and "nan"."""
-    fields = _map_floats(dataclasses.asdict(fit), lambda v: str(v) if isinstance(v, float) and not math.isfinite(v) else v)
+    fields = _map_floats(
+        dataclasses.asdict(fit), lambda v: str(v) if isinstance(v, float) and not math.isfinite(v) else v
+    )
     return {"format_version": FORMAT_VERSION, **fields}
 
 
@@ -121,6 +123,8 @@ def load_result(path: PathLike) -> xr.Dataset | Fit:
         result = xr.load_dataset(source, engine="netcdf4", decode_timedelta=False)
         version, _ = result.attrs["format_version"], result.attrs["job"]
     except (OSError, ValueError, KeyError):
-        raise JaxdelayError(f"{path} is not a result saved by jaxdelay (.nc, .json or a store; CSV is only an export)") from None
+        raise JaxdelayError(
+            f"{path} is not a result saved by jaxdelay (.nc, .json or a store; CSV is only an export)"
+        ) from None
     _require_version(source, version)
     return result

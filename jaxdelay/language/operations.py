@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdelay.core.ratio import ratio
+from jaxdelay.core.elementary import log, ratio
 
 # Functions by name, with their number of arguments. None means two or more.
 FUNCTIONS: dict[str, int | None] = {
@@ -33,8 +33,8 @@ def apply(xp: Any, op: str, args: Sequence[Any], value: Any = None) -> Any:
         return xp.where(xp.not_equal(args[0], 0), args[1], args[2])
     if op == "whole_power":
         return xp.power(args[0], value)
-    if xp is jnp and op in ("sqrt", "^", "/"):
-        return {"sqrt": _root, "^": _power, "/": ratio}[op](*args)
+    if xp is jnp and op in ("sqrt", "^", "/", "log"):
+        return {"sqrt": _root, "^": _power, "/": ratio, "log": log}[op](*args)
     return getattr(xp, _ARITHMETIC.get(op, op))(*args)
 
 

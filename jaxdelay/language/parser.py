@@ -134,4 +134,6 @@ class Parser:
             return self.calls[name](args[0])
         if name == "integral":
             return integral(self.graph, *args)
-        return self.graph.add(name, *args) if wanted else functools.reduce(functools.partial(self.graph.add, name), args)
+        return (
+            self.graph.add(name, *args) if wanted else functools.reduce(functools.partial(self.graph.add, name), args)
+        )

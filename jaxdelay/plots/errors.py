@@ -15,8 +15,12 @@ def convergence(result: xr.Dataset, *, fig: Any = None) -> Any:
     for ax, kind, order in zip(axes, ("strong", "weak"), json.loads(result.attrs["declared_orders"]), strict=True):
         for state in result["state"].values:
             own = result.sel(state=state)
-            fitted = f"order {float(own[f'{kind}_order']):.2f}" if own[f"{kind}_order"].notnull() else "order not resolved"
-            ax.errorbar(dt, own[kind], 1.96 * own[f"{kind}_se"], marker="o", ms=4, capsize=2, label=f"{state}: {fitted}")
+            fitted = (
+                f"order {float(own[f'{kind}_order']):.2f}" if own[f"{kind}_order"].notnull() else "order not resolved"
+            )
+            ax.errorbar(
+                dt, own[kind], 1.96 * own[f"{kind}_se"], marker="o", ms=4, capsize=2, label=f"{state}: {fitted}"
+            )
         if (top := float(result[kind].fillna(0).isel(dt=0).max())) > 0:
             ax.plot(dt, 1.6 * top * (dt / dt[0]) ** order, "--", color=GREY, label=f"slope {order:g}")
             ax.set_yscale("log")

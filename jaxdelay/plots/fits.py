@@ -25,7 +25,9 @@ def fit(result: Fit, *, fig: Any = None) -> Any:
         ax.plot(time, own["observed"], "o", color="black", ms=4 if len(time) < 60 else 2, label="data")
         ax.set(xlabel="time", ylabel=literal(name))
     axes[0].legend(frameon=False, fontsize=9, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
-    for ax, (name, own) in zip(panels(bottom, len(result.profiles), columns=4)[1], result.profiles.items(), strict=True):
+    for ax, (name, own) in zip(
+        panels(bottom, len(result.profiles), columns=4)[1], result.profiles.items(), strict=True
+    ):
         x, y = np.array(own["value"]), np.array(own["log_likelihood"])
         x, y = x[y > own["level"] - 5], y[y > own["level"] - 5]
         ax.plot(x, y - y.max(), "o-", color=BLUE, ms=3, lw=1)

@@ -28,7 +28,9 @@ def _prepare(run: xr.Dataset, states: Sequence[str] | None) -> tuple[xr.Dataset,
     lost = run["diverged"].values if "diverged" in run else np.zeros(run.sizes["path"], bool)
     if lost.all():
         raise JaxdelayError("every path diverged, so there is nothing to draw")
-    caption = run_line({**run.attrs, "paths": len(lost)}) + (f"; {lost.sum():,} that diverged are left out" if lost.any() else "")
+    caption = run_line({**run.attrs, "paths": len(lost)}) + (
+        f"; {lost.sum():,} that diverged are left out" if lost.any() else ""
+    )
     return run.isel(path=~lost) if lost.any() else run, states, caption
 
 
@@ -39,7 +41,9 @@ def _noise_free(run: xr.Dataset, model: Model | None) -> xr.Dataset | None:
         with contextlib.suppress(JaxdelayError):
             model = load_model(run)
     else:
-        starts = ({k: v for k, v in json.loads(attrs[kind]).items() if v is not None} for kind in ("history", "initial"))
+        starts = (
+            {k: v for k, v in json.loads(attrs[kind]).items() if v is not None} for kind in ("history", "initial")
+        )
         model = override(model, json.loads(attrs["params"]), *starts)
     if model is None:
         return None
@@ -62,7 +66,14 @@ def paths(
     for ax, state in zip(axes, states, strict=True):
         values = run[state].values
         for index, path in enumerate(values[:shown]):
-            ax.plot(time, path, color=BLUE, lw=0.6, alpha=0.5 if len(values) > 1 else 1, label=None if index else "sample paths")
+            ax.plot(
+                time,
+                path,
+                color=BLUE,
+                lw=0.6,
+                alpha=0.5 if len(values) > 1 else 1,
+                label=None if index else "sample paths",
+            )
         if len(values) >= 20:
             low, median, high = np.quantile(values, [0.05, 0.5, 0.95], axis=0)
             ax.fill_between(time, low, high, color=BLUE, alpha=0.18, lw=0, label="90% of paths")
@@ -94,7 +105,9 @@ def phase(
     return fig
 
 
-def density(run: xr.Dataset, states: Sequence[str] | None = None, *, burn_in: float | None = None, fig: Any = None) -> Any:
+def density(
+    run: xr.Dataset, states: Sequence[str] | None = None, *, burn_in: float | None = None, fig: Any = None
+) -> Any:
     """The stationary density of each state: a histogram over paths and times after `burn_in` (half the run)."""
     run, states, caption = _prepare(run, states)
     time = run["time"].values

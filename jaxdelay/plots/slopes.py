@@ -9,7 +9,7 @@ from jaxdelay.errors import JaxdelayError
 from jaxdelay.plots.canvas import BLUE, GREY, ORANGE, heading, literal, panels, require_job, run_line
 from jaxdelay.plots.sweeps import sweep
 
-_INDICES = {
+_INDICES: dict[str, tuple[str, dict[str, str | None]]] = {
     "sobol": ("Sobol index", {"first_order": "first order", "total_order": "total"}),
     "morris": ("Morris's mean absolute effect", {"mu_star": None}),
     "prcc": ("partial rank correlation", {"prcc": None}),

@@ -51,7 +51,11 @@ def sweep(
             if values.ndim > 2 or not values.ndim:
                 raise JaxdelayError(
                     f"a plot needs one or two dimensions, and {name} has {values.ndim}"
-                    + (f" ({', '.join(map(str, values.dims))}); fix one with .sel or --at" if values.ndim else "; vary a parameter, or use curve(...)")
+                    + (
+                        f" ({', '.join(map(str, values.dims))}); fix one with .sel or --at"
+                        if values.ndim
+                        else "; vary a parameter, or use curve(...)"
+                    )
                 )
             is_map = values.ndim == 2 and min(values.shape) > (8 if "time" in values.dims else 4)
             (_heat_map if is_map else _lines)(ax, result, name, levels)
@@ -103,13 +107,17 @@ def _heat_map(ax: Any, result: xr.Dataset, name: str, levels: dict[str, float]) 
         surface = result[other].broadcast_like(values).transpose(y, x).values
         crosses = (surface < level).any() and (surface > level).any()
         if crosses:
-            ax.contour(*axes, surface, [level], colors=[colour], linestyles=style, linewidths=1.8).set(path_effects=outline)
+            ax.contour(*axes, surface, [level], colors=[colour], linestyles=style, linewidths=1.8).set(
+                path_effects=outline
+            )
         ax.plot([], [], color=colour, ls=style, label=f"{other} = {level:g}" + ("" if crosses else " (not in view)"))
     if len(sound) < grid.size:
         ax.plot([], [], "s", color="#cccccc", label="unfinished or diverged")
     if levels or len(sound) < grid.size:
         ax.legend(fontsize=9, loc="upper left", framealpha=0.9)
-    ax.set(xlabel=x, ylabel=y, **{f"{k}scale": "log" for k, axis in zip("xy", axes, strict=True) if _is_logarithmic(axis)})
+    ax.set(
+        xlabel=x, ylabel=y, **{f"{k}scale": "log" for k, axis in zip("xy", axes, strict=True) if _is_logarithmic(axis)}
+    )
 
 
 def _table(result: xr.Dataset, names: list[str], fig: Any) -> Any:

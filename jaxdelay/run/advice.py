@@ -1,6 +1,6 @@
 """Warnings about a run, before and after, that say what to try."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,8 +44,9 @@ def check_resolution(run: Run, states: list[Mapping[str, float]], p: Mapping[str
             return
 
 
-def report_paths(run: Run, negative: float, diverged: float, statistics: bool = False) -> None:
+def report_paths(run: Run, shares: Sequence[float], statistics: bool = False) -> None:
     """One warning for the fractions of paths that went negative or diverged."""
+    negative, diverged = shares
     if not negative and not diverged:
         return
     eq = run.model._equations

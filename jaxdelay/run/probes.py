@@ -1,7 +1,5 @@
 """Questions about a model, answered by evaluating it at sample states."""
 
-import functools
-import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -77,7 +75,7 @@ class _Brackets:
 
 def noise_commutes(eq: Equations, p: Values) -> bool:
     columns = eq.structure.diffusion
-    used = {k: functools.reduce(operator.or_, column.values(), frozenset()) for k, column in columns.items()}
+    used = {k: eq.expand(frozenset().union(*column.values())) for k, column in columns.items()}
     if not any(("x", s) in used[k] for j in columns for k in columns if j != k for s in columns[j]):
         return True
     pairs = on_host(_Brackets(eq), random_states(eq, p, 1), dict(p))

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxdelay.core.model import Model
 from jaxdelay.core.plan import Plan
 from jaxdelay.errors import JaxdelayError, require_known, whole
 from jaxdelay.run.guards import guard
-from jaxdelay.run.options import MAX_PATHS, Options, as_model, resolve
+from jaxdelay.run.options import MAX_PATHS, as_model, resolve
 from jaxdelay.run.planning import plan_for
 
 
@@ -48,13 +48,14 @@ def solve(
     *,
     path: Any = 0,
     state: EndState | None = None,
-    **options: Unpack[Options],  # type: ignore[misc]
+    **options: Any,
 ) -> Path:
     """Solve for one path. `params`, `key` and `path` may be traced by `jit`, `vmap` and `grad`.
 
     With `jax.random.key(seed)` this is path number `path` of `simulate(seed=seed)`, in the precision
     that the caller's JAX is set to. A traced delay needs `max_delay`. Pass an earlier result's `state`,
-    with the same key and path, to continue to a later `t_end`.
+    with the same key and path, to continue to a later `t_end`. The options are history, initial, t_end, dt,
+    scheme, theta, max_delay and save_every.
 
     Returns:
         `ts`, `ys` by state, `state`, and the flags `went_negative` and `diverged`. A traced delay that is
@@ -88,7 +89,9 @@ def solve(
     p = {name: np.asarray(value, dtype) for name, value in run.model.parameters.items()}
     p = guard(plan.equations, p | {name: jnp.asarray(value, dtype) for name, value in traced.items()})
     words = noise.seed_words(0) if key is None else noise.key_words(key)
-    number = path.astype(jnp.uint32) if isinstance(path, jax.core.Tracer) else np.uint32(whole("path", path, 0, MAX_PATHS))
+    number = (
+        path.astype(jnp.uint32) if isinstance(path, jax.core.Tracer) else np.uint32(whole("path", path, 0, MAX_PATHS))
+    )
     kernel, args = _OnePath(plan, first, run.steps, run.stride), (p, words, number, state)
     inside = isinstance(lax.add(np.int32(0), np.int32(0)), jax.core.Tracer)
     if inside or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdelay.core.elementary import ratio
 from jaxdelay.core.field import Field, total
 from jaxdelay.core.memory import Named
-from jaxdelay.core.ratio import ratio
 
 
 def balance(field: Field, x: Named, state: str, mirror: bool = False) -> tuple[Array, Array]:

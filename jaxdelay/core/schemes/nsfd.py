@@ -5,11 +5,11 @@ With v = 1 - exp(-dt), states advance in order by x' = (x + v gains + g dW)/(1 +
 
 import math
 
+from jaxdelay.core.elementary import ratio
 from jaxdelay.core.field import Field, total
 from jaxdelay.core.memory import Named
-from jaxdelay.core.schemes.scheme import Scheme
 from jaxdelay.core.schemes.balance import balance
-from jaxdelay.core.ratio import ratio
+from jaxdelay.core.schemes.scheme import Scheme
 
 
 def step(field: Field, x: Named, dW: Named) -> Named:

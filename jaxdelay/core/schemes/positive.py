@@ -7,11 +7,11 @@ x' = m exp(s z - s^2/2), where z = g.dW/sqrt(g.g dt) and s^2 = log1p(g.g dt/m^2)
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdelay.core.elementary import log1p_over, ratio
 from jaxdelay.core.field import Field, total
 from jaxdelay.core.memory import Named
-from jaxdelay.core.schemes.scheme import Scheme
 from jaxdelay.core.schemes.balance import balance
-from jaxdelay.core.ratio import ratio
+from jaxdelay.core.schemes.scheme import Scheme
 
 
 def step(field: Field, x: Named, dW: Named) -> Named:
@@ -25,17 +25,12 @@ def step(field: Field, x: Named, dW: Named) -> Named:
 
 
 def _factor(mean: Array, row: Named, dW: Named, dt: float) -> Array:
-    info = jnp.finfo(mean.dtype)
     # Past this ratio of noise to mean the square would overflow, and the factor is nil anyway.
-    cap = float(info.max) ** 0.4
+    cap = float(jnp.finfo(mean.dtype).max) ** 0.4
     safe = jnp.where(mean > 0, mean, 1)
     relative = {noise: jnp.clip(ratio(g, safe), -cap, cap) for noise, g in row.items()}
     q = total(u * u for u in relative.values()) * dt
-    # log1p(q)/q, which is smooth at q = 0. XLA:CPU vectorises log, and not log1p.
-    small = q < float(info.eps) ** 0.2
-    r = jnp.where(small, q, 0)
-    series = 1 - r * (1 / 2 - r * (1 / 3 - r * (1 / 4 - r / 5)))
-    shrink = jnp.where(small, series, ratio(jnp.log(1 + q), jnp.where(small, 1, q)))
+    shrink = log1p_over(q)
     return jnp.exp(total(u * dW[noise] for noise, u in relative.items()) * jnp.sqrt(shrink) - q * shrink / 2)
 
 
