@@ -42,10 +42,19 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
     console.print()
 
 
-def print_json(value: Any) -> None:
-    from jaxdelay.io.results import strict
+def _strict(value: Any) -> Any:
+    """Plain lists and dicts for strict JSON, with null for what is not finite."""
+    if isinstance(value, dict):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return _strict(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    click.echo(json.dumps(strict(value), allow_nan=False))
+
+def print_json(value: Any) -> None:
+    click.echo(json.dumps(_strict(value), allow_nan=False))
 
 
 def dataset_json(result: Any) -> dict[str, Any]:

@@ -20,8 +20,8 @@ from jaxdelay.errors import JaxdelayError, require_known
 from jaxdelay.files import PathLike
 from jaxdelay.run.guards import why_not_differentiable
 from jaxdelay.run.options import Options, resolve
+from jaxdelay.run.planning import plan_for
 
-_MANY = 24  # parameters, from which reverse mode is the faster
 
 
 def sensitivity(
@@ -66,7 +66,9 @@ def sensitivity(
     if mode == "reverse" and statistic.kind in (CURVE, INVASION):
         raise JaxdelayError(f"{text} is differentiated in forward mode only")
     if mode == "auto":
-        mode = "reverse" if len(wrt) >= _MANY and statistic.kind not in (CURVE, INVASION) else "forward"
+        # A forward derivative costs about as much as reverse mode spends on twelve rows of history.
+        many = len(wrt) > 10 + sum(plan_for(run, design.spread()).rows) / 12
+        mode = "reverse" if many and statistic.kind not in (CURVE, INVASION) else "forward"
     run, stops = replace(run, model=extended), tuple(sorted({run.burn, run.steps} - {0})) if mode == "reverse" else ()
     job = _Slopes.build(run, design, (statistic,), {"value": text}, wrt=tuple(wrt), reverse=stops)
     attrs = run.attrs("sensitivity", of=text, wrt=wrt, mode=mode)

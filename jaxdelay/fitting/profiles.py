@@ -111,7 +111,8 @@ def interval(points: list[Point], index: int, noise: float) -> Profile:
         for place in np.flatnonzero(near):
             weights = np.exp(-(((ranks - place) / 2.0) ** 2) / 4) * near
             smooth[place] = np.polyfit(x - x[place], y, 2, w=weights)[-1]
-        y, best = smooth, int(np.argmax(smooth))
+        y = np.clip(smooth, y - noise, y + noise)  # a larger change would be the smoother's bias, not noise
+        best = int(np.argmax(y))
         (a, b, _), cov = np.polyfit(x[near] - x[best], y[near], 2, cov="unscaled")
         slope = np.array([b / (2 * a * a), -1 / (2 * a)])
         spread = -a * slope @ cov[:2, :2] @ slope * noise**2 / _REPEATS

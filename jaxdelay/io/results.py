@@ -53,17 +53,6 @@ def _write_csv(result: xr.Dataset, path: Path) -> None:
             result.isel({dims[0]: slice(first, first + step)}).to_dataframe(dims).to_csv(file, header=not first)
 
 
-def strict(value: Any) -> Any:
-    """Plain lists and dicts for strict JSON, with null for what is not finite."""
-    if isinstance(value, dict):
-        return {str(key): strict(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return strict(value.tolist())
-    if isinstance(value, list | tuple):
-        return [strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def _map_floats(value: Any, function: Any) -> Any:
     if isinstance(value, dict):
         return {key: _map_floats(item, function) for key, item in value.items()}
