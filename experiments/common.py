@@ -59,7 +59,7 @@ def bound(what: str, result: Any, name: str, side: str, limit: float) -> list[An
 
 def compare(model: jd.Model, name: str, values: Sequence[float], states: Sequence[str], **options: Any) -> Figure:
     """One path for each value of a parameter, all on the same noise, with a panel for each state."""
-    figure = Figure(figsize=(3.9 * len(states), 3.7), layout="constrained")
+    figure = Figure(figsize=(max(3.9 * len(states), 6.5), 3.7), layout="constrained")
     axes, params = np.ravel(figure.subplots(1, len(states))), options.pop("params", {})
     for value in sorted(values, reverse=True):
         run = jd.simulate(model, params=params | {name: value}, paths=1, **options)

@@ -29,7 +29,7 @@ save(
     "delta = 0.3: Re is 0.245, yet Il swings below zero",
 )
 
-growth = jd.sweep(fading, stats={"g": "growth(Il + Ie)"}, burn_in=100)
+growth = jd.sweep(fading, stats={"g": "growth(abs(Il) + abs(Ie))", "n": "min(Il >= 0)"}, burn_in=100)
 negative = jd.sweep(fading, stats={"low": "min(Il)"}, params={"delta": 0.3, "lam": 0}, t_end=400)
 levels = [
     jd.sweep(lasting, stats={"m": "mean(Il)"}, history={"Il": start}, t_end=1000, burn_in=500, seed=seed)
@@ -42,8 +42,9 @@ rows = [
     printed("Re at lam 0.1", "0.1452", fading.thresholds({"lam": 0.1})["Re"]),
     printed("Rp at lam 0.01", "1.0809", lasting.thresholds()["Rp"]),
     printed("Rp at lam 0.02", "1.0605", lasting.thresholds({"lam": 0.02})["Rp"]),
+    bound("Thm 2.1 at Fig. 1: share of paths with Il >= 0 after t = 100", growth, "n", ">=", 1),
     bound("Thm 2.1 at delta 0.3, no noise: lowest Il", negative, "low", ">=", 0),
-    bound("Thm 3.2 at Fig. 1: growth of Il + Ie", growth, "g", "<=", growth["growth_bound"]),
+    bound("Thm 3.2 at Fig. 1: growth of abs(Il) + abs(Ie)", growth, "g", "<=", growth["growth_bound"]),
     bound(
         "Thm 3.2 at delta 0.3, no noise: invasion rate",
         {"r": root["value"], "r_se": root["se"]},

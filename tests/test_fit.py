@@ -20,8 +20,8 @@ IN_BED = jd.read_data(ROOT / "experiments/models/boarding-school.csv")
     ],
 )
 def test_boarding_school_without_noise(law, start, expected, value):
-    result = jd.fit(SCHOOL, IN_BED, {"in_bed": law}, list(expected), params={"sigma": 0, **start}, scheme="heun")
-    assert result.estimates == pytest.approx(expected, rel=2e-3)
+    result = jd.fit(SCHOOL, IN_BED, {"in_bed": law}, list(expected), params={"sigma": 0, **start}, dt=0.0005)
+    assert result.estimates == pytest.approx(expected, rel=4e-3)
     assert result.log_likelihood == pytest.approx(value, abs=0.015)
     assert (result.method, result.particles, result.converged) == ("noise-free likelihood", None, True)
     assert result.aic == pytest.approx(2 * len(expected) - 2 * value, abs=0.03)

@@ -24,7 +24,7 @@ def test_the_filter_and_its_gradient_match_a_kalman_filter(x64):
         LINEAR, DATA, {"y": "normal(x, error)"}, list(POINT), max_delay=0.6, particles=20_000
     )
     both = jax.jit(jax.value_and_grad(function))
-    values, slopes = zip(*(both(POINT, jax.random.key(seed)) for seed in range(16)), strict=True)
+    values, slopes = zip(*jax.device_get([both(POINT, jax.random.key(seed)) for seed in range(16)]), strict=True)
     assert_within(logsumexp(values) - np.log(16), stats.sem(values), exact())
     for name, value in POINT.items():
         own = [slope[name] for slope in slopes]

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from typing import Any, Unpack
 
-import jax
 import numpy as np
 
 from jaxdelay.analysis.equilibria import delays_at, find_equilibria
@@ -49,8 +48,7 @@ def analyze(model: Model | str, *, progress: bool | None = None, **options: Unpa
     reach = {"max_delay": span} if "max_delay" not in model.run and not model.infected else {}
     plan_for(resolve(model, {**reach, **rest, "dt": span, "t_end": span}, _WITHOUT))  # refuses bad input
     notes, equilibria = [], []
-    uses = frozenset().union(*jax.tree.leaves(eq.structure.drift))
-    if ("t", "") in eq.expand(uses):
+    if probes.depends_on_time(eq, p):
         notes.append("The drift depends on t, so there are no equilibria to find.")
     else:
         equilibria = [_describe(model, one) for one in find_equilibria(model)]

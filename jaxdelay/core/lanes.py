@@ -26,7 +26,7 @@ def lanewise(function: Callable[..., Any], *args: Any, dtype: Any = None) -> Any
     for axis in reversed(range(len(shape))):
         if shape[axis] != 1:
             mapped = jax.vmap(mapped, tuple(0 if own[axis] != 1 else None for own in shapes))
-    result = mapped(*[leaf.squeeze() if np.ndim(leaf) else leaf for leaf in leaves])
+    result = mapped(*[jnp.squeeze(leaf) if np.ndim(leaf) else leaf for leaf in leaves])
     return jax.tree.map(lambda value: value.reshape(shape), result)
 
 

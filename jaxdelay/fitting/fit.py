@@ -179,6 +179,9 @@ def _result(problem: Problem, peak: Peak, found: list[Profile], runs: list[Any],
         doubts.append("the search did not settle. Start again from these estimates, or use more starts or particles")
     for message in doubts:
         warn(message)
+    spread = float(np.std(totals)) if np.isfinite(value) else 0.0
+    rough = [f"one run of the filter varies by {spread:.1f}, which widens the intervals; more particles sharpen them"]
+    rough = rough if spread > 0.75 else []
     if problem.method == TRANSITION:
         bands = [
             mean + ndtri(_LEVELS)[:, None] * np.sqrt(v) for mean, v in zip(*map(np.asarray, typical[1:]), strict=True)
@@ -211,6 +214,6 @@ def _result(problem: Problem, peak: Peak, found: list[Profile], runs: list[Any],
             str(one.column): {"time": problem.rows.times.tolist(), "observed": y.tolist(), "quantiles": band.tolist()}
             for one, y, band in zip(problem.observations, problem.rows.values.T, bands, strict=True)
         },
-        notes=[*problem.notes, *doubts],
+        notes=[*problem.notes, *rough, *doubts],
         attrs=attrs,
     )

@@ -34,7 +34,7 @@ def apply(xp: Any, op: str, args: Sequence[Any], value: Any = None) -> Any:
     if op == "whole_power":
         return xp.power(args[0], value)
     if xp is jnp and op in ("sqrt", "^", "/", "log"):
-        return {"sqrt": _root, "^": _power, "/": ratio, "log": log}[op](*args)
+        return {"sqrt": _root, "^": _power, "/": ratio, "log": log}[op](*map(jnp.asarray, args))
     return getattr(xp, _ARITHMETIC.get(op, op))(*args)
 
 

@@ -58,6 +58,17 @@ def orthant_exits(eq: Equations, p: Values) -> dict[str, str]:
     return exits
 
 
+def depends_on_time(eq: Equations, p: Values) -> bool:
+    """Whether the drift does at these parameters, so that a seasonal term of amplitude 0 does not count."""
+    if any(("t", "") in uses for uses in eq.structure.bounds.values()):
+        return True
+    if ("t", "") not in eq.expand(frozenset().union(*eq.structure.drift.values())):
+        return False
+    x, times = random_states(eq, p, 1), np.outer([0, 1], np.geomspace(1e-3, 1e6, SAMPLES))
+    drift = on_host(Coefficients(eq), times, x, x, dict(p))[0]
+    return not all(np.array_equal(*values, equal_nan=True) for values in drift.values())
+
+
 @dataclass(frozen=True)
 class _Brackets:
     """For each pair of noises and each state: (g_j . grad) g_k and (g_k . grad) g_j."""
