@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 from common import save, table
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 import jaxdelay as jd
 
@@ -43,8 +44,11 @@ by_step.set(xlabel="dt", ylabel="strong error of I(1), relative")
 by_step.set_xticks(errors["dt"].values, [f"{dt:g}" for dt in errors["dt"].values])
 by_step.set_xticks(np.array([]), minor=True)
 by_cost.set(xlabel="microseconds for one path")
+by_cost.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+by_cost.xaxis.set_major_formatter("{x:g}")
+by_cost.xaxis.set_minor_formatter("")
 figure.legend(loc="outside lower center", ncols=6, frameon=False)
-save(figure, "schemes", "The schemes on svir with sigma3 = 1.5")
+save(figure, "schemes", "The schemes on svir with sigma3 = 1.5. On the left, euler, heun and nsfd coincide.")
 header = [
     "Scheme",
     "Declared strong / weak order",

@@ -32,6 +32,7 @@ for number, (caption, r0s) in enumerate(
         ax.set(xlabel="time", ylabel="share of the population", xmargin=0)
         if abs(run["S"][0]).max() > 10:
             ax.set_yscale("symlog")
+            ax.set_yticks([-1e100, -1e50, 0, 1e50, 1e100])
     figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     save(figure, f"svir-{number}", f"Fig. {number}: {caption}")
     rows += [printed(f"Fig. {number}: R0s", r0s, model.thresholds()["R0s"])] if r0s else []

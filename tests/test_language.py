@@ -120,6 +120,12 @@ def test_files_from_windows_editors(encoding):
     assert dict(jd.load_model("m.toml").parameters) == {"beta": 0.6, "β1": 2, "lambda": 3}
 
 
+def test_a_guessed_code_page_is_named():
+    Path("m.toml").write_bytes(('title =\xa0"Röteln"' + toml({"x": 1}, dx="dt")).encode("cp1252"))
+    with pytest.warns(jd.JaxdelayWarning, match="cp1252"):
+        assert jd.load_model("m.toml").title == "Röteln"
+
+
 def test_noises_by_prefix_or_by_list():
     assert set(model({"x": 1, "B": 1}, dx="dW + dB1", dB="dW").noises) == {"dW", "dB1"}
     assert model({"W": 1}, dW="W*dZ", top='noises = ["dZ"]').noises == ("dZ",)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxdelay.core.model import Model, derive
-from jaxdelay.errors import JaxdelayError, finite, require_known, unknown
+from jaxdelay.errors import JaxdelayError, finite, require_known, unknown, warn
 from jaxdelay.files import decode, read_bytes
 from jaxdelay.language.build import Vocabulary, build
 from jaxdelay.language.document import MAX_BYTES, read_document
@@ -38,7 +38,10 @@ def load_model(source: Any, preset: str | None = None) -> Model:
     elif Path(source).name == source and not Path(source).suffix and not Path(source).exists():
         raise unknown("model", source, built_in_names())
     else:
-        text = decode(read_bytes(source, MAX_BYTES), str(source))[0]
+        text, encoding = decode(read_bytes(source, MAX_BYTES), str(source))
+        text = text.replace("\xa0", " ")  # no-break spaces come with text copied from a page
+        if not encoding.startswith("utf"):
+            warn(f"{source} is not Unicode, and was read as {encoding}. If its letters look wrong, save it as UTF-8")
     try:
         return derive(parse_model(text, Path(source).stem, preset))
     except JaxdelayError as error:
