@@ -87,7 +87,7 @@ def test_sirs():
     free, endemic = find_equilibria(own)
     assert endemic.x == pytest.approx([13.36575077, 7.62306502, 3.63003096], abs=1e-8)
     assert rightmost_roots(own, free)[0] == pytest.approx(0.8498637, abs=1e-7)
-    rate = jd.sweep(own, stats={"r": "invasion_rate()"}, paths=1, t_end=40)["r"]
+    rate = jd.sweep(own, stats={"r": "invasion_rate()"}, paths=1, burn_in=60, t_end=70)["r"]
     assert rate == pytest.approx(0.8498637, abs=1e-4)
 
 

@@ -85,7 +85,11 @@ def test_one_and_four_devices_give_the_same_results():
 import sys, jax, jaxdelay as jd
 from jaxdelay.core import compiler
 used, real = set(), compiler.run
-compiler.run = lambda *args: used.add(compiler.default_device()) or real(*args)
+def run(*args):
+    result = real(*args)
+    used.update(result[1]["diverged"].devices())
+    return result
+compiler.run = run
 jd.save_result(jd.sweep("hiv-delay", {"omega": [1, 2.05]}, paths=16384), "result.nc")
 assert len(used) == jax.device_count() == 4
 """

@@ -115,4 +115,4 @@ def _invasion_rate(
         steps, last = 2 * steps, (value, se)
     if not settled:
         warn(f"the invasion rate still moved by {drift:.2g} at t_end = {steps * dt:g}; give a longer t_end")
-    return {"value": value, "se": se, "bias": step.bias(dt) + drift, "dt": dt, "t_end": steps * dt}
+    return {"value": value, "se": se, "bias": float(step.bias(dt) + drift), "dt": dt, "t_end": steps * dt}

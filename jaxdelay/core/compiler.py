@@ -96,8 +96,7 @@ def run(kernel: Any, *args: Any, whole: bool = True) -> Any:
 def _compile(kernel: Hashable, tree: Any, types: Any, device: Any, floats: Any, whole: bool) -> Any:
     cpu = device.platform == "cpu"
     call: Any = kernel
-    sharding = jax.sharding.SingleDeviceSharding(device)
-    args = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in types])
+    args = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in types])
 
     def jaxdelay_kernel(*args: Any) -> Any:
         return as_one_function(call, *args) if cpu and whole else call(*args)

@@ -119,7 +119,7 @@ class Model:
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:g}" for name, value in self._parameters.items())
         noises = ", ".join(self.noises) or "none"
-        return f"<Model {self.title!r}: states {', '.join(self.states)}; noises {noises}; {values}>"
+        return f"<{self.title or 'Model'}: states {', '.join(self.states)}; noises {noises}; {values}>"
 
     def _read(self, name: str, delay: Any, states: tuple[str, ...]) -> Read:
         if isinstance(delay, Read):

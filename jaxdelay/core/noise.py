@@ -92,6 +92,15 @@ def brownian(
 
     With an even `refine`, each increment is the sum of that many from the run at dt/refine.
     """
+    # LLVM unrolls a handful of lanes and may then split the multiply-adds, which changes the last bit.
+    wanted = paths.shape
+    if 1 < paths.size < 16:
+        paths = jnp.pad(paths.ravel(), (0, 16 - paths.size))
+
+    def named(z: Array) -> dict[str, Array]:
+        z = z if paths.shape == wanted else z[:, : math.prod(wanted)].reshape(-1, *wanted)
+        return {name: z[index].astype(dtype) * scale for index, name in enumerate(names)}
+
     digests = b"".join(hashlib.sha256(name.encode()).digest()[:8] for name in names)
     hashes = np.frombuffer(digests, "<u4").reshape(len(names), 2, 1, *[1] * paths.ndim)
     # The barrier keeps XLA from folding short runs at compile time, which rounds differently.
@@ -112,7 +121,7 @@ def brownian(
         def at(offset: Array) -> dict[str, Array]:
             place = offset + (start & 1)
             z = jnp.where(place & 1 == 0, row(first, place >> 1), row(second, place >> 1))
-            return {name: z[i].astype(dtype) * scale for i, name in enumerate(names)}
+            return named(z)
 
         return at
 
@@ -124,7 +133,7 @@ def brownian(
         def at(offset: Array) -> dict[str, Array]:
             zero = jnp.zeros_like(pairs[:, 0])
             z = lax.fori_loop(0, half, lambda j, total: total + row(pairs, offset * half + j), zero)
-            return {name: z[i] * scale for i, name in enumerate(names)}
+            return named(z)
 
         return at
 

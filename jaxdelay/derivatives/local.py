@@ -23,7 +23,6 @@ from jaxdelay.run.options import Options, resolve
 from jaxdelay.run.planning import plan_for
 
 
-
 def sensitivity(
     model: Model | str,
     of: str | None = None,

@@ -35,7 +35,9 @@ def fit(result: Fit, *, fig: Any = None) -> Any:
         low, high = result.intervals[name]
         ax.axvspan(max(low, x.min()), min(high, x.max()), color=ORANGE, alpha=0.15, lw=0)
         ax.axvline(result.estimates[name], color=ORANGE, lw=1.2)
-        ax.set(xlabel=f"{name} = {result.estimates[name]:.4g}\n({low:.3g} to {high:.3g})", ylabel="profile less its top")
+        ax.set(
+            xlabel=f"{name} = {result.estimates[name]:.4g}\n({low:.3g} to {high:.3g})", ylabel="profile less its top"
+        )
         ax.locator_params("x", nbins=4)
     heading(fig, result.attrs, result.summary)
     return fig
