@@ -50,7 +50,18 @@ def study(name: str, gap: int, exact: bool) -> list[Any]:
                 {"n": f"poisson(1000*{state})"},
             )
         fits.append(
-            jd.fit(model, data, observe, [noise], params={noise: 2 * truth}, dt=dt, starts=1, seed=path, progress=False)
+            jd.fit(
+                model,
+                data,
+                observe,
+                [noise],
+                params={noise: 2 * truth},
+                dt=dt,
+                starts=1,
+                particles=1000,
+                seed=path,
+                progress=False,
+            )
         )
     covered = np.mean([low <= truth <= high for low, high in (fit.intervals[noise] for fit in fits)])
     return [

@@ -26,8 +26,8 @@ from jaxdelay.run.options import Options
 
 _LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 _FIRST_PARTICLES = 500
-_TARGET_NOISE = 0.25
-_WORK = 4e7  # at most: the free parameters times the particle-steps of one run, counting a row as eight steps
+_TARGET_NOISE = 0.45
+_WORK = 6e6  # the particle-steps of one run, at most, counting a row as eight steps
 _IMPOSSIBLE = -1e12  # for each row, so that a search still prefers fewer impossible rows
 
 
@@ -54,7 +54,7 @@ def fit(
         free: The parameters to fit. A state's name frees its value at the start.
         bounds: (low, high) by name. Without bounds, a parameter that starts positive stays positive.
         t0: The time on the data's clock at which the model starts; 0 by default.
-        particles: By default, enough to keep the filter's noise near 0.25, within a budget.
+        particles: By default, enough to keep the filter's noise near 0.45, within a budget.
         starts: The number of searches.
         progress: Whether to show a bar. By default it shows in a terminal or a notebook.
         **options: params, history, initial, dt, scheme, theta, max_delay, seed and precision. `params`
@@ -88,7 +88,7 @@ def fit(
             surface = _surface(problem, workers)
             surface = surface._replace(noise=_noise(surface, z))
         peak, found = _profile(surface, ends, advance)
-        labels = [(6, index) for index in range(32 if problem.method == FILTER else 1)]
+        labels = [(6, index) for index in range(32 if surface.noise > 0.7 else 16 if surface.noise else 1)]
         runs = surface.map(lambda label: problem.evaluate(_values(problem, peak.z), _words(problem, label)), labels)
     limits = {axis.name: [v if math.isfinite(v) else None for v in axis[2:]] for axis in problem.axes}
     attrs = problem.run.attrs("fit", observe=dict(observe), bounds=limits, t0=problem.t0, starts=starts)
@@ -128,7 +128,7 @@ def _noise(surface: Surface, z: np.ndarray) -> float:
 
 def _enough(problem: Problem, noise: float) -> int:
     """In a few sizes, so that repeated fits share their kernels."""
-    most = _WORK / len(problem.axes) / (problem.run.steps + 8 * len(problem.rows.times))
+    most = _WORK / (problem.run.steps + 8 * len(problem.rows.times))
     wanted = min(max((noise / _TARGET_NOISE) ** 2, 2), max(most / _FIRST_PARTICLES, 2))
     return _FIRST_PARTICLES * 2 ** round(math.log2(wanted))
 

@@ -110,7 +110,7 @@ def climb(surface: Surface, z: np.ndarray, attempt: int) -> Peak:
     z = polish(surface, z, np.diag(_axis_scales(surface, z)))[0] if not surface.noise else z
     scale, calm = np.diag(_axis_scales(surface, z)), 0
     pairs = list(itertools.combinations_with_replacement(range(size), 2))
-    count = (2 if surface.noise else 1) * (len(pairs) + size + 12)
+    count = (2 if surface.noise else 1) * (len(pairs) + size + min(4 * size, 12))
     for turn in range(10):
         half = rng.normal(size=(count, size))
         half *= rng.uniform(0.6, 1.3, (count, 1)) / np.linalg.norm(half, axis=1, keepdims=True)
