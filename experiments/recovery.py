@@ -22,7 +22,7 @@ EXACT = {
     "svir": ("persistence", "sigma3", 0.05, 0.01),
     "sirs": ("persistence", "sigma", 0.03, 0.05),
 }
-COUNTS = {"hiv": ("fig5", "lam", 0.1, 0.1), "svir": ("persistence", "sigma3", 0.3, 0.05)}
+COUNTS = {"hiv": ("fig5", "lam", 0.1, 0.1)}
 
 
 def study(name: str, gap: int, exact: bool) -> list[Any]:
