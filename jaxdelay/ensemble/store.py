@@ -67,7 +67,7 @@ def open_store(where: PathLike, schema: Schema, layout: Layout, run: Run) -> Ite
     attrs = read_attrs(path)
     if changed := difference(json.loads(attrs["identity"]), own):
         raise JaxdelayError(f"{where} holds a different sweep: {changed}. It was left alone; choose another store")
-    lock = filelock.FileLock(path / ".lock", blocking=False)
+    lock = filelock.FileLock(path / ".lock", timeout=0)
     with _writing(path):
         try:
             lock.acquire()
