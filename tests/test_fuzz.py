@@ -5,12 +5,14 @@ import io
 from pathlib import Path
 
 import openpyxl
+import pytest
 from helpers import ROOT, load_text, toml
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdelay as jd
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*is not Unicode")
 NAMES = ["x", "y", "k", "t", "s", "a", "b", "pi", "0", "1", "0.5", "1e308", "99999999999", "dt", "dW", "dy"]
 expressions = st.recursive(
     st.sampled_from(NAMES[:-3] + ["x", "k", "x(t - s)", "y(t - k)"] * 2 + NAMES[-3:]),
