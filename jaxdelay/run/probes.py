@@ -66,7 +66,7 @@ def depends_on_time(eq: Equations, p: Values) -> bool:
         return False
     x, times = random_states(eq, p, 1), np.outer([0, 1], np.geomspace(1e-3, 1e6, SAMPLES))
     drift = on_host(Coefficients(eq), times, x, x, dict(p))[0]
-    return not all(np.array_equal(*values, equal_nan=True) for values in drift.values())
+    return not all(np.array_equal(values[0], values[1], equal_nan=True) for values in drift.values())
 
 
 @dataclass(frozen=True)
