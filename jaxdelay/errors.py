@@ -1,6 +1,7 @@
 """The package's error and warning, and the checks that word them."""
 
 import difflib
+import heapq
 import math
 import numbers
 import os
@@ -46,7 +47,9 @@ def shorten(text: str, limit: int = 80) -> str:
 def unknown(kind: str, name: Any, known: Iterable[str]) -> JaxdelayError:
     """The error for a name that is not among `known`, with the nearest match."""
     name, names = shorten(str(name)), list(known)
-    close = [n for n in names if n.lower() == name.lower()] or difflib.get_close_matches(name, names[:2000], 1)
+    # The search is cubic in the length of long, repetitive names.
+    near = heapq.nlargest(20, names, lambda own: difflib.SequenceMatcher(None, own[:80], name).quick_ratio())
+    close = [own for own in names if own.lower() == name.lower()] or difflib.get_close_matches(name, near, 1)
     if close:
         return JaxdelayError(f"unknown {kind} '{name}'. Did you mean '{close[0]}'?")
     choices = f"Choose from: {shorten(', '.join(names), 300)}." if names else "There are none."

@@ -26,6 +26,9 @@ _NUMBER = {
     for mark, group in ((".", ","), (",", "."))
 }
 
+_PLAIN = re.compile(r"-?[0-9]{1,30}(\.(?:[0-9]{1,2}|[0-9]{4,30}))?")  # three decimals might be thousands
+_TO_FLOAT = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+
 
 class Exact(str):
     """A spreadsheet's own number, whose decimal mark is not in doubt."""
@@ -42,14 +45,18 @@ def clean(text: str) -> str:
 def _readings(text: str) -> dict[str, float]:
     text, found = text.removesuffix("%").rstrip(), {}
     for mark, pattern in _NUMBER.items():
-        if len(text) < 100 and pattern.fullmatch(text):
-            found[mark] = float(re.sub(rf"[^-+0-9eE{mark}]", "", text).replace(",", "."))
+        if pattern.fullmatch(text):
+            found[mark] = float(text.translate(_TO_FLOAT[mark]))
     return {mark: value for mark, value in found.items() if math.isfinite(value)}
 
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that fits it."""
-    return dict.fromkeys(".,", float(cell)) if isinstance(cell, Exact) else _readings(cell)
+    exact = isinstance(cell, Exact)
+    if not exact and not (plain := _PLAIN.fullmatch(cell)):
+        return _readings(cell) if len(cell) < 100 else {}
+    value = float(cell)
+    return {".": value, ",": value} if exact or (plain and not plain[1]) else {".": value}
 
 
 def is_date(cell: str) -> bool:
@@ -61,9 +68,13 @@ def is_value(cell: str) -> bool:
 
 
 def is_missing(cell: str, more: Collection[str] = ()) -> bool:
-    return cell.lower() in MISSING or cell.lower() in more
+    return (lower := cell.lower()) in MISSING or lower in more
 
 
 def marks(cells: Sequence[str]) -> set[str]:
     """The decimal marks that these cells prove."""
-    return {next(iter(found)) for cell in cells if len(found := readings(cell)) == 1 and not is_date(cell)}
+    proven = set[str]()
+    for cell in set(cells):
+        if len(found := readings(cell)) == 1 and not proven.issuperset(found) and not is_date(cell):
+            proven.update(found)
+    return proven

@@ -17,6 +17,8 @@ from jaxdelay.files import PathLike, decode, read_bytes
 MAX_BYTES = 50_000_000
 MAX_CELLS = 5_000_000
 MAX_COLUMNS = 5_000
+MAX_ROWS = 1_100_000  # more than a spreadsheet holds
+MAX_LINE = 1_000_000
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 
 
@@ -84,7 +86,8 @@ def _cell(value: Any) -> str:
 
 
 def _is_comment(text: str) -> bool:
-    return text.lstrip().startswith(("#", "//", "```")) and not is_missing(re.split(r"[,;\s|]", text.strip())[0])
+    text = text.lstrip()
+    return text.startswith(("#", "//", "```")) and not is_missing(re.split(r"[,;\s|]", text, maxsplit=1)[0])
 
 
 def declared_separator(text: str) -> str | None:
@@ -93,13 +96,17 @@ def declared_separator(text: str) -> str | None:
 
 
 def split(text: str, separator: str) -> Iterator[Row]:
+    if text.count("\n") > MAX_ROWS:
+        raise JaxdelayError(f"it is past the limit of {MAX_ROWS:,} lines")
     comments: list[Row] = []
 
     def fields(line: str) -> list[str]:
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
 
     def lines() -> Iterator[str]:
-        for number, line in enumerate(io.StringIO(text, "\n"), 1):
+        for number, line in enumerate((match[0] for match in re.finditer(r".+\n?|\n", text)), 1):
+            if len(line) > MAX_LINE:
+                raise JaxdelayError(f"line {number} is past the limit of {MAX_LINE:,} characters")
             line = line.replace("\t", " ").strip() + "\n" if separator == " " else line
             if _is_comment(line) or (number == 1 and declared_separator(line)):
                 comments.append(Row(number, [clean(c) for c in fields(line.lstrip("#/ ")[:50_000])], True))
@@ -109,11 +116,12 @@ def split(text: str, separator: str) -> Iterator[Row]:
     reader, count, start = csv.reader(lines(), delimiter=separator, skipinitialspace=True), 0, 1
     try:
         for cells in reader:
-            if (count := count + len(cells) + 1) > MAX_CELLS or len(cells) > MAX_COLUMNS:
+            row = comments.pop() if comments and not cells else Row(start, list(map(clean, cells)))
+            if (count := count + len(row.cells) + 1) > MAX_CELLS or len(cells) > MAX_COLUMNS:
                 raise JaxdelayError(f"line {start} is past the limit of {MAX_CELLS:,} cells or {MAX_COLUMNS:,} columns")
-            if any(cell.count("\n") > 1 and cell.count(separator) > 1 and cell.endswith("\n") for cell in cells[-1:]):
+            if cells and cells[-1].endswith("\n") and cells[-1].count("\n") > 1 and cells[-1].count(separator) > 1:
                 raise JaxdelayError(f"a quotation mark on line {start} is never closed")
-            yield comments.pop() if comments and not cells else Row(start, [clean(cell) for cell in cells])
+            yield row
             start = reader.line_num + 1
     except csv.Error as error:
         raise JaxdelayError(f"line {start} cannot be read ({error}); is a quotation mark left open?") from None

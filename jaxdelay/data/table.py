@@ -2,9 +2,10 @@
 
 import collections
 import contextlib
+import functools
 import itertools
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -63,7 +64,8 @@ class Table:
             self.notes.append(f"{len(short)} rows, from line {short[0]}, end early: their last columns are missing")
 
     def numbers(self, name: str) -> np.ndarray:
-        mark, values = self._mark(name), []
+        present, values = self.present(name), []
+        mark = self._mark(name, present)
         for row, cell in zip(self.rows, self.cells(name), strict=True):
             value = np.nan if cells.is_missing(cell, self.missing) else cells.readings(cell).get(mark)
             if value is None:
@@ -72,25 +74,28 @@ class Table:
                     f"'{mark}'. Correct it, list it under missing (--missing), or choose other columns (--columns)"
                 )
             values.append(value)
-        if any(cell.endswith("%") for cell in self.present(name)):
+        if any(cell.endswith("%") for cell in present):
             self.notes.append(f"{name} is in percent, as written")
         if mark == "," and (note := "commas are decimal marks, and points mark thousands") not in self.notes:
             self.notes.append(note)
         return np.array(values, float)
 
-    def _mark(self, name: str) -> str:
+    @functools.cached_property
+    def _file_marks(self) -> set[str]:
+        return set().union(*(cells.marks(self.present(name)) for name in self.names if self.is_numeric(name)))
+
+    def _mark(self, name: str, present: list[str]) -> str:
         """The column's decimal mark: from its own cells, or else from the rest of the file."""
-        present = self.present(name)
-        if self.decimal or (own := cells.marks(present)):
-            return self.decimal or max(
-                sorted(own, reverse=True), key=lambda m: sum(m in cells.readings(c) for c in present)
-            )
-        doubtful = [cell for cell in present if len(set(cells.readings(cell).values())) > 1]
+        own = {self.decimal} if self.decimal else cells.marks(present)
+        if len(own) == 1:
+            return own.pop()
+        if own:
+            return max(".,", key=lambda mark: sum(mark in cells.readings(cell) for cell in present))
+        doubtful = [cell for cell in present if not cell.isdigit() and len(set(cells.readings(cell).values())) > 1]
         if not doubtful or self.separator == ",":
             return "."
-        others = set().union(*(cells.marks(self.present(n)) for n in self.names if self.is_numeric(n)))
-        if len(others) == 1:
-            return others.pop()
+        if len(self._file_marks) == 1:
+            return min(self._file_marks)
         hundreds = any(re.fullmatch(r"\d{3}", cell) for cell in present)
         if self.separator != ";" and not hundreds and not any("," in cell for cell in doubtful):
             self.notes.append(f"in {name}, {doubtful[0]} is read with a decimal point")
@@ -136,11 +141,23 @@ def read_table(
         if not any(cells.is_value(cell) for row in rows if not row.comment for cell in row.cells):
             raise JaxdelayError("it has no rows of data" if any(any(row.cells) for row in rows) else "it is empty")
         raise JaxdelayError("no header was found: add a row of column names above the data")
+    if len(table.rows) * len(table.names) > grid.MAX_CELLS:
+        raise JaxdelayError(f"with its empty cells, the table is past the limit of {grid.MAX_CELLS:,} cells")
     table.notes.insert(0, opened + (f", separated by {grid.SEPARATORS.get(separator, separator)}" if separator else ""))
     for name, count in collections.Counter(table.names).items():
         if count > 1:
             raise JaxdelayError(f"the header has {count} columns named '{name}'; rename all but one")
     return table
+
+
+def _opening(rows: Iterable[Row], count: int) -> list[Row]:
+    """The first `count` rows, or fewer if they are very wide: enough to tell how a file is laid out."""
+    first, room = [], 50 * count
+    for row in itertools.islice(rows, count):
+        first.append(row)
+        if (room := room - len(row.cells)) < 0 and len(first) >= 40:
+            break
+    return first
 
 
 def _separator(text: str, wanted: Collection[str]) -> str:
@@ -150,7 +167,7 @@ def _separator(text: str, wanted: Collection[str]) -> str:
     scores = {}
     for separator in grid.SEPARATORS:
         with contextlib.suppress(JaxdelayError):
-            table = _locate(list(itertools.islice(grid.split(text, separator), 400)), separator, wanted)
+            table = _locate(_opening(grid.split(text, separator), 400), separator, wanted)
             if table and (len(table.names) > 1 or separator == " "):
                 every = [cell for row in table.rows for cell in row.cells]
                 scores[separator] = sum(len(c) for c in every if cells.is_value(c)) / (sum(map(len, every)) or 1)
@@ -161,12 +178,13 @@ def _separator(text: str, wanted: Collection[str]) -> str:
 def _locate(rows: list[Row], separator: str, wanted: Collection[str]) -> Table | None:
     comments = [row for row in rows if row.comment]
     rows = [row for row in rows if any(row.cells) and not row.comment]
-    valued = [{index for index, cell in enumerate(row.cells) if cells.is_value(cell)} for row in rows[:2000]]
+    first = _opening(rows, 2000)
+    valued = [{index for index, cell in enumerate(row.cells) if cells.is_value(cell)} for row in first]
     counts = collections.Counter(index for indices in valued for index in indices)
     if not counts:
         return None
     columns = {index for index, count in counts.items() if 2 * count > max(counts.values())}
-    start = _header(rows[:2000], [own & columns for own in valued], len(columns), {name.casefold() for name in wanted})
+    start = _header(first, [own & columns for own in valued], len(columns), {name.casefold() for name in wanted})
     if start:
         header, body = rows[start[0]], rows[start[1] :]
     elif (above := [row for row in comments if row.line < rows[0].line]) and len(above[-1].cells) >= len(rows[0].cells):
@@ -184,12 +202,15 @@ def _locate(rows: list[Row], separator: str, wanted: Collection[str]) -> Table |
     labels = [row.cells[0] for row in body if len(row.cells) == len(names) + 1 and row.cells[-1]]
     if separator in (" ", "\t") and len(names) > 1 and 0.9 * len(body) <= len(labels) == len(set(labels)):
         names.insert(0, "")  # R leaves its row names out of the header
-    while names and not names[-1] and not any(any(row.cells[len(names) - 1 : len(names)]) for row in body):
+    empty = {index for index, name in enumerate(names) if not name}
+    for row in body if empty else ():
+        empty.difference_update(itertools.compress(itertools.count(), row.cells))
+    while len(names) - 1 in empty:
+        empty.remove(len(names) - 1)
         names.pop()
-    keep = [i for i, name in enumerate(names) if name or any(any(row.cells[i : i + 1]) for row in body)]
-    if len(keep) < len(names):
-        body = [Row(r.line, [c for i, c in enumerate(r.cells) if i in keep or i >= len(names)]) for r in body]
-    return Table([names[index] or f"column{index + 1}" for index in keep], body, separator, notes)
+    if empty:
+        body = [Row(row.line, [cell for i, cell in enumerate(row.cells) if i not in empty]) for row in body]
+    return Table([name or f"column{i + 1}" for i, name in enumerate(names) if i not in empty], body, separator, notes)
 
 
 def _header(rows: list[Row], valued: list[set[int]], columns: int, wanted: set[str]) -> tuple[int, int] | None:

@@ -1,6 +1,8 @@
 """A table's clock: plain numbers, dates in common spellings, or dates spread over columns."""
 
 import datetime
+import functools
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -18,6 +20,7 @@ _DATE_NAMES = ("date", "datum", "data", "fecha", "datetime", "timestamp")
 _TIME_NAMES = ("time", "t", "day", "days", "week", "weeks", "month", "year", "years")
 USUAL_NAMES = _DATE_NAMES + _TIME_NAMES
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_CLOCK = re.compile(r",?[t ](\d\d?:\d\d.*)$")
 _WEEKS = ("week", "wk", "woche", "kw", "semaine", "semana", "settimana")
 
 
@@ -30,9 +33,7 @@ def time_columns(table: Table, time: str | Sequence[str] | None) -> list[str]:
             raise JaxdelayError("time must name one column, or year+week, year+month or year+month+day")
         return names
     named = {name.casefold(): name for name in table.names}
-    dated = [
-        n for n in table.names if 2 * sum(map(cells.is_date, table.present(n)[:200])) > len(table.present(n)[:200])
-    ]
+    dated = [name for name in table.names if _holds_dates(table, name)]
     options = [[name] for name in dated if not re.fullmatch(r"column\d+", name)]
     options = options or [[named[key]] for key in _DATE_NAMES if key in named]
     for keys in (("year", "month", "day"), ("year", "week"), ("year", "month")):
@@ -42,6 +43,11 @@ def time_columns(table: Table, time: str | Sequence[str] | None) -> list[str]:
         choices = shorten(", ".join([option[0] for option in options] or table.names), 200)
         raise JaxdelayError(f"which column is the time? Give time (--time), from: {choices}")
     return options[0]
+
+
+def _holds_dates(table: Table, name: str) -> bool:
+    first = table.present(name)[:200]
+    return 2 * sum(map(cells.is_date, first)) > len(first)
 
 
 def read_times(table: Table, names: list[str], dayfirst: bool | None, weeks: str | None) -> tuple[np.ndarray, bool]:
@@ -58,10 +64,10 @@ def read_times(table: Table, names: list[str], dayfirst: bool | None, weeks: str
             return _weeks(table, parts[0], parts[1], weeks), True
         return _checked(table, names, [_days(*part, *[1] * (3 - len(part))) for part in zip(*parts, strict=True)]), True
     (column,) = columns
-    if all(matches := [re.fullmatch(r"(\d{4})[- ]?[wW](\d\d?)", cell) for cell in column]):
+    if all(matches := list(map(re.compile(r"(\d{4})[- ]?[wW](\d\d?)").fullmatch, column))):
         years, counts = ([int(match[group]) for match in matches if match] for group in (1, 2))
         return _weeks(table, years, counts, weeks), True
-    if any(map(cells.is_date, column)) or all(re.fullmatch(r"(1[89]|20)\d\d[01]\d[0-3]\d", cell) for cell in column):
+    if any(map(cells.is_date, itertools.filterfalse(str.isdigit, column))) or all(re.fullmatch(r"(1[89]|20)\d\d[01]\d[0-3]\d", cell) for cell in column):
         return _dates(table, names[0], column, dayfirst), True
     numbers = _checked(table, names, list(table.numbers(names[0])))
     if names[0].casefold() in _DATE_NAMES and numbers.min() > 15_000 and numbers.max() < 75_000:
@@ -77,7 +83,7 @@ def _whole(cell: str) -> int:
 
 def _days(year: int, month: int, day: int) -> float:
     try:
-        return (datetime.datetime(year, month, day) - _EPOCH).days
+        return float((datetime.datetime(year, month, day) - _EPOCH).days)
     except (ValueError, OverflowError):
         return np.nan
 
@@ -91,13 +97,22 @@ def _checked(table: Table, names: list[str], times: list[float]) -> np.ndarray:
 
 def parse_date(text: str, dayfirst: bool) -> float:
     """NaN if the text is no date. A time with a zone is taken to UTC."""
-    text, fraction = text.lower(), 0.0
-    if clock := re.search(r",?[t ](\d\d?:\d\d.*)$", text):
-        try:
-            stamp = pd.Timestamp(f"1970-01-01 {clock[1].upper()}")
-        except ValueError:
-            return np.nan
-        text, fraction = text[: clock.start()], stamp.timestamp() / 86400
+    text = text.lower()
+    if clock := _CLOCK.search(text):
+        return _day(text[: clock.start()], dayfirst) + _time_of_day(clock[1])
+    return _day(text, dayfirst)
+
+
+@functools.lru_cache(maxsize=2**12)
+def _time_of_day(text: str) -> float:
+    try:
+        return pd.Timestamp(f"1970-01-01 {text.upper()}").timestamp() / 86400
+    except ValueError:
+        return np.nan
+
+
+@functools.lru_cache(maxsize=2**12)
+def _day(text: str, dayfirst: bool) -> float:
     numbers = re.findall(r"[0-9]+", text)
     month = [index + 1 for index, name in enumerate(_MONTHS) if name in text]
     if len(numbers) == 1 and len(numbers[0]) == 8:
@@ -112,7 +127,7 @@ def parse_date(text: str, dayfirst: bool) -> float:
     if dayfirst and not month and not year_first:
         rest.reverse()
     century = 0 if len(year) > 2 else 2000 if int(year) < 69 else 1900
-    return _days(century + int(year), *[*rest, 1][:2]) + fraction
+    return _days(century + int(year), *[*rest, 1][:2])
 
 
 def _dates(table: Table, name: str, column: list[str], dayfirst: bool | None) -> np.ndarray:
