@@ -31,13 +31,14 @@ def progress_bar(label: str, total: float, show: bool | None) -> Iterator[Advanc
 def _plain_bar(label: str, total: float) -> Iterator[Advance]:
     """A line rewritten in place, for notebooks, where rich would need ipywidgets."""
     done, start = 0.0, time.monotonic()
-    shown = start
+    shown, first = start, list[float]()  # the time and work at the first report, when compiling is over
 
     def advance(amount: float) -> None:
         nonlocal done, shown
         done, now = done + amount, time.monotonic()
-        if now - shown > 1 and done:
-            shown, left = now, (now - start) * max(total / done - 1, 0)
+        first.extend(() if first else (now, done))
+        if now - max(shown, first[0]) > 1 and done > first[1]:
+            shown, left = now, (now - first[0]) * max(total - done, 0) / (done - first[1])
             print(f"\r{label} {done / total:4.0%}, {left:.0f} s left   ", end="", file=sys.stderr, flush=True)
 
     yield advance

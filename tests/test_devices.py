@@ -17,8 +17,8 @@ from jaxdelay.core import compiler
 from jaxdelay.ensemble import layout
 from jaxdelay.ensemble.kernel import Inputs, Kernel, Tile
 from jaxdelay.ensemble.statistics import compile_statistics
-from jaxdelay.run.options import resolve
 from jaxdelay.run.planning import plan_for
+from jaxdelay.run.resolve import resolve
 
 GAMMA = model({"x": 1}, {"h": 1}, dx="-integral(s*exp(-s)*x(t - s), s, 0, h)*dt + x*dW", run={"t_end": 1, "dt": 0.01})
 

@@ -129,6 +129,16 @@ def test_damaged_text(raw, time):
     check_data(raw, time)
 
 
+def test_wide_tables_and_the_limits_of_size():
+    names = "t\t\t" + "\t".join(f"c{index}" for index in range(2000)) + "\n"
+    Path("d").write_text(names + "".join(f"{row}\t" + "\t1.250" * 2000 + "\n" for row in range(5)))
+    assert jd.read_data("d").to_numpy().tolist() == [[1.25] * 2000] * 5
+    for text in (names + "1\t\t2\n" * 3000, "\n" * 2_000_000, "a" * 2_000_000):
+        Path("d").write_text(text)
+        with pytest.raises(jd.JaxdelayError, match="past the limit"):
+            jd.read_data("d")
+
+
 def workbook():
     book, buffer = openpyxl.Workbook(), io.BytesIO()
     for row in (["t", "n"], [1, 2], [2, 3]):

@@ -13,12 +13,12 @@ from helpers import ROOT
 
 import jaxdelay as jd
 from jaxdelay.cli import jaxdelay as commands
-from jaxdelay.run.options import ALL
+from jaxdelay.options import ALL
 from jaxdelay.run.solve import Path as Solution
 
 PINNED, FORMATS = ROOT / "tests" / "public.json", ROOT / "tests" / "formats"
 LAYERS = [
-    {"errors", "files", "progress", "version"},
+    {"errors", "files", "options", "progress", "version"},
     {"core"},
     {"language", "data"},
     {"run"},

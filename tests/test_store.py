@@ -183,3 +183,13 @@ def test_a_cluster_gives_the_same_numbers_even_if_a_worker_dies(monkeypatch):
         assert len(written) > 4
         own = python_model(2)
         xr.testing.assert_identical(jd.sweep(own, paths=2 * 10**6, cluster=client), jd.sweep(own, paths=2 * 10**6))
+
+
+def test_a_lost_scheduler_is_a_clear_error_and_the_store_resumes(monkeypatch):
+    settings = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(host="127.0.0.1", protocol="tcp://", **settings) as cluster, monkeypatch.context() as patch:
+        real = store.Store.write
+        patch.setattr(store.Store, "write", lambda *args: (real(*args), cluster.close()))
+        with pytest.raises(jd.JaxdelayError, match=r"scheduler was lost.*resume"):
+            sweep(store="s.zarr", cluster=cluster.scheduler_address)
+    xr.testing.assert_identical(sweep(store="s.zarr"), undisturbed())

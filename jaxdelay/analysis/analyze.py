@@ -12,9 +12,10 @@ from jaxdelay.core.model import Model
 from jaxdelay.ensemble.invasion import safe_step, why_no_invasion_rate
 from jaxdelay.ensemble.sweep import sweep
 from jaxdelay.errors import warn
+from jaxdelay.options import Options
 from jaxdelay.run import probes
-from jaxdelay.run.options import Options, positive, prepare, resolve
 from jaxdelay.run.planning import plan_for
+from jaxdelay.run.resolve import positive, prepare, resolve
 
 _WITHOUT = ("scheme", "theta", "save_every", "burn_in")
 _MAX_STEPS = 400_000

@@ -7,19 +7,18 @@ import numpy as np
 import xarray as xr
 
 from jaxdelay.core.delays import StateNamed
-from jaxdelay.core.model import Model
+from jaxdelay.core.model import FLAGS, Model
 from jaxdelay.core.schemes import SCHEMES
 from jaxdelay.ensemble import layout
-from jaxdelay.ensemble.kernel import FLAGS
 from jaxdelay.ensemble.moments import Moments
 from jaxdelay.ensemble.passes import Control, Pass
 from jaxdelay.ensemble.statistics import Statistic
 from jaxdelay.ensemble.workers import local_workers
 from jaxdelay.errors import require_known, whole
+from jaxdelay.options import Options
 from jaxdelay.progress import progress_bar
 from jaxdelay.run import advice
-from jaxdelay.run.options import Options, Run, count_steps, resolve
-from jaxdelay.run.planning import plan_for
+from jaxdelay.run.resolve import Run, count_steps, resolve
 
 _FINER = 16  # the reference's step, against the smallest one tested
 
@@ -92,10 +91,8 @@ def convergence(
 
 
 def _pass(run: Run, factor: int, refine: int) -> Pass:
-    fine = replace(run, dt=run.dt / factor, steps=run.steps * factor)
     finals = tuple(Statistic(state, "final", StateNamed(state)) for state in run.model.states)
-    values = tuple(run.model.parameters.values())
-    return Pass(plan_for(fine), finals, values, run.seed, fine.steps, settings=(("refine", refine),))
+    return Pass.of(run.finer(factor), finals, refine=refine)
 
 
 def _order(steps: np.ndarray, errors: np.ndarray, resolved: np.ndarray) -> float:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdelay.core import compiler
 from jaxdelay.core.equations import Equations
-from jaxdelay.core.frozen import drift_along, quadrature
+from jaxdelay.core.frozen import along, quadrature
 from jaxdelay.core.lanes import on_host
 from jaxdelay.core.model import Model
 from jaxdelay.run import probes
@@ -47,7 +47,7 @@ class _Residual:
                 history = eq.before(jnp.minimum(since - lag, 0), p)
                 return {state: jnp.where(lag <= since, now[state], history[state]) for state in now}
 
-            values = drift_along(eq, jnp.zeros(()), now, p, earlier)
+            values = along(eq, jnp.zeros(()), now, p, earlier)[0]
             return jnp.array([values[state] for state in eq.states], x.dtype)
 
         def residual(x: Array) -> Array:

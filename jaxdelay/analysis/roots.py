@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxdelay.analysis.equilibria import Equilibrium, delays_at
 from jaxdelay.core import compiler
 from jaxdelay.core.equations import Equations
-from jaxdelay.core.frozen import drift_along
+from jaxdelay.core.frozen import along
 from jaxdelay.core.model import Model
 from jaxdelay.errors import warn
 
@@ -38,7 +38,7 @@ class _Response:
                 angle = jnp.arccos(jnp.clip(1 - 2 * lax.stop_gradient(lag) / span, -1, 1))
                 return dict(zip(eq.states, x + jnp.cos(jnp.arange(len(series)) * angle) @ series, strict=True))
 
-            values = drift_along(eq, jnp.zeros(()), dict(zip(eq.states, now, strict=True)), p, earlier)
+            values = along(eq, jnp.zeros(()), dict(zip(eq.states, now, strict=True)), p, earlier)[0]
             return jnp.array([values[state] for state in eq.states], x.dtype)
 
         return jax.jacfwd(drift, (0, 1))(x, jnp.zeros((_DEGREES[-1] + 1, len(x))))

@@ -7,6 +7,7 @@ import click
 
 from jaxdelay.errors import JaxdelayError, finite, whole
 from jaxdelay.files import check_target
+from jaxdelay.options import ALL
 
 Decorator = Callable[[Any], Any]
 PICTURES = (".png", ".pdf", ".svg")
@@ -56,7 +57,7 @@ BIG = stack(
 
 
 def run_flags(*without: str) -> Decorator:
-    return stack(click.argument("model"), PRESET, *(flag for name, flag in _RUN.items() if name not in without))
+    return stack(click.argument("model"), PRESET, *(_RUN[name] for name in ALL if name not in without))
 
 
 def output_flags(*suffixes: str) -> Decorator:
@@ -123,7 +124,7 @@ def listed(items: Iterable[str]) -> list[str]:
 
 def model_and_options(flags: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """Take the model and the run options out of a command's flags."""
-    options = {name: value for name in _RUN if (value := flags.pop(name, None)) not in (None, ())}
+    options = {name: value for name in ALL if (value := flags.pop(name, None)) not in (None, ())}
     for name, flag in (("params", "--set"), ("history", "--history"), ("initial", "--initial")):
         if name in options:
             options[name] = pairs(flag, options[name], number if name == "params" else number_or_text)

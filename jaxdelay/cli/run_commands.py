@@ -62,12 +62,13 @@ def sweep(**flags: Any) -> None:
     A statistic is mean, var, min, max, final, growth or curve of an expression, or invasion_rate().
     """
     from jaxdelay.cli import tables
+    from jaxdelay.core.model import FLAGS
     from jaxdelay.ensemble.statistics import name_for
 
     model, options = f.model_and_options(flags)
     named = [text if re.match(r"[^(]*=", text) else f"{name_for(text)}={text}" for text in flags["stat"]]
     stats, levels, vary = f.pairs("--stat", named), _levels(flags["threshold"]), f.design(flags, options.get("seed", 0))
-    require_known("name in --threshold", levels or (), [*model._thresholds, *stats, "went_negative", "diverged"])
+    require_known("name in --threshold", levels or (), [*model._thresholds, *stats, *FLAGS])
     if flags["plot"] and isinstance(vary, dict):
         count = sum(len(values) > 1 for values in vary.values()) + any(t.startswith("curve") for t in stats.values())
         if count not in (1, 2):

@@ -8,8 +8,7 @@ import click
 import numpy as np
 
 from jaxdelay.cli.output import MAX_ROWS, show, table
-
-_FLAGS = ("went_negative", "diverged")
+from jaxdelay.core.model import FLAGS
 
 
 def _title(result: Any) -> str:
@@ -20,14 +19,14 @@ def _title(result: Any) -> str:
 def final_summary(run: Any) -> dict[str, Any]:
     """Each state's distribution at the last time. A diverged path makes it NaN."""
     states = {}
-    for name in (name for name in run.data_vars if name not in _FLAGS):
+    for name in (name for name in run.data_vars if name not in FLAGS):
         last = run[name].values[:, -1].astype(float)
         with np.errstate(all="ignore"):
             spread = {"mean": last.mean(), "sd": last.std(ddof=1) if len(last) > 1 else math.nan}
             states[name] = spread | dict(
                 zip(("q05", "median", "q95"), np.quantile(last, [0.05, 0.5, 0.95]), strict=True)
             )
-    return {"attrs": run.attrs, "final": states, **{flag: run[flag].values.mean() for flag in _FLAGS}}
+    return {"attrs": run.attrs, "final": states, **{flag: run[flag].values.mean() for flag in FLAGS}}
 
 
 def paths(run: Any) -> None:
@@ -44,7 +43,7 @@ def points(result: Any) -> None:
     count = math.prod(result.sizes.values())
     if count > MAX_ROWS:
         rows = []
-        for name in (*names, *thresholds, *_FLAGS):
+        for name in (*names, *thresholds, *FLAGS):
             whole = result[name]
             parts = (
                 {f" by {p}": whole.sel(parameter=p) for p in whole["parameter"].values}
@@ -60,7 +59,7 @@ def points(result: Any) -> None:
         return
     frame = (result if result.dims else result.expand_dims("point")).to_dataframe().reset_index()
     axes = [*json.loads(result.attrs["varied"]), *(["parameter"] if "parameter" in frame else [])]
-    plain = [*thresholds, *(flag for flag in _FLAGS if frame[flag].any())]
+    plain = [*thresholds, *(flag for flag in FLAGS if frame[flag].any())]
     rows = [
         [*row[axes], *(show(row[name], row[f"{name}_se"]) for name in names), *row[plain]]
         for _, row in frame.iterrows()

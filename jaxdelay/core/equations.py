@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxdelay.core.delays import Function, Read
+from jaxdelay.core.delays import Constant, Function, Read
 from jaxdelay.core.tracing import Input, Traced, Uses, names, trace
 from jaxdelay.errors import JaxdelayError, require_known
 
@@ -66,6 +66,11 @@ class Equations:
     def at_zero(self, t: Any, p: Any) -> dict[str, Any]:
         functions = zip(self.states, self.history, self.initial, strict=True)
         return {state: (initial or history)(t, p) for state, history, initial in functions}
+
+    def set_by(self, state: str) -> str:
+        """What a new value at t = 0 replaces: "history" if that is one number with no jump, or else "initial"."""
+        index = self.states.index(state)
+        return "history" if self.initial[index] is None and isinstance(self.history[index], Constant) else "initial"
 
     def trace(self, function: Function, place: str, guards: bool = False) -> Traced:
         """Dry-run a function of (t, x, past, p)."""

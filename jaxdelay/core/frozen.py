@@ -20,7 +20,7 @@ def quadrature(panels: int = 64) -> tuple[np.ndarray, np.ndarray]:
     return spread.ravel(), np.tile(weights / 2 / panels, panels)
 
 
-def past_along(eq: Equations, t: Any, x: Named, p: Named, earlier: Callable[[Any], Named]) -> Named:
+def _past_along(eq: Equations, t: Any, x: Named, p: Named, earlier: Callable[[Any], Named]) -> Named:
     """The model's reads for one path whose state a lag ago is `earlier(lag)`."""
 
     def signal(function: Function, lag: Any) -> Any:
@@ -41,5 +41,8 @@ def past_along(eq: Equations, t: Any, x: Named, p: Named, earlier: Callable[[Any
     return lags | {read.name: integral(read) for read in eq.reads if not read.is_lag}
 
 
-def drift_along(eq: Equations, t: Any, x: Named, p: Named, earlier: Callable[[Any], Named]) -> Named:
-    return {state: sum(terms) for state, terms in eq.terms(t, x, past_along(eq, t, x, p, earlier), p).items()}
+def along(eq: Equations, t: Any, x: Named, p: Named, earlier: Callable[[Any], Named]) -> tuple[Named, Named]:
+    """The drift and the diffusion, with the past given as for `_past_along`."""
+    past = _past_along(eq, t, x, p, earlier)
+    drift = {state: sum(terms) for state, terms in eq.terms(t, x, past, p).items()}
+    return drift, eq.diffusion(t, x, past, p) if eq.diffusion else {}

@@ -11,9 +11,11 @@ from jaxdelay.core.equations import Equations
 from jaxdelay.core.lanes import on_host
 from jaxdelay.core.tracing import trace
 from jaxdelay.errors import JaxdelayError, finite, require_known
+from jaxdelay.options import RUN_KEYS
 
-# Results use these for their own dimensions and flags.
-RESERVED = ("time", "path", "point", "went_negative", "diverged")
+# Results use these names for their own flags and dimensions.
+FLAGS = ("went_negative", "diverged")
+RESERVED = ("time", "path", "point", *FLAGS)
 
 
 class Model:
@@ -62,6 +64,7 @@ class Model:
         self._parameters = {k: finite(f"parameter {k}", v) for k, v in _named("parameters", parameters).items()}
         self._thresholds = _named("thresholds", thresholds)
         self._run = _named("run", run)
+        require_known("option in run", self._run, RUN_KEYS)
         self._document: Any = None  # what the model language keeps of a text model
         self._overrides: dict[str, dict[str, Any]] = {"history": {}, "initial": {}}
         self.infected = (infected,) if isinstance(infected, str) else tuple(dict.fromkeys(infected))

@@ -26,7 +26,7 @@ _NUMBER = {
     for mark, group in ((".", ","), (",", "."))
 }
 
-_PLAIN = re.compile(r"-?[0-9]{1,30}(\.(?:[0-9]{1,2}|[0-9]{4,30}))?")  # three decimals might be thousands
+_PLAIN = re.compile(r"-?[0-9]{1,30}(?:\.[0-9]{1,30})?(?:[eE][-+]?[0-9]{1,2})?")
 _TO_FLOAT = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 
 
@@ -52,11 +52,14 @@ def _readings(text: str) -> dict[str, float]:
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that fits it."""
-    exact = isinstance(cell, Exact)
-    if not exact and not (plain := _PLAIN.fullmatch(cell)):
-        return _readings(cell) if len(cell) < 100 else {}
-    value = float(cell)
-    return {".": value, ",": value} if exact or (plain and not plain[1]) else {".": value}
+    if isinstance(cell, Exact):
+        return dict.fromkeys(".,", float(cell))
+    return _readings(cell) if len(cell) < 100 else {}
+
+
+def are_plain(cells: Sequence[str]) -> bool:
+    """Whether `float` gives every cell's value under a decimal point. Most columns pass, and are read quickly."""
+    return all(map(_PLAIN.fullmatch, cells))
 
 
 def is_date(cell: str) -> bool:
@@ -64,7 +67,7 @@ def is_date(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    return bool(readings(cell)) or is_date(cell)
+    return bool(_PLAIN.fullmatch(cell) or readings(cell)) or is_date(cell)
 
 
 def is_missing(cell: str, more: Collection[str] = ()) -> bool:
@@ -73,6 +76,8 @@ def is_missing(cell: str, more: Collection[str] = ()) -> bool:
 
 def marks(cells: Sequence[str]) -> set[str]:
     """The decimal marks that these cells prove."""
+    if are_plain(cells):
+        return {"."} if any("." in cell and "," not in readings(cell) for cell in cells) else set()
     proven = set[str]()
     for cell in set(cells):
         if len(found := readings(cell)) == 1 and not proven.issuperset(found) and not is_date(cell):

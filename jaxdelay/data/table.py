@@ -47,11 +47,12 @@ class Table:
         return [row.cells[index] if index < len(row.cells) else "" for row in self.rows]
 
     def present(self, name: str) -> list[str]:
-        return [cell for cell in self.cells(name) if not cells.is_missing(cell, self.missing)]
+        absent = cells.MISSING.union(self.missing)
+        return [cell for cell in self.cells(name) if cell.lower() not in absent]
 
     def is_numeric(self, name: str) -> bool:
         present = self.present(name)
-        return 2 * sum(bool(cells.readings(cell)) for cell in present) >= len(present)
+        return cells.are_plain(present) or 2 * sum(bool(cells.readings(cell)) for cell in present) >= len(present)
 
     def check_widths(self) -> None:
         for row in self.rows:
@@ -66,6 +67,9 @@ class Table:
     def numbers(self, name: str) -> np.ndarray:
         present, values = self.present(name), []
         mark = self._mark(name, present)
+        if mark == "." and cells.are_plain(present):
+            known = set(present)
+            return np.array([float(cell) if cell in known else np.nan for cell in self.cells(name)])
         for row, cell in zip(self.rows, self.cells(name), strict=True):
             value = np.nan if cells.is_missing(cell, self.missing) else cells.readings(cell).get(mark)
             if value is None:
@@ -91,8 +95,10 @@ class Table:
             return own.pop()
         if own:
             return max(".,", key=lambda mark: sum(mark in cells.readings(cell) for cell in present))
+        if self.separator == ",":
+            return "."
         doubtful = [cell for cell in present if not cell.isdigit() and len(set(cells.readings(cell).values())) > 1]
-        if not doubtful or self.separator == ",":
+        if not doubtful:
             return "."
         if len(self._file_marks) == 1:
             return min(self._file_marks)

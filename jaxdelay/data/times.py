@@ -2,7 +2,6 @@
 
 import datetime
 import functools
-import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -67,7 +66,8 @@ def read_times(table: Table, names: list[str], dayfirst: bool | None, weeks: str
     if all(matches := list(map(re.compile(r"(\d{4})[- ]?[wW](\d\d?)").fullmatch, column))):
         years, counts = ([int(match[group]) for match in matches if match] for group in (1, 2))
         return _weeks(table, years, counts, weeks), True
-    if any(map(cells.is_date, itertools.filterfalse(str.isdigit, column))) or all(re.fullmatch(r"(1[89]|20)\d\d[01]\d[0-3]\d", cell) for cell in column):
+    compact = all(re.fullmatch(r"(1[89]|20)\d\d[01]\d[0-3]\d", cell) for cell in column)
+    if compact or (not cells.are_plain(column) and any(map(cells.is_date, column))):
         return _dates(table, names[0], column, dayfirst), True
     numbers = _checked(table, names, list(table.numbers(names[0])))
     if names[0].casefold() in _DATE_NAMES and numbers.min() > 15_000 and numbers.max() < 75_000:

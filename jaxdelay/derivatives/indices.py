@@ -13,7 +13,8 @@ from jaxdelay.ensemble.designs import checked_ranges, sample
 from jaxdelay.ensemble.sweep import sweep
 from jaxdelay.errors import JaxdelayError, require_known, warn, whole
 from jaxdelay.files import PathLike
-from jaxdelay.run.options import Options, resolve
+from jaxdelay.options import Options
+from jaxdelay.run.resolve import resolve
 
 Ranges = dict[str, tuple[float, float]]
 Evaluate = Callable[[np.ndarray], np.ndarray]

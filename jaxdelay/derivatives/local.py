@@ -18,9 +18,9 @@ from jaxdelay.ensemble.statistics import CURVE, INVASION, Statistic, compile_sta
 from jaxdelay.ensemble.sweep import execute
 from jaxdelay.errors import JaxdelayError, require_known
 from jaxdelay.files import PathLike
+from jaxdelay.options import Options
 from jaxdelay.run.guards import why_not_differentiable
-from jaxdelay.run.options import Options, resolve
-from jaxdelay.run.planning import plan_for
+from jaxdelay.run.resolve import resolve
 
 
 def sensitivity(
@@ -64,12 +64,15 @@ def sensitivity(
     require_known("mode", [mode], ("auto", "forward", "reverse"))
     if mode == "reverse" and statistic.kind in (CURVE, INVASION):
         raise JaxdelayError(f"{text} is differentiated in forward mode only")
+    run = replace(run, model=extended)
+    job = _Slopes.build(run, design, (statistic,), {"value": text}, wrt=tuple(wrt))
     if mode == "auto":
         # A forward derivative costs about as much as reverse mode spends on twelve rows of history.
-        many = len(wrt) > 10 + sum(plan_for(run, design.spread()).rows) / 12
+        many = len(wrt) > 10 + sum(job.passes[0].plan.rows) / 12
         mode = "reverse" if many and statistic.kind not in (CURVE, INVASION) else "forward"
-    run, stops = replace(run, model=extended), tuple(sorted({run.burn, run.steps} - {0})) if mode == "reverse" else ()
-    job = _Slopes.build(run, design, (statistic,), {"value": text}, wrt=tuple(wrt), reverse=stops)
+    if mode == "reverse":
+        stops = tuple(sorted({run.burn, run.steps} - {0}))
+        job = replace(job, main=replace(job.main, settings=(*job.main.settings, ("reverse", stops))))
     attrs = run.attrs("sensitivity", of=text, wrt=wrt, mode=mode)
     return execute(job, run, design, attrs, {"parameter": wrt}, store, cluster, progress)
 
@@ -104,7 +107,7 @@ class _Slopes(Job):
     @property
     def lane_bytes(self) -> int:
         first = self.passes[0]
-        if dict(first.settings)["reverse"]:  # a checkpoint for each of sqrt(steps) blocks, and one block's residuals
+        if "reverse" in dict(first.settings):  # a checkpoint for each of sqrt(steps) blocks, and one block's residuals
             return (super().lane_bytes + 256 * len(first.plan.equations.states)) * 3 * int(first.steps**0.5 + 1)
         return super().lane_bytes * (1 + len(self.wrt))
 

@@ -6,6 +6,7 @@ import pickle
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from typing import Any
 
 from jaxdelay.ensemble.passes import Control
@@ -53,6 +54,8 @@ def cluster_workers(cluster: Any, work: Any) -> Iterator[Workers]:
     """
     with _connect(cluster) as client:
         import cloudpickle
+        from distributed import KilledWorker
+        from distributed.comm import CommClosedError
 
         try:
             payload = cloudpickle.dumps(work)
@@ -65,8 +68,18 @@ def cluster_workers(cluster: Any, work: Any) -> Iterator[Workers]:
         def threads(second: int) -> int:
             return max(sum(client.nthreads().values()), 2)
 
-        yield Workers(
-            lambda unit: client.submit(_work, __version__, payload, unit, pure=False),
-            lambda: threads(int(time.monotonic())),
-            Control(),
-        )
+        def submit(unit: Any) -> Any:
+            return client.submit(_work, __version__, payload, unit, pure=False)
+
+        resume = "If the sweep has a store, what was finished is in it; run the same command again to resume"
+        try:
+            yield Workers(submit, lambda: threads(int(time.monotonic())), Control())
+        except KilledWorker:
+            raise JaxdelayError(f"one task ended several workers, which may be short of memory. {resume}") from None
+        except Exception as error:
+            lost = client.status != "running" or isinstance(error, CancelledError | CommClosedError)
+            if isinstance(error, JaxdelayError) or not lost:
+                raise
+            raise JaxdelayError(
+                f"the connection to the Dask scheduler was lost, or the tasks were cancelled. {resume}"
+            ) from error

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdelay.core.frozen import past_along
+from jaxdelay.core.frozen import along
 from jaxdelay.core.lanes import on_host
 from jaxdelay.ensemble.sinks import Schema
 from jaxdelay.errors import shorten
 from jaxdelay.run import probes
-from jaxdelay.run.options import Run
+from jaxdelay.run.resolve import Run
 
 _LABELS = ("format_version", "jaxdelay_version", "model", "title", "model_source", "preset")
 _ENCODED = ("params", "history", "initial", "stats")
@@ -50,9 +50,7 @@ def _fingerprint(run: Run, schema: Schema) -> list[float]:
     x, slope = ({state: 10 ** (8 * uniform(count) - 4) for state in eq.states} for _ in range(2))
 
     def values(t: Any, x: Any, slope: Any, p: Any) -> Any:
-        past = past_along(eq, t, x, p, lambda lag: {state: x[state] + lag * slope[state] for state in x})
-        drift = {state: sum(terms) for state, terms in eq.terms(t, x, past, p).items()}
-        diffusion = eq.diffusion(t, x, past, p) if eq.diffusion else {}
+        drift, diffusion = along(eq, t, x, p, lambda lag: {state: x[state] + lag * slope[state] for state in x})
         thresholds = [function(p) for function in run.model._thresholds.values()]
         return drift, diffusion, eq.before(-t, p), eq.before(-t / count, p), eq.at_zero(0 * t, p), thresholds
 

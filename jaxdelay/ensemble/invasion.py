@@ -26,8 +26,7 @@ from jaxdelay.ensemble.passes import Pass
 from jaxdelay.ensemble.statistics import INVASION, Statistic
 from jaxdelay.errors import JaxdelayError, warn
 from jaxdelay.run import probes
-from jaxdelay.run.options import MAX_STEPS, Run
-from jaxdelay.run.planning import plan_for
+from jaxdelay.run.resolve import MAX_STEPS, Run
 
 BIAS = 0.001
 _STRIDE = 256  # steps between renormalisations
@@ -157,12 +156,9 @@ def invasion_passes(run: Run, design: Design, name: str, settings: dict[str, Any
         raise JaxdelayError(f"an unbiased invasion rate needs dt = {run.dt / split:.3g} here; shorten t_end")
     model = derive(run.model)
     model._equations = linearise(model._equations, model.infected)
-    burn, passes = run.burn or run.steps // 2, []
+    run, passes = replace(run, model=model, scheme="euler", burn=run.burn or run.steps // 2), []
+    statistics, settings = (Statistic(name, INVASION, None),), settings | {"watcher": _Renormalising(model.infected)}
     for factor, refine in ((split, 2), (2 * split, 1)):
-        fine = replace(run, model=model, dt=run.dt / factor, steps=run.steps * factor, scheme="euler")
-        more = settings | {"refine": refine, "watcher": _Renormalising(model.infected)}
-        plan, statistics = plan_for(fine, design.spread()), (Statistic(name, INVASION, None),)
         stride = _STRIDE * factor // split
-        values = tuple(model.parameters.values())
-        passes.append(Pass(plan, statistics, values, run.seed, fine.steps, burn * factor, stride, tuple(more.items())))
+        passes.append(Pass.of(run.finer(factor), statistics, design.spread(), stride, refine=refine, **settings))
     return passes[0], passes[1]

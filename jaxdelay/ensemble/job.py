@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdelay.core.model import FLAGS
 from jaxdelay.ensemble.designs import Design
 from jaxdelay.ensemble.invasion import invasion_passes
-from jaxdelay.ensemble.kernel import FLAGS, Tile
+from jaxdelay.ensemble.kernel import Tile
 from jaxdelay.ensemble.moments import Moments
 from jaxdelay.ensemble.passes import Columns, Control, Pass
 from jaxdelay.ensemble.statistics import CURVE, INVASION, Statistic
-from jaxdelay.run.options import Run
 from jaxdelay.run.planning import plan_for
+from jaxdelay.run.resolve import Run
 
 
 class Unit(NamedTuple):
@@ -42,11 +43,12 @@ class Job:
     def build(
         cls, run: Run, design: Design, statistics: tuple[Statistic, ...], texts: dict[str, str], **settings: Any
     ) -> Any:
-        plan, main = plan_for(run, design.spread()), None
+        main = None
         if plain := tuple(s for s in statistics if s.kind != INVASION):
             stride = run.stride if any(s.kind == CURVE for s in plain) else None
-            values = tuple(run.model.parameters.values())
-            main = Pass(plan, plain, values, run.seed, run.steps, run.burn, stride, tuple(settings.items()))
+            main = Pass.of(run, plain, design.spread(), stride, **settings)
+        else:
+            plan_for(run, design.spread())  # refuses bad input in the model's own terms, before it is linearised
         invasions = tuple(invasion_passes(run, design, s.name, settings) for s in statistics if s.kind == INVASION)
         noisy = bool(run.model.noises)
         return cls(statistics, texts, main, invasions, noisy, run.paths if noisy else 1)

@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from jaxdelay.core import loop, noise
 from jaxdelay.core.memory import Memory, Named
+from jaxdelay.core.model import FLAGS
 from jaxdelay.core.plan import Plan
 from jaxdelay.ensemble.statistics import Statistic, Tallies
 
-FLAGS = ("went_negative", "diverged")
 SLOPE = "slope of "
 
 

@@ -15,6 +15,8 @@ from jaxdelay.core.noise import seed_words
 from jaxdelay.core.plan import Plan
 from jaxdelay.ensemble.kernel import SLOPE, Inputs, Kernel, Tile
 from jaxdelay.ensemble.statistics import CURVE, Statistic
+from jaxdelay.run.planning import plan_for
+from jaxdelay.run.resolve import Run
 
 Columns = dict[str, np.ndarray]  # each is (..., point, path)
 
@@ -38,9 +40,22 @@ class Pass:
     parameters: tuple[float, ...]
     seed: int
     steps: int
-    burn: int = 0
-    stride: int | None = None  # the steps between the rows of curves, or between other regular stops
-    settings: tuple[tuple[str, Any], ...] = ()  # further fields of the kernel
+    burn: int
+    stride: int | None  # the steps between the rows of curves, or between other regular stops
+    settings: tuple[tuple[str, Any], ...]  # further fields of the kernel
+
+    @classmethod
+    def of(
+        cls,
+        run: Run,
+        statistics: tuple[Statistic, ...],
+        values: Mapping[str, np.ndarray] | None = None,
+        stride: int | None = None,
+        **settings: Any,
+    ) -> "Pass":
+        """The pass of a run, with rings that serve every point of `values`."""
+        plan, parameters = plan_for(run, values), tuple(run.model.parameters.values())
+        return cls(plan, statistics, parameters, run.seed, run.steps, run.burn, stride, tuple(settings.items()))
 
     @property
     def curves(self) -> list[str]:

@@ -7,17 +7,17 @@ import numpy as np
 import xarray as xr
 
 from jaxdelay.core.delays import StateNamed
-from jaxdelay.core.model import Model
+from jaxdelay.core.model import FLAGS, Model
 from jaxdelay.ensemble import layout
-from jaxdelay.ensemble.kernel import FLAGS
 from jaxdelay.ensemble.passes import Control, Pass
 from jaxdelay.ensemble.statistics import CURVE, Statistic
 from jaxdelay.ensemble.workers import cores, local_workers
 from jaxdelay.errors import JaxdelayError, require_known
+from jaxdelay.options import Options
 from jaxdelay.progress import progress_bar
 from jaxdelay.run import advice, probes
-from jaxdelay.run.options import Options, Run, resolve
-from jaxdelay.run.planning import free_memory, plan_for
+from jaxdelay.run.planning import free_memory
+from jaxdelay.run.resolve import Run, resolve
 
 
 def simulate(
@@ -56,10 +56,10 @@ def simulate(
 
 
 def sample_paths(run: Run, increments: Mapping[str, np.ndarray] | None, progress: bool | None) -> xr.Dataset:
-    plan, states = plan_for(run), run.model.states
-    rows = -(-run.steps // run.stride) + 1
+    states, rows = run.model.states, -(-run.steps // run.stride) + 1
     curves = tuple(Statistic(state, CURVE, StateNamed(state)) for state in states)
-    one = Pass(plan, curves, tuple(run.model.parameters.values()), run.seed, run.steps, 0, run.stride)
+    one = Pass.of(run, curves, stride=run.stride)
+    plan = one.plan
     cut = layout.choose((), run.paths, one.cost, plan.bytes_per_lane, rows * len(states), plan.cpu)
     working = 3 * max(cut.part, cut.tile.paths) * min(cores(), -(-run.paths // cut.part))
     needed = (run.paths + working) * rows * len(states) * plan.dtype.itemsize + 10 * run.paths + 50 * rows

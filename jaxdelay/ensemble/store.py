@@ -23,7 +23,7 @@ from jaxdelay.ensemble.passes import Columns
 from jaxdelay.ensemble.sinks import Box, Schema
 from jaxdelay.errors import JaxdelayError
 from jaxdelay.files import PathLike, atomically
-from jaxdelay.run.options import Run
+from jaxdelay.run.resolve import Run
 from jaxdelay.version import FORMAT_VERSION
 
 _LOAD_BELOW = 2**24  # bytes; a larger result is returned as a lazy view of the store

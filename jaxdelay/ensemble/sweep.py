@@ -11,12 +11,11 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from jaxdelay.core.model import Model
+from jaxdelay.core.model import FLAGS, Model
 from jaxdelay.ensemble import layout
 from jaxdelay.ensemble.cluster import cluster_workers
 from jaxdelay.ensemble.designs import Design, design_for
 from jaxdelay.ensemble.job import Job, Unit, Variable
-from jaxdelay.ensemble.kernel import FLAGS
 from jaxdelay.ensemble.moments import Moments
 from jaxdelay.ensemble.passes import Columns
 from jaxdelay.ensemble.sinks import Box, InMemory, Schema
@@ -24,9 +23,10 @@ from jaxdelay.ensemble.statistics import compile_statistics, named
 from jaxdelay.ensemble.workers import local_workers
 from jaxdelay.errors import JaxdelayError, warn
 from jaxdelay.files import PathLike
+from jaxdelay.options import Options
 from jaxdelay.progress import progress_bar
 from jaxdelay.run import advice, probes
-from jaxdelay.run.options import Options, Run, resolve
+from jaxdelay.run.resolve import Run, resolve
 
 
 def sweep(
@@ -92,7 +92,8 @@ def execute(
             from jaxdelay.ensemble.store import open_store
 
             sink = stack.enter_context(open_store(store, schema, cut, run))
-        advance = stack.enter_context(progress_bar(attrs["job"], math.prod(design.shape) * paths * cost, progress))
+        label = attrs["job"] if job.main else "invasion rate"
+        advance = stack.enter_context(progress_bar(label, math.prod(design.shape) * paths * cost, progress))
         workers = workers or stack.enter_context(local_workers(job, advance))
         findings: collections.Counter[str] = collections.Counter()
         begun: dict[str, Moments] = {}

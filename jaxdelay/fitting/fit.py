@@ -21,8 +21,8 @@ from jaxdelay.fitting.profiles import Point, Profile
 from jaxdelay.fitting.result import Fit
 from jaxdelay.fitting.search import REACH, Peak, Surface, best_peak, explore
 from jaxdelay.fitting.space import Axis
+from jaxdelay.options import Options
 from jaxdelay.progress import Advance, progress_bar
-from jaxdelay.run.options import Options
 
 _LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 _FIRST_PARTICLES = 500

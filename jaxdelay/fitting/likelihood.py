@@ -15,8 +15,8 @@ from jaxdelay.core.model import Model
 from jaxdelay.errors import JaxdelayError, require_known, warn, whole
 from jaxdelay.fitting.observations import PREVIOUS
 from jaxdelay.fitting.problem import FILTER, Problem, build_problem
+from jaxdelay.options import Options
 from jaxdelay.run.guards import guard
-from jaxdelay.run.options import Options
 
 
 def log_likelihood(

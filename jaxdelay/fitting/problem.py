@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxdelay.core import compiler
-from jaxdelay.core.delays import Constant, ParameterNamed
+from jaxdelay.core.delays import ParameterNamed
 from jaxdelay.core.lanes import on_host
 from jaxdelay.core.model import Model, derive
 from jaxdelay.core.plan import Plan
@@ -20,9 +20,10 @@ from jaxdelay.fitting.exact_rows import prepare_transitions
 from jaxdelay.fitting.particles import Filter
 from jaxdelay.fitting.space import Axis, axis
 from jaxdelay.fitting.transitions import TransitionLikelihood
+from jaxdelay.options import OVERRIDES
 from jaxdelay.run import advice, probes
-from jaxdelay.run.options import Run, as_model, positive, prepare, resolve
 from jaxdelay.run.planning import free_memory, plan_for
+from jaxdelay.run.resolve import Run, as_model, positive, prepare, resolve
 
 TRANSITION, FILTER, NOISE_FREE = "transition likelihood", "particle filter", "noise-free likelihood"
 _WITHOUT = ("t_end", "paths", "save_every", "burn_in")
@@ -91,7 +92,7 @@ def build_problem(
         )
     rows = obs.place_rows(data, observations, t0, dt, t0 + 1e-6 * dt if from_data and not any(exact) else t0)
     model, axes = _with_free(model, free, bounds)
-    rest = {key: value for key, value in options.items() if key not in ("params", "history", "initial")}
+    rest = {key: value for key, value in options.items() if key not in OVERRIDES}
     timeless = derive(model)
     timeless._run = {key: value for key, value in model.run.items() if key not in _WITHOUT}
     run = resolve(timeless, rest | {"t_end": max(int(rows.steps[-1]), 1) * dt})
@@ -142,20 +143,16 @@ def _with_free(model: Model, free: Any, bounds: Any) -> tuple[Model, tuple[Axis,
     require_known("free parameter in bounds", bounds or {}, free)
     eq = model._equations
     starts = {**model.parameters, **probes.start(eq, model.parameters)}
-    for state, history, initial in zip(eq.states, eq.history, eq.initial, strict=True):
-        if state in free:
-            whole, own = initial is None and isinstance(history, Constant), {state: ParameterNamed(start_name(state))}
-            model = derive(model, {start_name(state): starts[state]}, own if whole else None, None if whole else own)
+    for state in (state for state in eq.states if state in free):
+        own: dict[str, Any] = {eq.set_by(state): {state: ParameterNamed(start_name(state))}}
+        model = derive(model, {start_name(state): starts[state]}, **own)
     return model, tuple(axis(name, starts[name], bounds or {}) for name in free)
-
-
-def delay_parameters(model: Model) -> tuple[str, ...]:
-    return names(frozenset().union(*model._equations.structure.bounds.values()), "p")
 
 
 def _plan(run: Run, axes: tuple[Axis, ...]) -> Plan:
     """Rings that serve all of the bounds. Within max_delay, a delay that is too long has no likelihood."""
-    delays = [one for one in axes if one.name in delay_parameters(run.model)]
+    in_delays = names(frozenset().union(*run.model._equations.structure.bounds.values()), "p")
+    delays = [one for one in axes if one.name in in_delays]
     plan = plan_for(run)
     if not delays or run.max_delay is not None:
         return plan

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxdelay.errors import JaxdelayError, finite, require_known, shorten, whole
+from jaxdelay.options import RUN_KEYS
 from jaxdelay.version import FORMAT_VERSION
 
 MAX_BYTES = 200_000
 MAX_STATES = 200
-RUN_KEYS = ("t_end", "dt", "scheme", "theta", "max_delay", "paths", "seed", "precision", "save_every", "burn_in")
 _TABLES = ("parameters", "history", "initial", "define", "equations", "thresholds", "run")
 _PRESET_TABLES = ("parameters", "history", "initial", "run")
 _KEYS = ("format", "title", "infected", "nonnegative", "noises", "presets")

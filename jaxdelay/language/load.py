@@ -22,13 +22,15 @@ def built_in_names() -> list[str]:
 def load_model(source: Any, preset: str | None = None) -> Model:
     """Load a built-in model by name, a model file by path, or the text model that a result records.
 
-    A model from a result has that run's parameters, history and initial values.
+    A model from a result has that run's parameters, history and initial values; from a fit, its estimates.
 
     >>> jd.load_model("svir", preset="persistence").parameters["beta1"]
     14.0
     """
     if hasattr(source, "attrs"):
-        return _recorded(source.attrs)
+        if preset is not None:
+            raise JaxdelayError("a result records its own values, so it takes no preset")
+        return _recorded(source.attrs, source.estimates if source.attrs.get("job") == "fit" else {})
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
         raise JaxdelayError(f"expected a model, a built-in name or a path, not {type(source).__name__}")
     if preset is not None and not isinstance(preset, str):
@@ -53,14 +55,19 @@ def parse_model(text: str, name: str = "model", preset: str | None = None) -> Mo
     return build(read_document(text, name, preset))
 
 
-def _recorded(attrs: Mapping[str, Any]) -> Model:
-    if not attrs.get("model_source"):
+def _recorded(attrs: Mapping[str, Any], estimates: Mapping[str, float]) -> Model:
+    if "model_source" not in attrs:
+        raise JaxdelayError("expected a model, or a result of jaxdelay with its attributes")
+    if not attrs["model_source"]:
         raise JaxdelayError("this result does not hold its model, which was built from Python functions")
     model = parse_model(attrs["model_source"], attrs["model"], attrs.get("preset") or None)
     params, history, initial = (json.loads(attrs[key]) for key in ("params", "history", "initial"))
     if None in (*history.values(), *initial.values()):
         raise JaxdelayError("this result does not hold its history, which came from a function or from data")
-    return override(model, {name: params[name] for name in model.parameters}, history, initial)
+    model = override(model, {name: estimates.get(name, params[name]) for name in model.parameters}, history, initial)
+    for state in (state for state in model.states if state in estimates):
+        model = override(model, **{model._equations.set_by(state): {state: estimates[state]}})
+    return model
 
 
 def override(model: Model, params: Any = None, history: Any = None, initial: Any = None) -> Model:

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxdelay.core.model import Model, derive
-from jaxdelay.ensemble.kernel import FLAGS
+from jaxdelay.core.model import FLAGS, Model, derive
 from jaxdelay.ensemble.simulate import sample_paths
 from jaxdelay.errors import JaxdelayError, require_known
 from jaxdelay.language.load import load_model, override
 from jaxdelay.plots.canvas import BLUE, ORANGE, heading, panels, require_job, run_line, shared_legend
-from jaxdelay.run.options import resolve
+from jaxdelay.run.resolve import resolve
 
 
 def _prepare(run: xr.Dataset, states: Sequence[str] | None) -> tuple[xr.Dataset, list[str], str]:

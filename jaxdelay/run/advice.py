@@ -9,7 +9,7 @@ from jaxdelay.core.schemes import SCHEMES
 from jaxdelay.core.tracing import names
 from jaxdelay.errors import warn
 from jaxdelay.run import probes
-from jaxdelay.run.options import Run
+from jaxdelay.run.resolve import Run
 
 
 def check_scheme(run: Run, values: Mapping[str, Any] | None = None) -> None:

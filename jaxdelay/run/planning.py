@@ -15,7 +15,7 @@ from jaxdelay.core.ring import rows_for
 from jaxdelay.core.schemes import SCHEMES
 from jaxdelay.core.tracing import names
 from jaxdelay.errors import JaxdelayError
-from jaxdelay.run.options import Run
+from jaxdelay.run.resolve import Run
 
 Values = Mapping[str, Any]
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdelay.core.equations import Equations
-from jaxdelay.core.frozen import past_along
+from jaxdelay.core.frozen import along
 from jaxdelay.core.lanes import on_host
 
 SAMPLES = 200
@@ -23,10 +23,7 @@ class Coefficients:
     eq: Equations
 
     def __call__(self, t: Any, x: Any, before: Any, p: Any) -> Any:
-        eq = self.eq
-        past = past_along(eq, t, x, p, lambda _: before)
-        drift = {state: sum(terms) for state, terms in eq.terms(t, x, past, p).items()}
-        return drift, eq.diffusion(t, x, past, p) if eq.diffusion else {}
+        return along(self.eq, t, x, p, lambda _: before)
 
     @property
     def takes_numpy(self) -> bool:

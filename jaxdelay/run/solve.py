@@ -17,8 +17,8 @@ from jaxdelay.core.model import Model
 from jaxdelay.core.plan import Plan
 from jaxdelay.errors import JaxdelayError, require_known, whole
 from jaxdelay.run.guards import guard
-from jaxdelay.run.options import MAX_PATHS, as_model, resolve
 from jaxdelay.run.planning import plan_for
+from jaxdelay.run.resolve import MAX_PATHS, as_model, resolve
 
 
 @jax.tree_util.register_dataclass

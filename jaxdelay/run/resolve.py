@@ -3,8 +3,8 @@
 import json
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from typing import Any, TypedDict
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,31 +14,11 @@ from jaxdelay.core.noise import STREAM
 from jaxdelay.core.schemes import SCHEMES
 from jaxdelay.errors import JaxdelayError, finite, require_known, whole
 from jaxdelay.language.load import load_model, override
+from jaxdelay.options import ALL
 from jaxdelay.version import FORMAT_VERSION, __version__
 
 MAX_STEPS = 2**31 - 2**24
 MAX_PATHS = 2**32 - 2**24
-
-
-class Options(TypedDict, total=False):
-    """See docs/python.md. None stands for the default."""
-
-    params: Mapping[str, float] | None
-    history: Mapping[str, Any] | None
-    initial: Mapping[str, Any] | None
-    t_end: float | None
-    dt: float | None
-    scheme: str | None
-    theta: float | None
-    max_delay: float | None
-    paths: int | None
-    seed: int | None
-    precision: str | None
-    save_every: float | None
-    burn_in: float | None
-
-
-ALL = tuple(Options.__annotations__)
 
 
 @dataclass(frozen=True)
@@ -63,6 +43,11 @@ class Run:
 
     def time(self, step: int) -> float:
         return float(f"{step * self.dt:.15g}")
+
+    def finer(self, factor: int) -> "Run":
+        """The same run with each step split in `factor`."""
+        steps, stride, burn = (count * factor for count in (self.steps, self.stride, self.burn))
+        return replace(self, dt=self.dt / factor, steps=steps, stride=stride, burn=burn)
 
     def saved_times(self) -> np.ndarray:
         """Rounded so that the row at 0.3 is found by 0.3."""
@@ -109,9 +94,7 @@ def prepare(model: Any, options: Mapping[str, Any], without: Collection[str] = (
     for name in set(options) & set(without):
         raise JaxdelayError(f"the option {name} does not apply to this job")
     require_known("option", options, [name for name in ALL if name not in without])
-    model = as_model(model)
-    require_known("option in the model's run defaults", model.run, ALL[3:])
-    return override(model, options.get("params"), options.get("history"), options.get("initial"))
+    return override(as_model(model), options.get("params"), options.get("history"), options.get("initial"))
 
 
 def resolve(model: Any, options: Mapping[str, Any], without: Collection[str] = ()) -> Run:
