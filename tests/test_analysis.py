@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_within, model, one_path
@@ -7,6 +8,7 @@ from scipy.special import lambertw
 import jaxdelay as jd
 from jaxdelay.analysis.equilibria import find_equilibria
 from jaxdelay.analysis.roots import rightmost_roots
+from jaxdelay.core.tracing import vanishes
 from jaxdelay.language.load import override
 
 SCALAR = model({"x": 1}, {"a": 0, "b": -1, "tau": 1}, dx="(a*x + b*x(t - tau))*dt")
@@ -97,6 +99,35 @@ def test_the_invasion_statistic_is_unbiased_at_a_coarse_step_and_survives_float3
     vary = {"a": [-1, 2], "sigma": [0, 1.5]}
     result = jd.sweep(own, vary, {"r": "invasion_rate()"}, t_end=200, dt=0.1, burn_in=1, paths=512, precision="float32")
     assert_within(result["r"], result["r_se"], (result["a"] - result["sigma"] ** 2 / 2).values, 0.001 / 4)
+
+
+def test_the_invasion_rate_keeps_the_delays_that_are_not_zero_without_disease():
+    """S rests at 2, so the rate solves r = integral of 0.5*2*3*exp(-s - r s) over [0, 2], less 1."""
+    own = model(
+        {"S": 2, "I": 0}, top='infected = ["I"]', define={"contacts": "S*I", "crowd": "1 + S + I"},
+        dS="(2 - S + integral(s*I(t - s), s, 0, 3))*dt",
+        dI="(0.5*crowd(t - 1)*integral(exp(-s)*contacts(t - s), s, 0, 2) - I)*dt",
+    )  # fmt: skip
+    expected = brentq(lambda r: 3 * (1 - np.exp(-2 * (1 + r))) / (1 + r) - 1 - r, 0, 2)
+    rate = jd.sweep(own, stats={"r": "invasion_rate()"}, t_end=20, dt=0.02)["r"]
+    assert rate == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("signal", "zero"),
+    [
+        (lambda t, x, p: p["b"] * jnp.cos(t) * x["S"] * x["I"] / (1 + x["I"]), True),
+        (lambda t, x, p: x["I"] ** 2 - jnp.sqrt(x["I"]), True),
+        (lambda t, x, p: x["I"] + 1e-60, False),
+        (lambda t, x, p: x["I"] + p["b"], False),
+        (lambda t, x, p: x["S"] / x["I"], False),
+        (lambda t, x, p: x["I"] ** 0, False),
+        (lambda t, x, p: jnp.maximum(x["I"], x["S"]), False),
+        (lambda t, x, p: jnp.where(t > 1e6, 1, x["I"]), False),
+    ],
+)
+def test_only_proven_zeros_are_left_out_of_the_linearisation(signal, zero):
+    assert vanishes(signal, ["S", "I"], ["b"], ["I"]) == zero
 
 
 def test_conserved_totals_pick_one_equilibrium_of_the_family():

@@ -1,4 +1,4 @@
-"""Which inputs a function's outputs depend on, read from its jaxpr."""
+"""What a function's jaxpr tells: which inputs its outputs depend on, and when they must be zero."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 _STEPS = {"sign", "floor", "ceil", "round", "rem"}
 # Continuous library functions that compare values inside.
 _CONTINUOUS = {"_interp", "sinc", "hypot", "logaddexp", "softplus", "elu", "leaky_relu", "_power", "power"}
+_KEEP_ZERO = {"add", "sub", "neg", "abs", "max", "min", "square", "sqrt", "tanh", "convert_element_type"}
 _KINDS = {"x": "state", "past": "delay", "p": "parameter"}
 
 
@@ -95,6 +96,35 @@ def _guards_zero(eqn: Any, bare: set[Any], uses: Uses) -> bool:
     """Whether this compares one state with 0, as in `where(I > 0, sqrt(I), 0)`."""
     sides = [v.val == 0 if isinstance(v, Literal) else v in bare for v in eqn.invars]
     return all(map(np.all, sides)) and len(uses) == 1 and not names(uses, "p")
+
+
+def vanishes(signal: Callable[..., Any], states: Iterable[str], parameters: Iterable[str], zero: Iterable[str]) -> bool:
+    """Whether the form of a function of (t, x, p) proves it 0 wherever it is finite and the `zero` states are 0."""
+    scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    args = (scalar, dict.fromkeys(states, scalar), dict.fromkeys(parameters, scalar))
+    zeros = (False, {state: state in zero for state in states}, dict.fromkeys(parameters, False))
+    with np.errstate(over="ignore"):
+        return all(_zeros(jax.make_jaxpr(signal)(*args).jaxpr, jax.tree.leaves(zeros)))
+
+
+def _zeros(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(variable: Any) -> bool:
+        # Not even a literal 0 counts: it may be a tiny number that float32 has lost.
+        return not isinstance(variable, Literal) and known.get(variable, False)
+
+    for eqn in jaxpr.eqns:
+        name, operands = eqn.primitive.name, [read(variable) for variable in eqn.invars]
+        if name == "jit":
+            known.update(zip(eqn.outvars, _zeros(eqn.params["jaxpr"].jaxpr, operands), strict=True))
+        elif name == "mul":
+            known[eqn.outvars[0]] = any(operands)
+        elif name == "div" or (name == "integer_pow" and eqn.params["y"] > 0):
+            known[eqn.outvars[0]] = operands[0]
+        elif name in _KEEP_ZERO:
+            known[eqn.outvars[0]] = all(operands)
+    return [read(variable) for variable in jaxpr.outvars]
 
 
 def names(uses: Iterable[Input], kind: str) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxdelay.core.delays import Constant, Function, Read
 from jaxdelay.core.equations import Equations
-from jaxdelay.core.tracing import names
+from jaxdelay.core.tracing import names, vanishes
 
 PRIME = "'"
 
@@ -98,7 +98,9 @@ def linearise(eq: Equations, infected: tuple[str, ...]) -> Equations:
         plain, bounds = (tuple(Signal(f, infected) for f in group) for group in (read.signals, read.bounds))
         moved = tuple(Signal(f, infected, True) for f in read.signals)
         first, second = (_Integrand(eq, read, infected, on) if read.integrand else None for on in (False, True))
-        reads.append(Read(read.name, plain, bounds, read.kernel, first))
+        # A read that is left out counts as zero. Most are zero without the disease, and an integral is costly.
+        if read.integrand or not any(vanishes(f, eq.states, eq.parameters, infected) for f in read.signals):
+            reads.append(Read(read.name, plain, bounds, read.kernel, first))
         if set(infected) & set(names(uses, "x")):
             reads.append(Read(read.name + PRIME, plain + moved if second else moved, bounds, read.kernel, second))
     # Unequal starts, so that the perturbation is not an eigenvector of a symmetric model by chance.
