@@ -45,6 +45,15 @@ def test_the_limit_is_the_ito_solution(scheme):
     np.testing.assert_allclose(path["z"], np.exp((0.3 - 0.32) * np.arange(11) / 10 + 0.8 * walk), rtol=0.01)
 
 
+def test_a_kernel_gets_a_lighter_reference():
+    """The integral is 1, so Euler gives (1 - dt)^(1/dt)."""
+    own = model({"u": 1, "one": 1}, du="-u*integral(2*s*one(t - s), s, 0, 1)*dt", done="0*dt")
+    result = jd.convergence(own, t_end=1, dt=0.1, levels=2)
+    euler = [(1 - dt) ** (1 / dt) for dt in (0.1, 0.05, 0.0125)]
+    np.testing.assert_allclose(result["strong"].sel(state="u"), euler[2] - np.array(euler[:2]))
+    assert result.attrs["reference_dt"] == 0.0125
+
+
 def test_heun_is_second_order_without_noise_off_the_grid():
     own = model({"u": "cos(t)"}, du="(-u(t - 0.3141) - integral(u(t - s), s, 0.1, 0.77))*dt")
     assert jd.convergence(own, scheme="heun", t_end=2, dt=0.02, levels=3)["strong_order"] == pytest.approx(2, abs=0.15)

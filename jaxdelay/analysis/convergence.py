@@ -20,7 +20,8 @@ from jaxdelay.progress import progress_bar
 from jaxdelay.run import advice
 from jaxdelay.run.resolve import Run, count_steps, resolve
 
-_FINER = 16  # the reference's step, against the smallest one tested
+# The reference's step, against the smallest one tested. A summed integral makes its cost grow as the square.
+_FINER, _FINER_IF_SUMMED = 16, 4
 
 
 def convergence(
@@ -32,6 +33,8 @@ def convergence(
     **options: Unpack[Options],
 ) -> xr.Dataset:
     """The error at t_end for the steps dt, dt/2, ..., against a run with a step 16 times finer still.
+
+    If the model has an integral with a kernel, which is costly at a fine step, that run is 4 times finer.
 
     Args:
         model: A model, a built-in name or a path.
@@ -52,7 +55,8 @@ def convergence(
     run, levels = resolve(model, options, without=("save_every", "burn_in")), whole("levels", levels, 2, 9)
     reference = reference or run.scheme
     require_known("reference scheme", [reference], SCHEMES)
-    states, finest, noisy = run.model.states, 2 ** (levels - 1) * _FINER, bool(run.model.noises)
+    eq, states, noisy = run.model._equations, run.model.states, bool(run.model.noises)
+    finest = 2 ** (levels - 1) * (_FINER_IF_SUMMED if any(map(eq.is_summed, eq.reads)) else _FINER)
     count_steps("t_end", run.t_end, run.dt / finest)
     exact = _pass(replace(run, scheme=reference), finest, 1)
     passes = [_pass(run, 2**level, finest >> level) for level in range(levels)]
@@ -87,6 +91,7 @@ def convergence(
     scheme = SCHEMES[run.scheme]
     declared = (scheme.strong_order, scheme.weak_order) if noisy else (scheme.noise_free_order,) * 2
     attrs = run.attrs("convergence", levels=levels, reference=reference, declared_orders=list(declared))
+    attrs["reference_dt"] = run.dt / finest
     return xr.Dataset(data, {"dt": steps, "state": list(states)}, attrs)
 
 

@@ -56,6 +56,10 @@ class Equations:
         """Whether a delay depends on time or on the state."""
         return any(kind != "p" for kind, _ in self.structure.bounds[read.name])
 
+    def is_summed(self, read: Read) -> bool:
+        """Whether a read adds up its whole window at every step."""
+        return not read.is_lag and bool(read.kernel or read.integrand or self.moves(read))
+
     def terms(self, t: Any, x: Any, past: Any, p: Any) -> dict[str, list[Any]]:
         drift = self.drift(t, x, past, p)
         return {s: list(v) if isinstance(v, list | tuple) else [v] for s, v in drift.items()}

@@ -65,7 +65,7 @@ class Pass:
     def cost(self) -> float:
         """The work of one path, in steps of a plain model."""
         eq, settings = self.plan.equations, dict(self.settings)
-        summed = sum(not r.is_lag and bool(r.kernel or r.integrand or eq.moves(r)) for r in eq.reads)
+        summed = sum(map(eq.is_summed, eq.reads))
         per_step = 1 + summed * max(self.plan.rows, default=0) / 32 + settings.get("refine", 1) // 2
         return self.steps * per_step * (1 + len(settings.get("wrt", ())))
 
