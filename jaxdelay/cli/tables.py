@@ -37,7 +37,8 @@ def paths(run: Any) -> None:
 def points(result: Any) -> None:
     """A row for each point, or each variable's range if there are many. A curve shows its last value."""
     names = list(json.loads(result.attrs.get("stats", "{}"))) or ["value", "gradient", "elasticity"]
-    labels = {name: name + (" at the end" if "time" in result[name].dims else "") for name in names}
+    words = {"value": result.attrs["of"]} if "of" in result.attrs else {}  # "value" would read as the parameter's
+    labels = {name: words.get(name, name) + (" at the end" if "time" in result[name].dims else "") for name in names}
     thresholds = json.loads(result.attrs["thresholds"])[:1] if "stats" in result.attrs else []
     result = result.isel(time=-1, drop=True) if "time" in result.dims else result
     count = math.prod(result.sizes.values())
@@ -64,11 +65,7 @@ def points(result: Any) -> None:
         [*row[axes], *(show(row[name], row[f"{name}_se"]) for name in names), *row[plain]]
         for _, row in frame.iterrows()
     ]
-    table(
-        _title(result) + (f", {result.attrs['of']}" if "of" in result.attrs else ""),
-        [*axes, *labels.values(), *plain],
-        rows,
-    )
+    table(_title(result), [*axes, *labels.values(), *plain], rows)
 
 
 def indices(result: Any) -> None:
