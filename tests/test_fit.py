@@ -75,6 +75,12 @@ def test_a_delay_and_an_initial_value_are_recovered():
     result = jd.fit(own, data, {"y": "normal(x, 0.02)"}, ["tau", "x"], bounds={"tau": (0.5, 2)}, **start)
     assert result.estimates == pytest.approx({"tau": 1.33, "x": 2}, abs=0.02)
     assert result.largest_shift == pytest.approx(0.01)
+    fitted = jd.load_model(result)
+    assert fitted.parameters["tau"] == result.estimates["tau"]
+    again = jd.log_likelihood(fitted, data, {"y": "normal(x, 0.02)"})
+    assert again == pytest.approx(result.log_likelihood)
+    with pytest.raises(jd.JaxdelayError, match="takes no preset"):
+        jd.load_model(result, "mild")
 
 
 def test_parameters_that_the_data_cannot_tell_apart_draw_a_warning():

@@ -77,6 +77,19 @@ def test_an_unfinished_store_of_format_1_opens_and_resumes():
     xr.testing.assert_allclose(after, jd.sweep(*arguments, paths=2), rtol=1e-6)
 
 
+def test_a_store_of_format_1_still_recognises_its_python_model():
+    shutil.copytree(FORMATS / "1/python.zarr", "s.zarr")
+    own = jd.Model(
+        parameters={"k": 1.0, "tau": 0.35},
+        history={"x": lambda t, p: 1 + t},
+        delays={"old": jd.Lag("x", "tau"), "recent": jd.Window("x", 0, 1, kernel=lambda s, p: s)},
+        drift=lambda t, x, past, p: {"x": past["recent"] - p["k"] * past["old"]},
+        diffusion=lambda t, x, past, p: {"dW": {"x": 0.1 * x["x"]}},
+    )
+    resumed = jd.sweep(own, {"k": [1, 2]}, t_end=1, dt=0.1, paths=2, store="s.zarr")
+    xr.testing.assert_equal(resumed, jd.load_result(FORMATS / "1/python.zarr"))
+
+
 def test_a_fit_of_format_1_opens_whole():
     raw, fit = json.loads((FORMATS / "1/fit.json").read_text()), jd.load_result(FORMATS / "1/fit.json")
     assert {field.name for field in dataclasses.fields(fit)} >= set(raw) - {"format_version"}
