@@ -5,6 +5,7 @@ import inspect
 import pathlib
 import re
 import shlex
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,15 @@ from helpers import ROOT
 
 import jaxdelay as jd
 from jaxdelay.cli import run
+from jaxdelay.core.schemes import SCHEMES
+from jaxdelay.ensemble.statistics import KINDS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@mock.patch.dict(SCHEMES)  # the architecture page adds to these
+@mock.patch.dict(KINDS)
 def test_page(page):
     text, names = page.read_text("utf-8"), {"__name__": "__main__"}
     for link in re.findall(r"\]\((?!https:)([^)#]+)", text):
