@@ -1,4 +1,4 @@
-# Each target creates the virtual environment and installs what it needs. PYTHON must be 3.11 or newer.
+# Each target creates the virtual environment and installs what it needs. PYTHON must be 3.11 to 3.14.
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
@@ -33,7 +33,7 @@ studies: $(VENV)/.base
 	$(BIN)/python experiments/recovery.py
 
 $(BIN)/pip:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxdelay needs Python 3.11 or newer: make PYTHON=python3.12")'
+	@$(PYTHON) -c 'import sys; sys.exit(0 if (3, 11) <= sys.version_info < (3, 15) else "jaxdelay needs Python 3.11 to 3.14: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: pyproject.toml | $(BIN)/pip
