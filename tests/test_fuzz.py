@@ -7,7 +7,7 @@ from pathlib import Path
 import openpyxl
 import pytest
 from helpers import ROOT, load_text, toml
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jaxdelay as jd
@@ -114,6 +114,7 @@ CELLS += [
     st.sampled_from(",;\t |"),
     st.sampled_from([None, "t", "year+week", "date"]),
 )
+@example([["date", "t"], ["0001-01-01 00:00+05"]], ",", None)
 def test_tables(rows, separator, time):
     check_data("\n".join(separator.join(row) for row in rows).encode(), time)
 
@@ -137,6 +138,19 @@ def test_wide_tables_and_the_limits_of_size():
         Path("d").write_text(text)
         with pytest.raises(jd.JaxdelayError, match="past the limit"):
             jd.read_data("d")
+
+
+def test_the_sheets_of_a_workbook_share_the_limit_of_cells(monkeypatch):
+    monkeypatch.setattr("jaxdelay.data.grid.MAX_CELLS", 100)
+    book = openpyxl.Workbook()
+    for row in (["t", "n"], [1, 2]):
+        book.active.append(row)
+    for name in "ab":
+        book.create_sheet(name).cell(1, 60, "note")
+    book.save("d.xlsx")
+    with pytest.raises(jd.JaxdelayError, match="sheet 'b' is past the limit"):
+        jd.read_data("d.xlsx")
+    assert jd.read_data("d.xlsx", sheet="Sheet")["n"].tolist() == [2]
 
 
 def workbook():

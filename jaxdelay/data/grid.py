@@ -53,7 +53,9 @@ def _workbook(raw: bytes, sheet: str | None) -> tuple[list[Row], str]:
             names = [page.title for page in books[0].worksheets if sheet is not None or page.sheet_state == "visible"]
             if sheet is not None and sheet not in names:
                 raise unknown("sheet", sheet, names)
-            pages = {name: _sheet(*(book[name] for book in books)) for name in ([sheet] if sheet else names)}
+            pages, room = dict[str, list[Row]](), MAX_CELLS
+            for name in [sheet] if sheet else names:
+                pages[name], room = _sheet(books[0][name], books[1][name], room)
     except JaxdelayError:
         raise
     except Exception as error:  # a damaged workbook fails in zipfile, XML or openpyxl, with any type
@@ -65,16 +67,19 @@ def _workbook(raw: bytes, sheet: str | None) -> tuple[list[Row], str]:
     return pages.get(name, []), f"the sheet '{name}' of a workbook"
 
 
-def _sheet(values: Any, formulas: Any) -> list[Row]:
-    rows, count = [], 0
+def _sheet(values: Any, formulas: Any, room: int) -> tuple[list[Row], int]:
+    """The rows, and how many more cells other sheets may have."""
+    rows = []
     values.reset_dimensions(), formulas.reset_dimensions()
     for line, (row, written) in enumerate(zip(values.values, formulas.values, strict=True), 1):
-        if (count := count + len(row) + 1) > MAX_CELLS:
-            raise JaxdelayError(f"the sheet is past the limit of {MAX_CELLS:,} cells")
+        if (room := room - len(row) - 1) < 0:
+            raise JaxdelayError(
+                f"row {line} of the sheet '{values.title}' is past the limit of {MAX_CELLS:,} cells in all sheets read"
+            )
         # A formula that was never calculated stays as its text, and so is refused as a number.
         cells = [_cell(source if value is None else value) for value, source in zip(row, written, strict=True)]
         rows.append(Row(line, cells, bool(cells) and _is_comment(cells[0])))
-    return rows
+    return rows, room
 
 
 def _cell(value: Any) -> str:

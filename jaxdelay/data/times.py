@@ -180,4 +180,5 @@ def moment(option: str, value: Any) -> float:
 
 
 def show(days: float) -> str:
-    return (_EPOCH + datetime.timedelta(seconds=round(days * 86400))).isoformat(" ").removesuffix(" 00:00:00")
+    # A time zone can take a date outside the years that datetime holds.
+    return str(np.datetime64(round(days * 86400), "s")).replace("T", " ").removesuffix(" 00:00:00")
