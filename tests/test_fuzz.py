@@ -130,6 +130,13 @@ def test_damaged_text(raw, time):
     check_data(raw, time)
 
 
+@pytest.mark.parametrize("options", [{"origin": 1e308}, {"unit": 1e-320}])
+def test_times_that_floats_cannot_hold(options):
+    Path("d").write_text("t,n\n1,2\n2,3\n")
+    with pytest.raises(jd.JaxdelayError, match="overflow or run together"):
+        jd.read_data("d", **options)
+
+
 def test_wide_tables_and_the_limits_of_size():
     names = "t\t\t" + "\t".join(f"c{index}" for index in range(2000)) + "\n"
     Path("d").write_text(names + "".join(f"{row}\t" + "\t1.250" * 2000 + "\n" for row in range(5)))

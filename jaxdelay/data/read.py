@@ -183,4 +183,8 @@ def _model_time(table: Table, clock: list[str], days: np.ndarray, dated: bool, o
         raise JaxdelayError(f"unit must be positive, not {unit}")
     plain = "as written" if (zero, size) == (0, 1) else f"less {zero:g}, over {size:g}"
     table.notes.append(f"time is {'+'.join(clock)}, " + (f"in {label} since {times.show(zero)}" if dated else plain))
-    return pd.Index((days - zero) / size, name="time")
+    with np.errstate(over="ignore"):
+        index = pd.Index((days - zero) / size, name="time")
+    if not index.is_unique or not np.isfinite(index).all():
+        raise JaxdelayError(f"with origin {zero:g} and unit {size:g}, the times overflow or run together")
+    return index
