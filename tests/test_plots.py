@@ -27,6 +27,18 @@ def test_paths_show_the_median_and_the_noise_free_solution():
     assert figure._repr_png_().startswith(b"\x89PNG")  # the title would be an error as mathematics
 
 
+def test_a_python_model_gets_its_noise_free_solution_and_no_made_up_title():
+    decay = jd.Model(
+        parameters={"k": 1},
+        history={"I": 1},
+        drift=lambda t, x, past, p: {"I": -p["k"] * x["I"]},
+        diffusion=lambda t, x, past, p: {"dW": {"I": 0.1 * x["I"]}},
+    )
+    figure = jd.plots.paths(jd.simulate(decay, params={"k": 2}, t_end=1, dt=0.1, paths=3), model=decay)
+    np.testing.assert_allclose(lines(figure.axes[0])["without noise"].get_ydata(), 0.8 ** np.arange(11))
+    assert figure.get_suptitle() == "3 paths, euler, dt = 0.1"
+
+
 def test_a_threshold_is_drawn_where_it_is_one():
     grid = jd.sweep(DECAY, {"k": np.linspace(0.5, 1.5, 11), "s": np.linspace(0, 0.4, 5)}, "final(I)")
     contour = jd.plots.sweep(grid).axes[0].collections[-1]

@@ -39,7 +39,8 @@ def literal(text: Any) -> str:
 
 
 def heading(fig: Any, attrs: Any, detail: str = "") -> None:
-    name = " ".join(str(attrs.get("title") or attrs.get("model", "")).split())[:150]
+    source = attrs.get("model", "") if attrs.get("model_source") else ""  # Python functions have no file to name
+    name = " ".join(str(attrs.get("title") or source).split())[:150]
     fig.suptitle(literal(f"{name}\n{detail}".strip()), fontsize=10, wrap=True)
 
 
