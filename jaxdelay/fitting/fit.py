@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp, ndtri
+from scipy.special import ndtri
 
 from jaxdelay.core.model import Model
 from jaxdelay.ensemble.workers import Workers, local_workers
@@ -19,7 +19,7 @@ from jaxdelay.fitting.particles import predictive_quantiles
 from jaxdelay.fitting.problem import FILTER, TRANSITION, Problem, build_problem
 from jaxdelay.fitting.profiles import Point, Profile
 from jaxdelay.fitting.result import Fit
-from jaxdelay.fitting.search import REACH, Peak, Surface, best_peak, explore
+from jaxdelay.fitting.search import REACH, Peak, Surface, best_peak, explore, pooled
 from jaxdelay.fitting.space import Axis
 from jaxdelay.options import Options
 from jaxdelay.progress import Advance, progress_bar
@@ -171,7 +171,7 @@ def _identification(axis: Axis, profile: Profile) -> str | None:
 
 def _result(problem: Problem, peak: Peak, found: list[Profile], runs: list[Any], attrs: dict[str, Any]) -> Fit:
     totals = np.array([np.asarray(run.terms, float).sum() for run in runs])
-    value = float(logsumexp(totals) - math.log(len(totals)))
+    value = pooled(totals)
     filtered, pairs = problem.method == FILTER, list(zip(problem.axes, found, strict=True))
     typical = runs[int(np.argsort(totals)[len(runs) // 2])]
     doubts = [*collapses(problem, typical), *filter(None, (_identification(*pair) for pair in pairs))]
@@ -180,7 +180,7 @@ def _result(problem: Problem, peak: Peak, found: list[Profile], runs: list[Any],
     for message in doubts:
         warn(message)
     spread = float(np.std(totals)) if np.isfinite(value) else 0.0
-    rough = [f"one run of the filter varies by {spread:.1f}, which widens the intervals; more particles sharpen them"]
+    rough = [f"one run of the filter varies by {spread:.1f}, so the intervals are rough; more particles sharpen them"]
     rough = rough if spread > 0.75 else []
     if problem.method == TRANSITION:
         bands = [

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from jaxdelay.fitting.search import Peak, Surface, polish
+from jaxdelay.fitting.search import Peak, Surface, polish, pooled
 
 CUTOFF = 1.9207294  # half the 95% point of chi-squared with one degree of freedom
 _FAR = 7.0  # a side is open if the profile is still high exp(7), a thousand times, away
-_REPEATS = 3
+_REPEATS = 3  # the runs that count in a noisy point. A rough filter needs more, as its best few outweigh the rest
 
 
 class Point(NamedTuple):
@@ -24,15 +24,26 @@ class Profile(NamedTuple):
     level: float  # the log-likelihood at the interval's ends
 
 
-def _maximise_rest(surface: Surface, z: np.ndarray, basis: np.ndarray, label: tuple[int, ...]) -> Point:
+def _maximise_rest(
+    surface: Surface, z: np.ndarray, fallback: np.ndarray, basis: np.ndarray, top: float, label: tuple[int, ...]
+) -> Point:
+    """The top over z + basis @ u. On a noisy surface, the search starts from the fallback if that is higher."""
     if not surface.noise:
         return Point(*polish(surface, z, basis)[:2])
 
     def value(point: np.ndarray, *more: int) -> float:
         return surface.value(point, (*label, *more))
 
-    centre = np.mean([value(z, 0, index) for index in range(_REPEATS)])
-    for turn in range(1, 4 if basis.shape[1] else 0):
+    def height(point: np.ndarray, turn: int) -> float:
+        repeats = int(_REPEATS * np.clip(2 * surface.noise, 1, 4))
+        return pooled([value(point, turn, index) for index in range(repeats)])
+
+    centre, enough = height(z, 0), top - min(surface.noise, 1)  # above this, any gain would be lost in the noise
+    if not basis.shape[1] or centre > enough:
+        return Point(z, centre)
+    if value(fallback, 4) > centre - surface.noise and (other := height(fallback, 5)) > centre:
+        z, centre = fallback, other
+    for turn in range(1, 4):
         # A Newton step from wide differences, shrunk by the share of the slope that is only noise.
         up, down = (np.array([value(z + s * 1.5 * b, turn, i, s + 1) for i, b in enumerate(basis.T)]) for s in (1, -1))
         slope, curvature = (up - down) / 3, np.maximum((2 * centre - up - down) / 2.25, 0.7)
@@ -42,13 +53,13 @@ def _maximise_rest(surface: Surface, z: np.ndarray, basis: np.ndarray, label: tu
         gain = step @ slope / 2
         if gain < 0.03 + surface.noise / 8:
             break
-        moved = np.mean([value(z + basis @ step, turn, index) for index in range(_REPEATS)])
-        if moved < centre - 2 * surface.noise:
+        moved = height(z + basis @ step, turn)
+        if moved < centre:  # a step that only noise suggested would narrow the interval
             break
         z, centre = z + basis @ step, moved
-        if gain < 0.5:
+        if gain < 0.5 or centre > enough:
             break
-    return Point(z, float(centre))
+    return Point(z, centre)
 
 
 def walk(surface: Surface, peak: Peak, top: float, index: int, side: int, attempt: int) -> list[Point]:
@@ -90,7 +101,9 @@ def walk(surface: Surface, peak: Peak, top: float, index: int, side: int, attemp
             else side * (last.z - before.z) / (distance(last) - distance(before))
         )
         guess = last.z + side * (target - distance(last)) * slope
-        points.append(_maximise_rest(surface, guess, basis, (4, attempt, index, side + 1, turn)))
+        # Along a flat coordinate, a ridge fitted to noisy values is mere noise, and leads downhill.
+        straight = np.where(np.arange(len(guess)) == index, guess, peak.z)
+        points.append(_maximise_rest(surface, guess, straight, basis, top, (4, attempt, index, side + 1, turn)))
     return points[1:]
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import logsumexp
 
 REACH = 14.0  # the search stays within exp(14), a million times, of the start
 _WIDEST = 1.5  # the scale given to a flat direction
@@ -31,6 +32,11 @@ class Peak(NamedTuple):
     z: np.ndarray
     scale: np.ndarray  # its columns are one standard error each: the covariance is scale @ scale.T
     converged: bool
+
+
+def pooled(values: Any) -> float:
+    """The log of the mean likelihood of several runs. The mean of the logs would sink with each unlucky run."""
+    return float(logsumexp(values) - np.log(len(values)))
 
 
 def explore(surface: Surface, starts: int, seed: int, advance: Callable[[float], None]) -> list[np.ndarray]:
@@ -84,9 +90,7 @@ def best_peak(surface: Surface, ends: list[np.ndarray], attempt: int) -> tuple[P
     for index, z in enumerate(ends):
         if all(np.linalg.norm(np.linalg.solve(peak.scale, z - peak.z)) > 3 + len(z) / 2 for peak, _ in found):
             peak = climb(surface, z, attempt * len(ends) + index)
-            found.append(
-                (peak, float(surface.batch([peak.z] * (16 if surface.noise else 1), 8, attempt, index).mean()))
-            )
+            found.append((peak, pooled(surface.batch([peak.z] * (16 if surface.noise else 1), 8, attempt, index))))
     return max(found, key=lambda pair: pair[1])
 
 
