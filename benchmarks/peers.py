@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from yardsticks import DT, LAG1, LAG2, STEPS, euler
 
-os.environ.setdefault("XLA_FLAGS", "")  # or importing vbjax would split the CPU into devices for everyone
+os.environ.setdefault(
+    "XLA_FLAGS", ""
+)  # or importing vbjax would split the CPU into devices for everyone
 
 import diffrax
 import numba
@@ -24,7 +26,9 @@ _step = numba.njit(euler, fastmath=True, inline="always")
 
 def _on_all_cores(tile: Callable[[int], Any], count: int) -> np.ndarray:
     with ThreadPoolExecutor(CORES) as pool:
-        return np.concatenate(list(pool.map(lambda index: np.asarray(tile(index)), range(count))))
+        return np.concatenate(
+            list(pool.map(lambda index: np.asarray(tile(index)), range(count)))
+        )
 
 
 @numba.njit(nogil=True, fastmath=True)
@@ -37,7 +41,11 @@ def _numba_paths(rng: Any, paths: int, steps: int) -> np.ndarray:
             z = (rng.standard_normal(), rng.standard_normal(), rng.standard_normal())
             old_i, old_v, past_i[a], past_v[b] = past_i[a], past_v[b], i, v
             s, v, i = _step(14.0, s, v, i, old_i, old_v, z)
-            a, b, total = (a + 1 if a + 1 < LAG1 else 0), (b + 1 if b + 1 < LAG2 else 0), total + i
+            a, b, total = (
+                (a + 1 if a + 1 < LAG1 else 0),
+                (b + 1 if b + 1 < LAG2 else 0),
+                total + i,
+            )
         out[path] = total / steps
     return out
 
@@ -46,31 +54,56 @@ def numba_loop(paths: int, steps: int = STEPS) -> np.ndarray:
     """float64, with a NumPy Generator for each thread."""
     if paths == 1:
         return _numba_paths(np.random.default_rng(0), 1, steps)
-    return _on_all_cores(lambda index: _numba_paths(np.random.default_rng(index), paths // CORES, steps), CORES)
+    return _on_all_cores(
+        lambda index: _numba_paths(np.random.default_rng(index), paths // CORES, steps),
+        CORES,
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _vbjax_tile(key: Any, lanes: int, chunk: int) -> Any:
     def drift(buffer: Any, x: Any, n: Any, p: Any) -> Any:
         s, v, i = x
-        f1, f2 = 14 * s * i / (1 + 0.2 * s + 0.3 * i + 0.4 * s * i), 7 * v * i / (1 + 0.4 * v + 0.2 * i + 0.1 * v * i)
-        into_s, into_v = 1.5 * math.exp(-1) * buffer[n - LAG1, 2], 2.4 * math.exp(-2) * buffer[n - LAG2, 1]
-        return jnp.stack([1 - 11 * s - f1 + into_s, 10 * s - 3.4 * v - f2 + into_v, f1 + f2 - 2.5 * i])
+        f1, f2 = (
+            14 * s * i / (1 + 0.2 * s + 0.3 * i + 0.4 * s * i),
+            7 * v * i / (1 + 0.4 * v + 0.2 * i + 0.1 * v * i),
+        )
+        into_s, into_v = (
+            1.5 * math.exp(-1) * buffer[n - LAG1, 2],
+            2.4 * math.exp(-2) * buffer[n - LAG2, 1],
+        )
+        return jnp.stack(
+            [
+                1 - 11 * s - f1 + into_s,
+                10 * s - 3.4 * v - f2 + into_v,
+                f1 + f2 - 2.5 * i,
+            ]
+        )
 
-    _, loop = vbjax.make_sdde(DT, LAG2, drift, lambda x, p: jnp.array([0.1, 0.02, 0.05])[:, None] * x)
+    _, loop = vbjax.make_sdde(
+        DT, LAG2, drift, lambda x, p: jnp.array([0.1, 0.02, 0.05])[:, None] * x
+    )
     go_on = vbjax.make_continuation(loop, chunk, LAG2, lanes, 3)
 
     def piece(buffer: Any, key: Any) -> Any:
         buffer, states = go_on(buffer, None, key)
         return buffer, states[:, 2].sum(0)
 
-    start = jnp.broadcast_to(jnp.array([0.3, 0.3, 0.2])[:, None], (LAG2 + 1 + chunk, 3, lanes))
-    return jax.lax.scan(piece, start, jax.random.split(key, STEPS // chunk))[1].sum(0) / STEPS
+    start = jnp.broadcast_to(
+        jnp.array([0.3, 0.3, 0.2])[:, None], (LAG2 + 1 + chunk, 3, lanes)
+    )
+    return (
+        jax.lax.scan(piece, start, jax.random.split(key, STEPS // chunk))[1].sum(0)
+        / STEPS
+    )
 
 
 def vbjax_heun(paths: int, lanes: int = 64, chunk: int = 100) -> np.ndarray:
     """The defaults were the best of 16 to 256 lanes and chunks of 20 to 500 steps."""
-    return _on_all_cores(lambda index: _vbjax_tile(jax.random.PRNGKey(index), lanes, chunk), paths // lanes)
+    return _on_all_cores(
+        lambda index: _vbjax_tile(jax.random.PRNGKey(index), lanes, chunk),
+        paths // lanes,
+    )
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -80,7 +113,12 @@ def _diffrax_tile(key: Any, lanes: int) -> Any:
     def drift(t: Any, y: Any, args: Any) -> Any:
         s, a, b, _ = y
         force = (0.3 * a + 0.4 * b) * s
-        return 1 - force - 0.5 * s, force + 0.05 * (a + b) - 0.7 * a, 0.2 * a - 2.1 * b, a
+        return (
+            1 - force - 0.5 * s,
+            force + 0.05 * (a + b) - 0.7 * a,
+            0.2 * a - 2.1 * b,
+            a,
+        )
 
     class Kick(diffrax.ControlTerm):
         def prod(self, field: Any, control: Any) -> Any:
@@ -93,14 +131,23 @@ def _diffrax_tile(key: Any, lanes: int) -> Any:
         g = 0.1 * y[0] * y[1]
         return -g, g, 0 * g, 0 * g
 
-    terms = diffrax.MultiTerm(diffrax.ODETerm(drift), Kick(diffusion, diffrax.UnsafeBrownianPath((lanes,), key)))
+    terms = diffrax.MultiTerm(
+        diffrax.ODETerm(drift),
+        Kick(diffusion, diffrax.UnsafeBrownianPath((lanes,), key)),
+    )
     start = tuple(jnp.full(lanes, value, jnp.float32) for value in (1, 1, 0.5, 0))
     end = STEPS * DT
-    solution = diffrax.diffeqsolve(terms, diffrax.Euler(), 0, end, DT, start, adjoint=diffrax.ForwardMode())
+    solution = diffrax.diffeqsolve(
+        terms, diffrax.Euler(), 0, end, DT, start, adjoint=diffrax.ForwardMode()
+    )
     a, total = solution.ys[1][0], solution.ys[3][0]
-    return (total + (a - 1) * DT) / end  # over the states after each step, like the others
+    return (
+        total + (a - 1) * DT
+    ) / end  # over the states after each step, like the others
 
 
 def diffrax_hiv(paths: int, lanes: int = 4096) -> np.ndarray:
     """`hiv` with the preset fig2."""
-    return _on_all_cores(lambda index: _diffrax_tile(jax.random.key(index), lanes), paths // lanes)
+    return _on_all_cores(
+        lambda index: _diffrax_tile(jax.random.key(index), lanes), paths // lanes
+    )

@@ -26,29 +26,59 @@ CASES = {
 
 def measure(name: str) -> dict[str, float]:
     shape, paths, steps, kind = CASES[name]
-    model, options = jd.load_model("svir", "persistence"), {"t_end": steps * 0.01, "paths": paths, "progress": False}
-    vary = {"beta1": np.linspace(8, 16, shape[0]), "sigma3": np.linspace(0, 0.5, shape[1])}
+    model, options = (
+        jd.load_model("svir", "persistence"),
+        {"t_end": steps * 0.01, "paths": paths, "progress": False},
+    )
+    vary = {
+        "beta1": np.linspace(8, 16, shape[0]),
+        "sigma3": np.linspace(0, 0.5, shape[1]),
+    }
     seconds = []
-    for _ in range(1 if shape[0] == 1000 else 4 if name.startswith("small") else 2):  # the largest includes compiling
+    for _ in range(
+        1 if shape[0] == 1000 else 4 if name.startswith("small") else 2
+    ):  # the largest includes compiling
         with tempfile.TemporaryDirectory() as folder:
             start = time.perf_counter()
             if kind == "reverse":
-                jd.sensitivity(model, "mean(I)", ["beta1", "sigma3", "tau1"], mode="reverse", **options)
+                jd.sensitivity(
+                    model,
+                    "mean(I)",
+                    ["beta1", "sigma3", "tau1"],
+                    mode="reverse",
+                    **options,
+                )
             else:
-                jd.sweep(model, vary, {"level": "mean(I)"}, store=folder if kind == "store" else None, **options)
+                jd.sweep(
+                    model,
+                    vary,
+                    {"level": "mean(I)"},
+                    store=folder if kind == "store" else None,
+                    **options,
+                )
             seconds.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"seconds": min(seconds), "rate": shape[0] * shape[1] * paths * steps / min(seconds), "peak": peak}
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return {
+        "seconds": min(seconds),
+        "rate": shape[0] * shape[1] * paths * steps / min(seconds),
+        "peak": peak,
+    }
 
 
 def main() -> None:
     if sys.argv[1:2] == ["--case"]:
         print(json.dumps(measure(sys.argv[2])))
         return
-    print("| Case | Points x paths x steps | Seconds | M path-steps/s | Peak MB |\n|---|---|--:|--:|--:|")
+    print(
+        "| Case | Points x paths x steps | Seconds | M path-steps/s | Peak MB |\n|---|---|--:|--:|--:|"
+    )
     for name, (shape, paths, steps, _) in CASES.items():
         if any(word in name for word in sys.argv[1:] or [""]):
-            own = json.loads(subprocess.check_output([sys.executable, __file__, "--case", name]))
+            own = json.loads(
+                subprocess.check_output([sys.executable, __file__, "--case", name])
+            )
             size = f"{shape[0] * shape[1]:,} x {paths:,} x {steps:,}"
             print(
                 f"| {name} | {size} | {own['seconds']:.1f} | {own['rate'] / 1e6:.3g} | {own['peak'] / 1e6:.0f} |",

@@ -60,79 +60,136 @@ TARGETS = [
 ]
 
 
-def ours(model: jd.Model = SVIR, vary: Any = None, paths: int = PATHS, **options: Any) -> Workload:
+def ours(
+    model: jd.Model = SVIR, vary: Any = None, paths: int = PATHS, **options: Any
+) -> Workload:
     points = math.prod(len(values) for values in (vary or {}).values())
     stats = {"level": f"mean({model.infected[0]})"}
-    return Workload(points * paths * STEPS, lambda: jd.sweep(model, vary, stats, paths=paths, **RUN | options)["level"])
+    return Workload(
+        points * paths * STEPS,
+        lambda: jd.sweep(model, vary, stats, paths=paths, **RUN | options)["level"],
+    )
 
 
 def slopes(paths: int, **options: Any) -> Workload:
     wrt = ["beta1", "sigma3", "tau1"]
     return Workload(
-        paths * STEPS, lambda: jd.sensitivity(SVIR, "mean(I)", wrt, paths=paths, **RUN | options)["value"], "ensemble"
+        paths * STEPS,
+        lambda: jd.sensitivity(SVIR, "mean(I)", wrt, paths=paths, **RUN | options)[
+            "value"
+        ],
+        "ensemble",
     )
 
 
 def process(*arguments: str) -> Workload:
     cache = os.environ | {"XDG_CACHE_HOME": tempfile.mkdtemp()}
     return Workload(
-        1, lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=cache).returncode
+        1,
+        lambda: (
+            subprocess.run(
+                [sys.executable, *arguments], check=True, capture_output=True, env=cache
+            ).returncode
+        ),
     )
 
 
 def workloads() -> dict[str, Workload]:
     school = Path(__file__).parent.parent / "experiments/models/boarding-school"
-    data, point = jd.read_data(f"{school}.csv"), {"beta": 1.8, "gamma": 0.48, "sigma": 0.4}
+    data, point = (
+        jd.read_data(f"{school}.csv"),
+        {"beta": 1.8, "gamma": 0.48, "sigma": 0.4},
+    )
 
     def filtered() -> float:
-        return jd.log_likelihood(f"{school}.toml", data, {"in_bed": "poisson(I)"}, params=point, particles=10_000)
+        return jd.log_likelihood(
+            f"{school}.toml",
+            data,
+            {"in_bed": "poisson(I)"},
+            params=point,
+            particles=10_000,
+        )
 
     found = {
         "ensemble": ours(),
-        "ensemble: NumPy": Workload(8192 * STEPS, lambda: yardsticks.vectorised_numpy([14], 8192), "ensemble"),
-        "ensemble: plain JAX": Workload(1024 * STEPS, lambda: yardsticks.plain_jax([14], 1024), "ensemble"),
+        "ensemble: NumPy": Workload(
+            8192 * STEPS, lambda: yardsticks.vectorised_numpy([14], 8192), "ensemble"
+        ),
+        "ensemble: plain JAX": Workload(
+            1024 * STEPS, lambda: yardsticks.plain_jax([14], 1024), "ensemble"
+        ),
         "sweep": ours(vary={"beta1": BETAS}, paths=256),
         "sweep: NumPy": Workload(
-            64 * 256 * STEPS, lambda: yardsticks.vectorised_numpy(np.linspace(8, 16, 64), 256), "sweep"
+            64 * 256 * STEPS,
+            lambda: yardsticks.vectorised_numpy(np.linspace(8, 16, 64), 256),
+            "sweep",
         ),
         "sweep over a delay": ours(vary={"tau1": np.linspace(0.5, 2, 256)}, paths=256),
         "float64": ours(precision="float64"),
         "ten times the delays": ours(params={"tau1": 10, "tau2": 20}),
-        **{scheme: ours(scheme=scheme) for scheme in ("heun", "milstein", "sstm", "nsfd", "positive")},
+        **{
+            scheme: ours(scheme=scheme)
+            for scheme in ("heun", "milstein", "sstm", "nsfd", "positive")
+        },
         "hiv": ours(HIV, paths=2 * PATHS),
-        "hiv-delay": ours(jd.load_model("hiv-delay", "persistence"), paths=2 * PATHS, t_end=200, dt=0.1),
+        "hiv-delay": ours(
+            jd.load_model("hiv-delay", "persistence"),
+            paths=2 * PATHS,
+            t_end=200,
+            dt=0.1,
+        ),
         "sirs": ours(SIRS),
         "sirs, ten times the window": ours(SIRS, params={"h": 50}),
         "three forward derivatives": slopes(PATHS // 2),
         "three forward derivatives, float64": slopes(PATHS // 2, precision="float64"),
         "three reverse derivatives": slopes(2048, mode="reverse"),
         "particle filter, boarding school, float64": Workload(10_000 * 700, filtered),
-        "one path, float64": Workload(10**6, lambda: jd.simulate(SVIR, t_end=10**4, paths=1, progress=False)["I"]),
-        "a small command": process("-m", "jaxdelay", "simulate", "svir", "--t-end", "10", "--paths", "16"),
+        "one path, float64": Workload(
+            10**6, lambda: jd.simulate(SVIR, t_end=10**4, paths=1, progress=False)["I"]
+        ),
+        "a small command": process(
+            "-m", "jaxdelay", "simulate", "svir", "--t-end", "10", "--paths", "16"
+        ),
         "import jax, xarray": process("-c", "import jax, xarray"),
     }
     if shutil.which("gcc") and platform.machine() == "x86_64":
-        found["ensemble: C"] = Workload(PATHS * STEPS, lambda: yardsticks.hand_vectorised_c([14], PATHS), "ensemble")
-        found["sweep: C"] = Workload(256 * 256 * STEPS, lambda: yardsticks.hand_vectorised_c(BETAS, 256), "sweep")
+        found["ensemble: C"] = Workload(
+            PATHS * STEPS, lambda: yardsticks.hand_vectorised_c([14], PATHS), "ensemble"
+        )
+        found["sweep: C"] = Workload(
+            256 * 256 * STEPS, lambda: yardsticks.hand_vectorised_c(BETAS, 256), "sweep"
+        )
     try:
         import peers
     except ImportError as error:
         print(f'No peers ({error}). To add them: pip install ".[peers]"')
         return found
     return found | {
-        "ensemble: Numba, float64": Workload(16384 * STEPS, lambda: peers.numba_loop(16384), "ensemble"),
+        "ensemble: Numba, float64": Workload(
+            16384 * STEPS, lambda: peers.numba_loop(16384), "ensemble"
+        ),
         "heun: vbjax": Workload(1024 * STEPS, lambda: peers.vbjax_heun(1024), "heun"),
-        "hiv: diffrax": Workload(16384 * STEPS, lambda: peers.diffrax_hiv(16384), "hiv"),
-        "one path: Numba, float64": Workload(10**6, lambda: peers.numba_loop(1, 10**6), "one path, float64"),
+        "hiv: diffrax": Workload(
+            16384 * STEPS, lambda: peers.diffrax_hiv(16384), "hiv"
+        ),
+        "one path: Numba, float64": Workload(
+            10**6, lambda: peers.numba_loop(1, 10**6), "one path, float64"
+        ),
     }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("words", nargs="*", help="run only the workloads whose names hold one of these")
+    parser.add_argument(
+        "words", nargs="*", help="run only the workloads whose names hold one of these"
+    )
     parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
-    chosen = {k: v for k, v in workloads().items() if not arguments.words or any(word in k for word in arguments.words)}
+    chosen = {
+        k: v
+        for k, v in workloads().items()
+        if not arguments.words or any(word in k for word in arguments.words)
+    }
     times: dict[str, list[float]] = {name: [] for name in chosen}
     means = {}
     for _ in range(1 + arguments.rounds):
@@ -140,22 +197,36 @@ def main() -> None:
             start = time.perf_counter()
             means[name] = float(np.mean(workload.run()))
             times[name].append(time.perf_counter() - start)
-    rates = {name: chosen[name].path_steps / min(own[1:]) for name, own in times.items()}
+    rates = {
+        name: chosen[name].path_steps / min(own[1:]) for name, own in times.items()
+    }
     print(
         f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, "
         f"Python {platform.python_version()}, JAX {jax.__version__}\n"
     )
-    print("| Workload | M path-steps/s | Warm, s | Compiling, s | Mean |\n|---|--:|--:|--:|--:|")
+    print(
+        "| Workload | M path-steps/s | Warm, s | Compiling, s | Mean |\n|---|--:|--:|--:|--:|"
+    )
     for name, own in sorted(times.items()):
-        rate, mean = (f"{rates[name] / 1e6:.3g}", f"{means[name]:.4g}") if chosen[name].path_steps > 1 else ("", "")
-        print(f"| {name} | {rate} | {min(own[1:]):.2f} | {max(own[0] - min(own[1:]), 0):.1f} | {mean} |")
+        rate, mean = (
+            (f"{rates[name] / 1e6:.3g}", f"{means[name]:.4g}")
+            if chosen[name].path_steps > 1
+            else ("", "")
+        )
+        print(
+            f"| {name} | {rate} | {min(own[1:]):.2f} | {max(own[0] - min(own[1:]), 0):.1f} | {mean} |"
+        )
     print("\n| Speed of | over that of | Measured | Target | |\n|---|---|--:|--:|---|")
     for first, second, target in TARGETS:
         if first in rates and second in rates:
             ratio = rates[first] / rates[second]
-            print(f"| {first} | {second} | {ratio:.2f} | {target:.2f} | {'met' if ratio >= target else 'missed'} |")
+            print(
+                f"| {first} | {second} | {ratio:.2f} | {target:.2f} | {'met' if ratio >= target else 'missed'} |"
+            )
     for name, workload in chosen.items():
-        if workload.agrees_with in means and not math.isclose(means[name], means[workload.agrees_with], rel_tol=0.01):
+        if workload.agrees_with in means and not math.isclose(
+            means[name], means[workload.agrees_with], rel_tol=0.01
+        ):
             sys.exit(
                 f"{name} gives the mean {means[name]:g}, and {workload.agrees_with} {means[workload.agrees_with]:g}"
             )

@@ -26,7 +26,9 @@ def euler(beta1: Any, s: Any, v: Any, i: Any, old_i: Any, old_v: Any, z: Any) ->
     root = DT**0.5
     return (
         s + (1 - 11 * s - f1 + 1.5 * math.exp(-1) * old_i) * DT + 0.1 * root * s * z[0],
-        v + (10 * s - 3.4 * v - f2 + 2.4 * math.exp(-2) * old_v) * DT + 0.02 * root * v * z[1],
+        v
+        + (10 * s - 3.4 * v - f2 + 2.4 * math.exp(-2) * old_v) * DT
+        + 0.02 * root * v * z[1],
         i + (f1 + f2 - 2.5 * i) * DT + 0.05 * root * i * z[2],
     )
 
@@ -34,7 +36,14 @@ def euler(beta1: Any, s: Any, v: Any, i: Any, old_i: Any, old_v: Any, z: Any) ->
 @functools.cache
 def _library() -> Any:
     target = Path(tempfile.mkdtemp()) / "ceiling.so"
-    flags = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fopenmp", "-fPIC"]
+    flags = [
+        "-O3",
+        "-march=native",
+        "-mprefer-vector-width=512",
+        "-ffast-math",
+        "-fopenmp",
+        "-fPIC",
+    ]
     source, obj = Path(__file__).with_name("ceiling.c"), target.with_suffix(".o")
     subprocess.run(["gcc", *flags, "-c", source, "-o", obj], check=True)
     # Linked without -ffast-math, which would switch the whole process to flush-to-zero.
@@ -69,15 +78,22 @@ def _plain(beta1: Any, keys: Any) -> Any:
         def step(carry: Any, n: Any) -> Any:
             x, ring, total = carry
             z = jax.random.normal(jax.random.fold_in(key, n), (3,), f32)
-            new = jnp.stack(euler(beta1, *x, ring[(n - LAG1) % LAG2, 2], ring[n % LAG2, 1], z))
+            new = jnp.stack(
+                euler(beta1, *x, ring[(n - LAG1) % LAG2, 2], ring[n % LAG2, 1], z)
+            )
             return (new, ring.at[n % LAG2].set(x), total + new[2]), None
 
         x = jnp.array([0.3, 0.3, 0.2], f32)
-        return lax.scan(step, (x, jnp.tile(x, (LAG2, 1)), f32(0)), jnp.arange(STEPS))[0][2] / STEPS
+        return (
+            lax.scan(step, (x, jnp.tile(x, (LAG2, 1)), f32(0)), jnp.arange(STEPS))[0][2]
+            / STEPS
+        )
 
     return jax.vmap(jax.vmap(path, (None, 0)), (0, None))(beta1, keys)
 
 
 def plain_jax(beta1: Any, paths: int) -> Any:
     """vmap over scan with jax.random.normal: the first thing a JAX user writes."""
-    return np.asarray(_plain(jnp.asarray(beta1, f32), jax.random.split(jax.random.key(0), paths)))
+    return np.asarray(
+        _plain(jnp.asarray(beta1, f32), jax.random.split(jax.random.key(0), paths))
+    )

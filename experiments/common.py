@@ -21,21 +21,34 @@ def save(figure: Any, name: str, caption: str | None = None) -> None:
     (ROOT / "out").mkdir(exist_ok=True)
     figure.savefig(ROOT / "out" / f"{name}.png", dpi=130)
     if any(
-        f"figures/{name}.png" in page.read_text("utf-8") for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
+        f"figures/{name}.png" in page.read_text("utf-8")
+        for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
     ):
         figure.savefig(ROOT / "docs" / "figures" / f"{name}.png", dpi=75)
     print(f"Wrote out/{name}.png", flush=True)
 
 
-def table(page: str, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def table(
+    page: str, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
+) -> None:
     """Print a table, and put it between the marks <!-- NAME --> and <!-- end --> of a page in docs."""
-    cells = [[f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
-    text = "\n".join("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *cells])
+    cells = [
+        [f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row]
+        for row in rows
+    ]
+    text = "\n".join(
+        "| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *cells]
+    )
     print(text, flush=True)
     path = ROOT / "docs" / page
     marked = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
     scratch = path.with_suffix(".tmp")
-    scratch.write_text(marked.sub(lambda match: f"{match[1]}{text}\n{match[2]}", path.read_text("utf-8")), "utf-8")
+    scratch.write_text(
+        marked.sub(
+            lambda match: f"{match[1]}{text}\n{match[2]}", path.read_text("utf-8")
+        ),
+        "utf-8",
+    )
     scratch.replace(path)
 
 
@@ -54,10 +67,21 @@ def bound(what: str, result: Any, name: str, side: str, limit: float) -> list[An
     """A row that checks a theorem's bound on a statistic, allowing four standard errors."""
     value, se = float(result[name]), float(result[f"{name}_se"])
     holds = value - 4 * se <= limit if side == "<=" else value + 4 * se >= limit
-    return [what, f"{side} {float(limit):.4g}", f"{value:.4g} ± {se:.1g}", "holds" if holds else "fails"]
+    return [
+        what,
+        f"{side} {float(limit):.4g}",
+        f"{value:.4g} ± {se:.1g}",
+        "holds" if holds else "fails",
+    ]
 
 
-def compare(model: jd.Model, name: str, values: Sequence[float], states: Sequence[str], **options: Any) -> Figure:
+def compare(
+    model: jd.Model,
+    name: str,
+    values: Sequence[float],
+    states: Sequence[str],
+    **options: Any,
+) -> Figure:
     """One path for each value of a parameter, all on the same noise, with a panel for each state."""
     figure = Figure(figsize=(max(3.9 * len(states), 6.5), 3.7), layout="constrained")
     axes, params = np.ravel(figure.subplots(1, len(states))), options.pop("params", {})
@@ -65,10 +89,17 @@ def compare(model: jd.Model, name: str, values: Sequence[float], states: Sequenc
         run = jd.simulate(model, params=params | {name: value}, paths=1, **options)
         for ax, state in zip(axes, states, strict=True):
             style = {"color": "black", "ls": "--"} if value == 0 else {}
-            ax.plot(run["time"], run[state][0], lw=1, label=f"{name} = {value:g}", **style)
+            ax.plot(
+                run["time"], run[state][0], lw=1, label=f"{name} = {value:g}", **style
+            )
             ax.set(xlabel="time", ylabel=state, xmargin=0)
             ax.spines[["top", "right"]].set_visible(False)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=5,
+        frameon=False,
+    )
     return figure
 
 

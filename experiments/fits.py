@@ -13,9 +13,16 @@ def report(name: str, *arguments: Any, **options: Any) -> None:
     start = time.perf_counter()
     result = jd.fit(*arguments, **options)
     seconds = time.perf_counter() - start
-    rows = [[k, result.estimates[k], f"{low:.4g} to {high:.4g}"] for k, (low, high) in result.intervals.items()]
+    rows = [
+        [k, result.estimates[k], f"{low:.4g} to {high:.4g}"]
+        for k, (low, high) in result.intervals.items()
+    ]
     rows += [
-        ["log-likelihood", f"{result.log_likelihood:.2f} ± {result.log_likelihood_se:.2f}", ""],
+        [
+            "log-likelihood",
+            f"{result.log_likelihood:.2f} ± {result.log_likelihood_se:.2f}",
+            "",
+        ],
         ["seconds", f"{seconds:.0f}", ""],
     ]
     print(result.summary)
@@ -24,10 +31,31 @@ def report(name: str, *arguments: Any, **options: Any) -> None:
 
 
 school = jd.read_data(MODELS / "boarding-school.csv")
-report("boarding-school", MODELS / "boarding-school.toml", school, {"in_bed": "poisson(I)"}, ["beta", "gamma", "sigma"])
+report(
+    "boarding-school",
+    MODELS / "boarding-school.toml",
+    school,
+    {"in_bed": "poisson(I)"},
+    ["beta", "gamma", "sigma"],
+)
 
 if sys.argv[1:]:
-    model, counts = jd.load_model(MODELS / "blowflies.toml"), jd.read_data(sys.argv[1], where={"set": 4}, end=398)
+    model, counts = (
+        jd.load_model(MODELS / "blowflies.toml"),
+        jd.read_data(sys.argv[1], where={"set": 4}, end=398),
+    )
     poor = {name: 1.5 * value for name, value in model.parameters.items()} | {"tau": 11}
-    inputs = {"params": poor, "bounds": {"tau": (8, 20)}, "history": {"N": "count"}, "t0": 14}
-    report("blowflies", model, counts, {"count": "negbin(N, 1/sigma_y^2)"}, list(poor), **inputs)
+    inputs = {
+        "params": poor,
+        "bounds": {"tau": (8, 20)},
+        "history": {"N": "count"},
+        "t0": 14,
+    }
+    report(
+        "blowflies",
+        model,
+        counts,
+        {"count": "negbin(N, 1/sigma_y^2)"},
+        list(poor),
+        **inputs,
+    )

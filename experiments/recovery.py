@@ -29,7 +29,10 @@ def study(name: str, gap: int, exact: bool) -> list[Any]:
     """200 sets of 200 exact rows, or 50 sets of 50 Poisson counts of the first infected state."""
     os.environ["JAXDELAY_THREADS"] = "1"
     warnings.filterwarnings("ignore", category=jd.JaxdelayWarning)
-    (preset, noise, truth, dt), (sets, rows) = (EXACT if exact else COUNTS)[name], (200, 200) if exact else (50, 50)
+    (preset, noise, truth, dt), (sets, rows) = (
+        (EXACT if exact else COUNTS)[name],
+        (200, 200) if exact else (50, 50),
+    )
     model, rng, fits = jd.load_model(name, preset), np.random.default_rng(0), []
     run = jd.simulate(
         model,
@@ -42,7 +45,10 @@ def study(name: str, gap: int, exact: bool) -> list[Any]:
         progress=False,
     )
     for path in range(sets):
-        data, observe = run[list(model.states)].isel(path=path).to_dataframe(), {state: state for state in model.states}
+        data, observe = (
+            run[list(model.states)].isel(path=path).to_dataframe(),
+            {state: state for state in model.states},
+        )
         if not exact:
             state = model.infected[0]
             data, observe = (
@@ -63,7 +69,9 @@ def study(name: str, gap: int, exact: bool) -> list[Any]:
                 progress=False,
             )
         )
-    covered = np.mean([low <= truth <= high for low, high in (fit.intervals[noise] for fit in fits)])
+    covered = np.mean(
+        [low <= truth <= high for low, high in (fit.intervals[noise] for fit in fits)]
+    )
     return [
         f"`{name}`",
         f"{noise} = {truth}",
@@ -82,5 +90,13 @@ if __name__ == "__main__":
     }
     with multiprocessing.get_context("spawn").Pool() as pool:
         for half in sys.argv[1:] or halves:
-            header = ["Model", "Truth", "dt", "Steps between rows", "Data sets", "Mean estimate", "Covered"]
+            header = [
+                "Model",
+                "Truth",
+                "dt",
+                "Steps between rows",
+                "Data sets",
+                "Mean estimate",
+                "Covered",
+            ]
             table("fitting.md", half, header, pool.starmap(study, halves[half], 1))

@@ -12,24 +12,39 @@ from matplotlib.ticker import LogLocator
 import jaxdelay as jd
 
 warnings.filterwarnings("ignore", ".*(went negative|diverged)")  # counted in the table
-model, figure, rows = jd.load_model("svir", "fig5"), Figure(figsize=(9.5, 4), layout="constrained"), []
+model, figure, rows = (
+    jd.load_model("svir", "fig5"),
+    Figure(figsize=(9.5, 4), layout="constrained"),
+    [],
+)
 by_step, by_cost = figure.subplots(1, 2, sharey=True)
 for scheme in ("euler", "heun", "milstein", "sstm", "nsfd", "positive"):
-    errors = jd.convergence(model, scheme=scheme, reference="milstein", t_end=1, dt=0.005, levels=3, paths=2048).sel(
-        state="I"
-    )
+    errors = jd.convergence(
+        model,
+        scheme=scheme,
+        reference="milstein",
+        t_end=1,
+        dt=0.005,
+        levels=3,
+        paths=2048,
+    ).sel(state="I")
     seconds = []
     for _ in range(3):
         start = time.perf_counter()
         coarse = jd.sweep(model, stats="final(I)", scheme=scheme, dt=0.1, paths=32768)
         seconds.append(time.perf_counter() - start)
     step = min(seconds) / 32768 / 1000
-    relative, cost = errors["strong"].values / float(errors["size"]), 1e6 * step / errors["dt"].values
+    relative, cost = (
+        errors["strong"].values / float(errors["size"]),
+        1e6 * step / errors["dt"].values,
+    )
     by_step.loglog(errors["dt"], relative, "o-", label=scheme)
     by_cost.loglog(cost, relative, "o-")
     order = float(errors["strong_order"])
     needed = cost[-1] * (relative[-1] / 0.01) ** (1 / order)
-    declared = " / ".join(f"{value:g}" for value in json.loads(errors.attrs["declared_orders"]))
+    declared = " / ".join(
+        f"{value:g}" for value in json.loads(errors.attrs["declared_orders"])
+    )
     rows.append(
         [
             f"`{scheme}`",
@@ -48,7 +63,11 @@ by_cost.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
 by_cost.xaxis.set_major_formatter("{x:g}")
 by_cost.xaxis.set_minor_formatter("")
 figure.legend(loc="outside lower center", ncols=6, frameon=False)
-save(figure, "schemes", "The schemes on svir with sigma3 = 1.5. On the left, euler, heun and nsfd coincide.")
+save(
+    figure,
+    "schemes",
+    "The schemes on svir with sigma3 = 1.5. On the left, euler, heun and nsfd coincide.",
+)
 header = [
     "Scheme",
     "Declared strong / weak order",

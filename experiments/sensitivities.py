@@ -8,24 +8,55 @@ import jaxdelay as jd
 CASES = {
     "hiv": ("fig2", ["beta1", "beta2", "lam"]),
     "hiv-delay": ("persistence", ["beta1", "beta2", "lam", "omega"]),
-    "svir": ("persistence", ["beta1", "beta2", "sigma3", "lambda1", "lambda2", "lambda3", "tau1", "tau2"]),
+    "svir": (
+        "persistence",
+        ["beta1", "beta2", "sigma3", "lambda1", "lambda2", "lambda3", "tau1", "tau2"],
+    ),
     "sirs": ("persistence", ["beta", "sigma", "h"]),
 }
 figure, rows = Figure(figsize=(11, 6.5), layout="constrained"), []
-for part, (name, (preset, wrt)) in zip(figure.subfigures(2, 2).flat, CASES.items(), strict=True):
-    slopes = jd.sensitivity(jd.load_model(name, preset), wrt=wrt, t_end=100, burn_in=50, paths=2048)
+for part, (name, (preset, wrt)) in zip(
+    figure.subfigures(2, 2).flat, CASES.items(), strict=True
+):
+    slopes = jd.sensitivity(
+        jd.load_model(name, preset), wrt=wrt, t_end=100, burn_in=50, paths=2048
+    )
     jd.plots.sensitivity(slopes, fig=part)
     for parameter in wrt:
         own = slopes.sel(parameter=parameter)
-        both = [f"{float(own[key]):.3g} ± {float(own[key + '_se']):.1g}" for key in ("gradient", "elasticity")]
+        both = [
+            f"{float(own[key]):.3g} ± {float(own[key + '_se']):.1g}"
+            for key in ("gradient", "elasticity")
+        ]
         rows.append([f"`{name}`, {preset}", parameter, *both])
 save(figure, "elasticities")
-table("sensitivity.md", "derivatives", ["Model and preset", "Parameter", "Gradient", "Elasticity"], rows)
+table(
+    "sensitivity.md",
+    "derivatives",
+    ["Model and preset", "Parameter", "Gradient", "Elasticity"],
+    rows,
+)
 
 svir = jd.load_model("svir", "persistence")
 save(
-    jd.plots.sensitivity(jd.sensitivity(svir, "curve(I)", ["beta1", "sigma3", "tau1"], t_end=15, paths=2048)),
+    jd.plots.sensitivity(
+        jd.sensitivity(
+            svir, "curve(I)", ["beta1", "sigma3", "tau1"], t_end=15, paths=2048
+        )
+    ),
     "sensitivity-over-time",
 )
-ranges = {"beta1": (10, 18), "beta2": (5, 9), "sigma3": (0, 0.8), "lambda1": (0, 0.5), "tau1": (0.5, 2), "tau2": (1, 3)}
-save(jd.plots.sensitivity(jd.global_sensitivity(svir, ranges, t_end=30, burn_in=15, paths=32)), "sobol")
+ranges = {
+    "beta1": (10, 18),
+    "beta2": (5, 9),
+    "sigma3": (0, 0.8),
+    "lambda1": (0, 0.5),
+    "tau1": (0.5, 2),
+    "tau2": (1, 3),
+}
+save(
+    jd.plots.sensitivity(
+        jd.global_sensitivity(svir, ranges, t_end=30, burn_in=15, paths=32)
+    ),
+    "sobol",
+)

@@ -5,9 +5,15 @@ from common import CLAIMS, bound, compare, printed, save, table
 
 import jaxdelay as jd
 
-fig1, fig2, fig3 = (jd.load_model("sirs", preset) for preset in ("extinction", "fig2", "persistence"))
+fig1, fig2, fig3 = (
+    jd.load_model("sirs", preset) for preset in ("extinction", "fig2", "persistence")
+)
 save(jd.plots.paths(jd.simulate(fig1, t_end=50)), "sirs-1", "Fig. 1: extinction")
-save(compare(fig2, "sigma", [0.03, 0.044, 0.052], fig2.states, t_end=50), "sirs-2", "Fig. 2: extinction at nu = 0.3")
+save(
+    compare(fig2, "sigma", [0.03, 0.044, 0.052], fig2.states, t_end=50),
+    "sirs-2",
+    "Fig. 2: extinction at nu = 0.3",
+)
 save(
     compare(fig3, "sigma", [0, 0.005, 0.01, 0.03], fig3.states),
     "sirs-3",
@@ -22,12 +28,24 @@ three = jd.sweep(fig3, {"sigma": sigmas}, {"d": distance, "low": "min(I)"}, **la
 power = float(np.polyfit(np.log(sigmas), np.log(three["d"]), 1)[0])
 rows = [
     printed("Figs. 1 and 2: 2 mu1", "0.6", 2 * p["mu1"]),
-    printed("Fig. 1: right side of (i)", "0.46", 2 * p["mu1"] - fig1.thresholds()["i_margin"]),
-    printed("Fig. 2: right side of (i)", "0.7", 2 * p["mu1"] - fig2.thresholds()["i_margin"]),
-    printed("Fig. 1: right side of (ii)", "0.419", fig1.thresholds()["ii_margin"] + p["beta"] * p["Lambda"] / p["mu1"]),
+    printed(
+        "Fig. 1: right side of (i)",
+        "0.46",
+        2 * p["mu1"] - fig1.thresholds()["i_margin"],
+    ),
+    printed(
+        "Fig. 2: right side of (i)", "0.7", 2 * p["mu1"] - fig2.thresholds()["i_margin"]
+    ),
+    printed(
+        "Fig. 1: right side of (ii)",
+        "0.419",
+        fig1.thresholds()["ii_margin"] + p["beta"] * p["Lambda"] / p["mu1"],
+    ),
     bound("Thm 3's conclusion at Fig. 1: growth of I", one, "g", "<=", 0),
     bound("Thm 4 at Fig. 2: growth of I", two, "g", "<=", 0),
-    bound("Thm 5 at Fig. 3: lowest I after t = 100", three.isel(sigma=-1), "low", ">=", 0),
+    bound(
+        "Thm 5 at Fig. 3: lowest I after t = 100", three.isel(sigma=-1), "low", ">=", 0
+    ),
     [
         "Thm 6 at Fig. 3: power of sigma in the mean squared distance",
         "2",

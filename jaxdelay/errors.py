@@ -35,7 +35,9 @@ class JaxdelayWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn at the first caller outside this package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+    while frame.f_back and frame.f_code.co_filename.startswith(
+        os.path.dirname(__file__) + os.sep
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxdelayWarning, stacklevel=level)
 
@@ -48,11 +50,21 @@ def unknown(kind: str, name: Any, known: Iterable[str]) -> JaxdelayError:
     """The error for a name that is not among `known`, with the nearest match."""
     name, names = shorten(str(name)), list(known)
     # The search is cubic in the length of long, repetitive names.
-    near = heapq.nlargest(20, names, lambda own: difflib.SequenceMatcher(None, own[:80], name).quick_ratio())
-    close = [own for own in names if own.lower() == name.lower()] or difflib.get_close_matches(name, near, 1)
+    near = heapq.nlargest(
+        20,
+        names,
+        lambda own: difflib.SequenceMatcher(None, own[:80], name).quick_ratio(),
+    )
+    close = [
+        own for own in names if own.lower() == name.lower()
+    ] or difflib.get_close_matches(name, near, 1)
     if close:
         return JaxdelayError(f"unknown {kind} '{name}'. Did you mean '{close[0]}'?")
-    choices = f"Choose from: {shorten(', '.join(names), 300)}." if names else "There are none."
+    choices = (
+        f"Choose from: {shorten(', '.join(names), 300)}."
+        if names
+        else "There are none."
+    )
     return JaxdelayError(f"unknown {kind} '{name}'. {choices}")
 
 
@@ -62,16 +74,24 @@ def require_known(kind: str, names: Iterable[str], known: Collection[str]) -> No
             raise unknown(kind, name, known)
 
 
-def finite(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+def finite(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf
+) -> float:
     """`value` as a finite float in [low, high]."""
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise JaxdelayError(f"{name} must be a number, not {shorten(repr(value))}")
     if not abs(cast(float, value)) <= sys.float_info.max:
-        raise JaxdelayError(f"{name} must be finite, not {value if isinstance(value, float) else 'so large'}")
+        raise JaxdelayError(
+            f"{name} must be finite, not {value if isinstance(value, float) else 'so large'}"
+        )
     if not low <= float(value) <= high:
-        span = f"at least {low:.12g}" if high == math.inf else f"between {low:.12g} and {high:.12g}"
+        span = (
+            f"at least {low:.12g}"
+            if high == math.inf
+            else f"between {low:.12g} and {high:.12g}"
+        )
         raise JaxdelayError(f"{name} must be {span}, not {value}")
     return float(value)
 

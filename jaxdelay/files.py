@@ -25,7 +25,9 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
         with open(Path(path).expanduser(), "rb") as file:
             raw = file.read(limit + 1)
     except (OSError, ValueError) as error:
-        raise JaxdelayError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+        raise JaxdelayError(
+            f"cannot read {path}: {getattr(error, 'strerror', error)}"
+        ) from None
     if len(raw) > limit:
         raise JaxdelayError(f"{path} is larger than the limit of {limit:,} bytes")
     return raw
@@ -39,11 +41,15 @@ def decode(raw: bytes, place: str, encoding: str | None = None) -> tuple[str, st
     except LookupError:
         raise JaxdelayError(f"unknown encoding '{encoding}'") from None
     except UnicodeError as error:
-        raise JaxdelayError(f"{place} is not {encoding} text ({error}); save it as UTF-8") from None
+        raise JaxdelayError(
+            f"{place} is not {encoding} text ({error}); save it as UTF-8"
+        ) from None
     if sum(map(text.count, "\0\1\2\3\4\5\6")) > len(text) / 20:
         raise JaxdelayError(f"{place} is not a text file")
     text = text.replace("\0", "").lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), encoding
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace(
+        "\r", "\n"
+    ), encoding
 
 
 def _detect(raw: bytes) -> str:
@@ -69,11 +75,15 @@ def check_target(path: PathLike, suffixes: tuple[str, ...]) -> Path:
     """Refuse an output path before the work that would fill it."""
     target = Path(path).expanduser()
     if target.suffix.lower() not in suffixes:
-        raise JaxdelayError(f"cannot write {path}: the name must end in {' or '.join(suffixes)}")
+        raise JaxdelayError(
+            f"cannot write {path}: the name must end in {' or '.join(suffixes)}"
+        )
     if target.is_dir():
         raise JaxdelayError(f"cannot write {path}: it is a folder")
     if not target.parent.is_dir():
-        raise JaxdelayError(f"cannot write {path}: the folder {target.parent} does not exist")
+        raise JaxdelayError(
+            f"cannot write {path}: the folder {target.parent} does not exist"
+        )
     if not os.access(target.parent, os.W_OK):
         raise JaxdelayError(f"cannot write {path}: no permission")
     return target

@@ -24,4 +24,6 @@ class Options(TypedDict, total=False):
 
 ALL = tuple(Options.__annotations__)
 OVERRIDES = ("params", "history", "initial")
-RUN_KEYS = tuple(name for name in ALL if name not in OVERRIDES)  # those that a model can give defaults for
+RUN_KEYS = tuple(
+    name for name in ALL if name not in OVERRIDES
+)  # those that a model can give defaults for

@@ -14,9 +14,19 @@ SCHEMES = ["euler", "heun", "milstein", "sstm", "nsfd", "positive"]
 
 def toml(history, parameters=None, top="", **tables):
     """A model file. Keywords that start with d and hold text are equations; the others are tables."""
-    equations = {key: tables.pop(key) for key in list(tables) if isinstance(tables[key], str)}
-    tables = {"parameters": parameters or {}, "history": history, "equations": equations, **tables}
-    body = ("\n".join([f"[{name}]", *(f'"{k}" = {json.dumps(v)}' for k, v in t.items())]) for name, t in tables.items())
+    equations = {
+        key: tables.pop(key) for key in list(tables) if isinstance(tables[key], str)
+    }
+    tables = {
+        "parameters": parameters or {},
+        "history": history,
+        "equations": equations,
+        **tables,
+    }
+    body = (
+        "\n".join([f"[{name}]", *(f'"{k}" = {json.dumps(v)}' for k, v in t.items())])
+        for name, t in tables.items()
+    )
     return "\n".join([top, *body, ""])
 
 
@@ -34,14 +44,24 @@ def model(*args, **kwargs):
 def one_path(own, params=None, **options):
     """Every step of path 0, in float64."""
     with jax.enable_x64(True):
-        result = jd.solve(own, params, jax.random.key(0), **{"save_every": options.get("dt"), **options})
+        result = jd.solve(
+            own,
+            params,
+            jax.random.key(0),
+            **{"save_every": options.get("dt"), **options},
+        )
     return {name: np.asarray(values) for name, values in result.ys.items()}
 
 
 def assert_within(value, se, expected, expected_se=0.0):
     """Four combined standard errors."""
-    gap, allowed = np.abs(np.asarray(value) - expected), 4 * np.hypot(np.asarray(se), expected_se)
-    assert np.all(gap <= allowed), f"{np.asarray(value)} is not within {allowed} of {expected}"
+    gap, allowed = (
+        np.abs(np.asarray(value) - expected),
+        4 * np.hypot(np.asarray(se), expected_se),
+    )
+    assert np.all(gap <= allowed), (
+        f"{np.asarray(value)} is not within {allowed} of {expected}"
+    )
 
 
 @contextlib.contextmanager

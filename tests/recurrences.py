@@ -41,7 +41,11 @@ def hiv_delay(parameters, dt, noise):
 
     def step(x, n, dW):
         S, L, E = x[:, n]
-        F, kick, onset = (p.beta1 * L + p.beta2 * E) * S, p.lam * S * L * dW, p.delta * _back(x[1], n, p.omega / dt)
+        F, kick, onset = (
+            (p.beta1 * L + p.beta2 * E) * S,
+            p.lam * S * L * dW,
+            p.delta * _back(x[1], n, p.omega / dt),
+        )
         return (
             S + (p.r0 - F - p.mu * S) * dt - kick,
             L + (F + p.eta * (L + E) - onset - p.mu * L) * dt + kick,
@@ -82,21 +86,44 @@ def svir(parameters, dt, noise, scheme="euler", theta=0.0):
     def step(x, n, w1, w2, w3):
         S, V, I = x[:, n]
         old_I, old_V = (
-            theta * _back(values, n, tau / dt - 1) + (1 - theta) * _back(values, n, tau / dt)
+            theta * _back(values, n, tau / dt - 1)
+            + (1 - theta) * _back(values, n, tau / dt)
             for values, tau in ((x[2], p.tau1), (x[1], p.tau2))
         )
-        into_S, into_V = p.mu + p.gamma1 * np.exp(-p.mu * p.tau1) * old_I, p.gamma2 * np.exp(-p.mu * p.tau2) * old_V
+        into_S, into_V = (
+            p.mu + p.gamma1 * np.exp(-p.mu * p.tau1) * old_I,
+            p.gamma2 * np.exp(-p.mu * p.tau2) * old_V,
+        )
         if scheme == "nsfd":
-            S1 = (S + into_S * v + p.sigma1 * S * w1) / (1 + (p.alpha + p.mu + f1(S, I) * I) * v)
-            V1 = (V + (p.alpha * S1 + into_V) * v + p.sigma2 * V * w2) / (1 + (p.gamma2 + p.mu + f2(V, I) * I) * v)
-            return S1, V1, I * (1 + (f1(S1, I) * S1 + f2(V1, I) * V1) * v + p.sigma3 * w3) / (1 + (p.gamma1 + p.mu) * v)
+            S1 = (S + into_S * v + p.sigma1 * S * w1) / (
+                1 + (p.alpha + p.mu + f1(S, I) * I) * v
+            )
+            V1 = (V + (p.alpha * S1 + into_V) * v + p.sigma2 * V * w2) / (
+                1 + (p.gamma2 + p.mu + f2(V, I) * I) * v
+            )
+            return (
+                S1,
+                V1,
+                I
+                * (1 + (f1(S1, I) * S1 + f2(V1, I) * V1) * v + p.sigma3 * w3)
+                / (1 + (p.gamma1 + p.mu) * v),
+            )
 
         def kick(sigma, w):
             return sigma * w + (sigma**2 / 2 * (w**2 - dt) if scheme == "sstm" else 0)
 
-        S1 = S + (into_S - (p.mu + p.alpha) * S - f1(S, I) * S * I) * dt + S * kick(p.sigma1, w1)
+        S1 = (
+            S
+            + (into_S - (p.mu + p.alpha) * S - f1(S, I) * S * I) * dt
+            + S * kick(p.sigma1, w1)
+        )
         seen_S = S1 if scheme == "sstm" else S
-        V1 = V + (p.alpha * seen_S - (p.mu + p.gamma2) * V + into_V - f2(V, I) * V * I) * dt + V * kick(p.sigma2, w2)
+        V1 = (
+            V
+            + (p.alpha * seen_S - (p.mu + p.gamma2) * V + into_V - f2(V, I) * V * I)
+            * dt
+            + V * kick(p.sigma2, w2)
+        )
         seen_V = V1 if scheme == "sstm" else V
         rate = f1(seen_S, I) * seen_S + f2(seen_V, I) * seen_V - p.mu - p.gamma1
         return S1, V1, I + rate * I * dt + I * kick(p.sigma3, w3)
@@ -118,5 +145,8 @@ def kalman(k, tau, sigma, error, dt, steps, values):
         if not np.isnan(y):
             spread, miss = cov[0, 0] + error**2, y - mean[0]
             total -= (np.log(2 * np.pi * spread) + miss**2 / spread) / 2
-            mean, cov = mean + cov[0] * miss / spread, cov - np.outer(cov[0], cov[0]) / spread
+            mean, cov = (
+                mean + cov[0] * miss / spread,
+                cov - np.outer(cov[0], cov[0]) / spread,
+            )
     return total

@@ -33,7 +33,10 @@ def command(capsys):
 
 
 def is_picture(name):
-    return Path(name).read_bytes().startswith(b"\x89PNG") and Path(name).stat().st_size > 10_000
+    return (
+        Path(name).read_bytes().startswith(b"\x89PNG")
+        and Path(name).stat().st_size > 10_000
+    )
 
 
 def test_models(command):
@@ -52,9 +55,15 @@ def test_models(command):
 
 
 def test_simulate(command):
-    summary = command("simulate m.toml --set s=0 --history I=2 --paths 30 --out run.csv --plot run.png --json")
-    assert summary["final"]["I"]["mean"] == pytest.approx(2 * 0.9**10) and is_picture("run.png")
-    np.testing.assert_allclose(pd.read_csv("run.csv").query("path == 29")["I"], 2 * 0.9 ** np.arange(11))
+    summary = command(
+        "simulate m.toml --set s=0 --history I=2 --paths 30 --out run.csv --plot run.png --json"
+    )
+    assert summary["final"]["I"]["mean"] == pytest.approx(2 * 0.9**10) and is_picture(
+        "run.png"
+    )
+    np.testing.assert_allclose(
+        pd.read_csv("run.csv").query("path == 29")["I"], 2 * 0.9 ** np.arange(11)
+    )
     assert "median" in command("simulate hiv --t-end 1 --paths 30 --out run.nc")
     for kind in ("phase", "density"):
         command(f"plot run.nc --kind {kind} --out {kind}.png")
@@ -63,35 +72,59 @@ def test_simulate(command):
 
 def test_sweep_and_plot(command):
     flags = "--vary k=0.5:1.5:11 --vary s=0:0.4:5 --stat 'end=final(I)' --stat 'final(I <= 0.35)'"
-    assert "over 55 points" in command(f"sweep m.toml {flags} --store s.zarr --out map.nc --plot map.png")
+    assert "over 55 points" in command(
+        f"sweep m.toml {flags} --store s.zarr --out map.nc --plot map.png"
+    )
     grid = xr.load_dataset("map.nc")
     np.testing.assert_allclose(grid["end"].sel(s=0), (1 - grid["k"] / 10) ** 10)
     command("plot s.zarr --at s=0.1 --threshold end=0.3 --out line.png")
     assert is_picture("map.png") and is_picture("line.png")
-    table = command("sweep m.toml --sample sobol:4 --vary k=1:2 --json --plot points.png")
+    table = command(
+        "sweep m.toml --sample sobol:4 --vary k=1:2 --json --plot points.png"
+    )
     assert len(table["coords"]["k"]) == len(table["variables"]["mean_I"]["values"]) == 4
-    assert "±" in command("sweep m.toml --stat 'curve(I)' --out curve.csv --plot curve.png")
+    assert "±" in command(
+        "sweep m.toml --stat 'curve(I)' --out curve.csv --plot curve.png"
+    )
 
 
 def test_analyze_convergence_and_sensitivity(command):
     report = command("analyze m.toml --json")
-    assert report["equilibria"][0]["rightmost_root"] == [-1, 0] and report["verdict"] == "dies out"
+    assert (
+        report["equilibria"][0]["rightmost_root"] == [-1, 0]
+        and report["verdict"] == "dies out"
+    )
     assert "Verdict: dies out" in command("analyze m.toml")
     assert "strong error" in command("convergence m.toml --levels 2 --plot errors.png")
-    slopes = command("sensitivity m.toml --set s=0 --of 'final(I)' --wrt k,s --json --plot tornado.png")
+    slopes = command(
+        "sensitivity m.toml --set s=0 --of 'final(I)' --wrt k,s --json --plot tornado.png"
+    )
     assert slopes["variables"]["gradient"]["values"][0] == pytest.approx(-(0.9**9))
-    assert "elasticity" in command("sensitivity m.toml --of 'curve(I)' --wrt k --plot course.png")
-    assert "total_order" in command("sensitivity m.toml --range k=1:2 --range s=0:0.1 --points 16 --plot bars.png")
-    assert all(is_picture(f"{name}.png") for name in ("errors", "tornado", "course", "bars"))
+    assert "elasticity" in command(
+        "sensitivity m.toml --of 'curve(I)' --wrt k --plot course.png"
+    )
+    assert "total_order" in command(
+        "sensitivity m.toml --range k=1:2 --range s=0:0.1 --points 16 --plot bars.png"
+    )
+    assert all(
+        is_picture(f"{name}.png") for name in ("errors", "tornado", "course", "bars")
+    )
 
 
 def test_data_and_fit(command):
     Path("d.csv").write_text("date;$n$\n2020-01-01;1000\n2020-01-02;\n2020-01-03;122\n")
-    assert command("data d.csv --time DATE --json") == {"time": [0, 1, 2], "columns": {"$n$": [1000, None, 122]}}
+    assert command("data d.csv --time DATE --json") == {
+        "time": [0, 1, 2],
+        "columns": {"$n$": [1000, None, 122]},
+    }
     assert "122" in command("data d.csv")
-    out = command("fit m.toml d.csv --set s=0 --observe '$n$=poisson(1000*I)' --free k --bounds k=0.1:5 --out fit.json")
+    out = command(
+        "fit m.toml d.csv --set s=0 --observe '$n$=poisson(1000*I)' --free k --bounds k=0.1:5 --out fit.json"
+    )
     assert "noise-free" in out
-    assert jd.load_result("fit.json").estimates["k"] == pytest.approx(10 * (1 - 0.122 ** (1 / 20)), abs=1e-3)
+    assert jd.load_result("fit.json").estimates["k"] == pytest.approx(
+        10 * (1 - 0.122 ** (1 / 20)), abs=1e-3
+    )
     command("plot fit.json --out fit.png")
     assert is_picture("fit.png")
 
@@ -99,7 +132,10 @@ def test_data_and_fit(command):
 def test_warnings_go_to_standard_error(capsys):
     assert run(shlex.split("sweep svir --dt 0.5 --json")) == 0
     out, err = capsys.readouterr()
-    assert json.loads(out)["variables"]["went_negative"]["values"] == 1 and err.count("Warning:") == 1
+    assert (
+        json.loads(out)["variables"]["went_negative"]["values"] == 1
+        and err.count("Warning:") == 1
+    )
 
 
 @pytest.mark.parametrize(

@@ -58,11 +58,17 @@ def test_a_workbook():
     ):
         book.active.append(row)
     book.save("d.xlsx")
-    assert jd.read_data("d.xlsx", unit="weeks")["cases"].fillna(0).to_dict() == {0: 1.336, 1: 0}
+    assert jd.read_data("d.xlsx", unit="weeks")["cases"].fillna(0).to_dict() == {
+        0: 1.336,
+        1: 0,
+    }
     book.copy_worksheet(book.active)
     book.active["B5"] = "=1+1"
     book.save("d.xlsx")
-    for options, message in (({}, "--sheet"), ({"sheet": "Sheet"}, "'=1\\+1' is not a number")):
+    for options, message in (
+        ({}, "--sheet"),
+        ({"sheet": "Sheet"}, "'=1\\+1' is not a number"),
+    ):
         with pytest.raises(jd.JaxdelayError, match=message):
             jd.read_data("d.xlsx", **options)
 
@@ -70,15 +76,42 @@ def test_a_workbook():
 @pytest.mark.parametrize(
     ("text", "message", "options", "expected"),
     [
-        ("date,n\n01/02/2020,1\n01/03/2020,2\n", "dayfirst", {"dayfirst": True}, {0: 1, 29: 2}),
-        ("t;n\n1;1.250\n2;984\n", "line 2.*1.25 or 1250", {"decimal": ","}, {1: 1250, 2: 984}),
-        ("t,n,set\n1,5,a\n2,6,a\n1,7,b\n2,8,b\n", "--where set=a", {"where": {"SET": "B"}}, {1: 7, 2: 8}),
+        (
+            "date,n\n01/02/2020,1\n01/03/2020,2\n",
+            "dayfirst",
+            {"dayfirst": True},
+            {0: 1, 29: 2},
+        ),
+        (
+            "t;n\n1;1.250\n2;984\n",
+            "line 2.*1.25 or 1250",
+            {"decimal": ","},
+            {1: 1250, 2: 984},
+        ),
+        (
+            "t,n,set\n1,5,a\n2,6,a\n1,7,b\n2,8,b\n",
+            "--where set=a",
+            {"where": {"SET": "B"}},
+            {1: 7, 2: 8},
+        ),
         ("a,b,n\n1,2,3\n2,3,4\n", "--time", {"time": "B"}, {2: 3, 3: 4}),
-        ("t,n\n1,<5\n2,6\n3,7\n", "line 2, column n", {"missing": ["<5"], "start": 2}, {2: 6, 3: 7}),
-        ("year,week,n\n2014,50,1\n2015,3,2\n", "--weeks", {"weeks": "mmwr"}, {0: 1, 42: 2}),
+        (
+            "t,n\n1,<5\n2,6\n3,7\n",
+            "line 2, column n",
+            {"missing": ["<5"], "start": 2},
+            {2: 6, 3: 7},
+        ),
+        (
+            "year,week,n\n2014,50,1\n2015,3,2\n",
+            "--weeks",
+            {"weeks": "mmwr"},
+            {0: 1, 42: 2},
+        ),
     ],
 )
-def test_what_is_ambiguous_names_the_option_that_settles_it(text, message, options, expected):
+def test_what_is_ambiguous_names_the_option_that_settles_it(
+    text, message, options, expected
+):
     with pytest.raises(jd.JaxdelayError, match=message):
         read(text)
     assert read(text, **options)["n"].to_dict() == expected
@@ -104,40 +137,84 @@ def test_broken_tables_are_refused(text, message):
 
 
 def test_ranges_origins_units_and_weeks():
-    text = "date,n\n" + "".join(f"2020-01-{day:02} 12:00,{day}\n" for day in range(1, 30))
-    frame = read(text, start="2020-01-08", end="2020-01-15", origin="2020-01-01 12:00", unit="weeks")
+    text = "date,n\n" + "".join(
+        f"2020-01-{day:02} 12:00,{day}\n" for day in range(1, 30)
+    )
+    frame = read(
+        text,
+        start="2020-01-08",
+        end="2020-01-15",
+        origin="2020-01-01 12:00",
+        unit="weeks",
+    )
     assert (frame.index[0], frame.index[-1], len(frame)) == (1, 2, 8)
     assert read("year,n\n1980,1\n1982,2\n", origin=1979).index.tolist() == [1, 3]
-    for year in (2014, 2015):  # the first has a week 53 only in MMWR weeks, and the second only in ISO weeks
-        assert read(f"Year,Week,n\n{year},52,1\n{year},53,1\n{year + 1},1,1\n").index.tolist() == [0, 7, 14]
+    for year in (
+        2014,
+        2015,
+    ):  # the first has a week 53 only in MMWR weeks, and the second only in ISO weeks
+        assert read(
+            f"Year,Week,n\n{year},52,1\n{year},53,1\n{year + 1},1,1\n"
+        ).index.tolist() == [0, 7, 14]
 
 
 @given(
     st.lists(st.integers(-(10**9), 10**9), min_size=2, max_size=6),
-    st.sampled_from([(",", ".", ","), (";", ",", "."), ("\t", ",", " "), ("\t", ".", ""), ("|", ".", "'")]),
+    st.sampled_from(
+        [
+            (",", ".", ","),
+            (";", ",", "."),
+            ("\t", ",", " "),
+            ("\t", ".", ""),
+            ("|", ".", "'"),
+        ]
+    ),
 )
 def test_numbers_survive_any_convention(hundredths, convention):
     separator, point, group = convention
     marks = str.maketrans({",": group, ".": point})
     texts = [f"{value / 100:,.2f}".translate(marks) for value in hundredths]
     rows = [f'{time}{separator}"{text}"' for time, text in enumerate(texts)]
-    assert read("\n".join([f"t{separator}n", *rows]))["n"].tolist() == [value / 100 for value in hundredths]
+    assert read("\n".join([f"t{separator}n", *rows]))["n"].tolist() == [
+        value / 100 for value in hundredths
+    ]
 
 
-@pytest.mark.skipif(not SHARED.exists(), reason="the publishers' files are not distributed with the project")
+@pytest.mark.skipif(
+    not SHARED.exists(),
+    reason="the publishers' files are not distributed with the project",
+)
 @pytest.mark.parametrize(
     ("name", "options", "rows", "gaps", "column", "time", "value"),
     [
         ("blowflies.csv", {"where": {"set": 4}}, 361, (2, 2), "count", 720, 6803),
         ("bsflu_data.txt", {}, 14, (1, 1), "B", 1, 1),
         ("UniqueNotifications.csv", {}, 43, (1, 1), "notifications", 1985, 2095),
-        ("dpc-covid19-ita-andamento-nazionale.csv", {}, 1781, (0.95, 1.05), "nuovi_positivi", 1, 93),
+        (
+            "dpc-covid19-ita-andamento-nazionale.csv",
+            {},
+            1781,
+            (0.95, 1.05),
+            "nuovi_positivi",
+            1,
+            93,
+        ),
         ("ILINet.csv", {}, 1095, (7, 7), "ILITOTAL", 7, 615),
         ("meas_uk__lon_1944-94_wk.csv", {}, 2661, (6, 9), "cases", 18621, 23),
-        ("Nowcasting_Zahlen_csv.csv", {}, 360, (1, 1), "OG_PI_Neuerkrankungen", 5, 1010),
+        (
+            "Nowcasting_Zahlen_csv.csv",
+            {},
+            360,
+            (1, 1),
+            "OG_PI_Neuerkrankungen",
+            5,
+            1010,
+        ),
     ],
 )
 def test_real_files(name, options, rows, gaps, column, time, value):
     frame = jd.read_data(SHARED / name, **options)
     assert len(frame) == rows and frame[column][time] == value
-    assert gaps[0] <= np.diff(frame.index).min() <= np.diff(frame.index).max() <= gaps[1]
+    assert (
+        gaps[0] <= np.diff(frame.index).min() <= np.diff(frame.index).max() <= gaps[1]
+    )

@@ -28,7 +28,9 @@ def test_page(page):
     text, names = page.read_text("utf-8"), {"__name__": "__main__"}
     for link in re.findall(r"\]\((?!https:)([^)#]+)", text):
         assert (page.parent / link).exists(), link
-    for language, block in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+    for language, block in re.findall(
+        r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE
+    ):
         if language == "python":
             exec(compile(block, str(page), "exec"), names)
         elif language == "sh":
@@ -43,6 +45,8 @@ def test_page(page):
 @pytest.mark.parametrize("name", [name for name in jd.__all__ if name != "__version__"])
 def test_docstring_example(name):
     names = {"jd": jd, "jax": jax, "jnp": jnp, "pd": pd, "pathlib": pathlib}
-    example = doctest.DocTestParser().get_doctest(inspect.getdoc(getattr(jd, name)), names, name, None, 0)
+    example = doctest.DocTestParser().get_doctest(
+        inspect.getdoc(getattr(jd, name)), names, name, None, 0
+    )
     result = doctest.DocTestRunner().run(example)
     assert result.attempted and not result.failed

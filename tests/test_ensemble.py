@@ -20,19 +20,35 @@ SMALL = model(
     thresholds={"R": "k*tau"},
     run={"t_end": 4, "dt": 0.1},
 )
-STATS = {kind: f"{kind}(x^2)" for kind in ("mean", "var", "min", "max", "final", "growth", "curve")}
+STATS = {
+    kind: f"{kind}(x^2)"
+    for kind in ("mean", "var", "min", "max", "final", "growth", "curve")
+}
 
 
 def test_statistics_equal_those_of_the_paths():
-    grid = jd.sweep(SMALL, {"k": [0.5, 1], "tau": [0.1, 0.35, 0.38]}, STATS, burn_in=1.1, paths=300)
+    grid = jd.sweep(
+        SMALL, {"k": [0.5, 1], "tau": [0.1, 0.35, 0.38]}, STATS, burn_in=1.1, paths=300
+    )
     x = jd.simulate(SMALL, paths=300)["x"].values ** 2
     after = x[:, 12:]
-    each = {"mean": after.mean(1), "var": after.var(1), "min": after.min(1), "max": after.max(1), "final": x[:, -1]}
-    for name, values in (each | {"growth": np.log(x[:, -1] / x[:, 11]) / 2.9, "curve": x}).items():
+    each = {
+        "mean": after.mean(1),
+        "var": after.var(1),
+        "min": after.min(1),
+        "max": after.max(1),
+        "final": x[:, -1],
+    }
+    for name, values in (
+        each | {"growth": np.log(x[:, -1] / x[:, 11]) / 2.9, "curve": x}
+    ).items():
         point, sd = grid.sel(k=1, tau=0.35), values.std(0, ddof=1)
         np.testing.assert_allclose(point[name], values.mean(0), rtol=1e-10)
         np.testing.assert_allclose(
-            [point[f"{name}_sd"], point[f"{name}_se"]], [sd, sd / 300**0.5], rtol=1e-9, atol=1e-15
+            [point[f"{name}_sd"], point[f"{name}_se"]],
+            [sd, sd / 300**0.5],
+            rtol=1e-9,
+            atol=1e-15,
         )
     assert grid["curve"].dims == ("k", "tau", "time")
     xr.testing.assert_allclose(grid["R"], grid["k"] * grid["tau"])
@@ -42,7 +58,11 @@ def test_path_k_does_not_depend_on_paths_or_threads(monkeypatch):
     few = jd.simulate(SMALL, paths=3)["x"]
     monkeypatch.setenv("JAXDELAY_THREADS", "3")
     np.testing.assert_array_equal(jd.simulate(SMALL, paths=1000)["x"][:3], few)
-    np.testing.assert_allclose(jd.simulate(SMALL, paths=3, save_every=0.7)["x"], few[:, np.r_[0:40:7, 40]], rtol=1e-14)
+    np.testing.assert_allclose(
+        jd.simulate(SMALL, paths=3, save_every=0.7)["x"],
+        few[:, np.r_[0:40:7, 40]],
+        rtol=1e-14,
+    )
     assert not np.allclose(jd.simulate(SMALL, paths=3, seed=1)["x"], few)
 
 
@@ -50,7 +70,9 @@ def test_results_do_not_depend_on_tiles_chunks_or_calls(monkeypatch):
     arguments = (SMALL, {"tau": np.linspace(0.1, 0.38, 7)}, STATS)
     options = {"paths": 50, "t_end": 30, "burn_in": 1.1, "save_every": 10}
     usual = jd.sweep(*arguments, **options)
-    monkeypatch.setattr(layout, "choose", lambda *_: layout.Layout(Tile(2, 16, True), (3,), 32))
+    monkeypatch.setattr(
+        layout, "choose", lambda *_: layout.Layout(Tile(2, 16, True), (3,), 32)
+    )
     monkeypatch.setattr(passes, "_STEPS_PER_CALL", 64)
     xr.testing.assert_allclose(jd.sweep(*arguments, **options), usual, rtol=1e-9)
 
@@ -75,7 +97,9 @@ def test_tables_and_samples_of_points(tmp_path):
 
 
 def test_a_diverged_point_is_flagged_and_leaves_the_others_alone():
-    own = model({"x": 1}, {"a": 1}, dx="a*x^2*dt + 0.1*x*dW", run={"t_end": 3, "dt": 0.01})
+    own = model(
+        {"x": 1}, {"a": 1}, dx="a*x^2*dt + 0.1*x*dW", run={"t_end": 3, "dt": 0.01}
+    )
     with pytest.warns(jd.JaxdelayWarning, match="33.3% of paths diverged") as caught:
         mixed = jd.sweep(own, {"a": [-1, 5, -2]}, ["min(x)", "final(x > 0)"])
     assert len(caught) == 1 and mixed["diverged"].values.tolist() == [0, 1, 0]
@@ -88,7 +112,9 @@ def test_ten_million_steps_in_float32():
     own = model({"x": 0.1}, dx="0*dt")
     stats = {"level": "mean(x)", "clock": "final(t)", "wave": "var(100 + sin(t))"}
     result = jd.sweep(own, stats=stats, t_end=10_000, dt=0.001, precision="float32")
-    np.testing.assert_allclose([result[name] for name in stats], [0.1, 10_000, 0.5], rtol=1e-4)
+    np.testing.assert_allclose(
+        [result[name] for name in stats], [0.1, 10_000, 0.5], rtol=1e-4
+    )
     assert result["level"] == pytest.approx(0.1, rel=3e-6)
 
 
@@ -99,15 +125,31 @@ def test_a_step_too_small_for_float32_draws_a_warning():
 
 def test_growth_after_an_underflow_is_nan_with_a_warning():
     with pytest.warns(jd.JaxdelayWarning, match="underflows"):
-        result = jd.sweep(model({"I": 1}, dI="-I*dt"), stats={"g": "growth(I)"}, t_end=200, dt=0.1, precision="float32")
+        result = jd.sweep(
+            model({"I": 1}, dI="-I*dt"),
+            stats={"g": "growth(I)"},
+            t_end=200,
+            dt=0.1,
+            precision="float32",
+        )
     assert result["g"].isnull()
 
 
 def test_attributes_repeat_the_run():
-    first = jd.simulate(SMALL, params={"k": 2}, history={"x": "1 + k*t"}, initial={"x": 3}, paths=2, seed=2**40)
+    first = jd.simulate(
+        SMALL,
+        params={"k": 2},
+        history={"x": "1 + k*t"},
+        initial={"x": 3},
+        paths=2,
+        seed=2**40,
+    )
     jd.save_result(first, "run.nc")
     loaded = jd.load_result("run.nc")
-    options = {key: loaded.attrs[key] for key in ("t_end", "dt", "scheme", "paths", "seed", "precision", "save_every")}
+    options = {
+        key: loaded.attrs[key]
+        for key in ("t_end", "dt", "scheme", "paths", "seed", "precision", "save_every")
+    }
     xr.testing.assert_identical(jd.simulate(jd.load_model(loaded), **options), first)
 
 
@@ -126,7 +168,11 @@ def test_attributes_repeat_the_run():
         (jd.simulate, {"tend": 1}, "Did you mean 't_end'"),
         (jd.simulate, {"burn_in": 1}, "does not apply"),
         (jd.simulate, {"scheme": "eulr"}, "Did you mean 'euler'"),
-        (jd.simulate, {"scheme": "positive", "history": {"x": -1}}, "needs values >= 0"),
+        (
+            jd.simulate,
+            {"scheme": "positive", "history": {"x": -1}},
+            "needs values >= 0",
+        ),
         (jd.simulate, {"increments": {"dW": np.zeros((2, 3))}}, r"\(2, 40\)"),
         (jd.sweep, {"burn_in": 4}, "less than t_end"),
         (jd.sweep, {"vary": {"k": [1, np.nan]}}, "value 2 of k"),
@@ -152,11 +198,15 @@ def test_an_interrupt_stops_the_threads(monkeypatch):
 
     def interrupting(*args):
         if not sent:
-            sent.append(signal.pthread_kill(threading.main_thread().ident, signal.SIGINT))
+            sent.append(
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            )
         return real(*args)
 
     monkeypatch.setattr(passes.compiler, "run", interrupting)
-    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores the signal
+    usual = signal.signal(
+        signal.SIGINT, signal.default_int_handler
+    )  # a background job ignores the signal
     with pytest.raises(KeyboardInterrupt):
         jd.sweep(SMALL, t_end=1e8, paths=10**5)
     signal.signal(signal.SIGINT, usual)

@@ -20,17 +20,31 @@ IN_BED = jd.read_data(ROOT / "experiments/models/boarding-school.csv")
     ],
 )
 def test_boarding_school_without_noise(law, start, expected, value):
-    result = jd.fit(SCHOOL, IN_BED, {"in_bed": law}, list(expected), params={"sigma": 0, **start}, dt=0.0005)
+    result = jd.fit(
+        SCHOOL,
+        IN_BED,
+        {"in_bed": law},
+        list(expected),
+        params={"sigma": 0, **start},
+        dt=0.0005,
+    )
     assert result.estimates == pytest.approx(expected, rel=4e-3)
     assert result.log_likelihood == pytest.approx(value, abs=0.015)
-    assert (result.method, result.particles, result.converged) == ("noise-free likelihood", None, True)
+    assert (result.method, result.particles, result.converged) == (
+        "noise-free likelihood",
+        None,
+        True,
+    )
     assert result.aic == pytest.approx(2 * len(expected) - 2 * value, abs=0.03)
 
 
 def test_boarding_school_likelihood():
     params = {"beta": 1.8, "gamma": 0.48, "sigma": 0.4}
     values = [
-        jd.log_likelihood(SCHOOL, IN_BED, {"in_bed": "poisson(I)"}, params=params, seed=seed) for seed in range(12)
+        jd.log_likelihood(
+            SCHOOL, IN_BED, {"in_bed": "poisson(I)"}, params=params, seed=seed
+        )
+        for seed in range(12)
     ]
     assert_within(np.mean(values), stats.sem(values), -70.07, 0.02)
 
@@ -38,11 +52,22 @@ def test_boarding_school_likelihood():
 def test_boarding_school_from_a_poor_start():
     observe = {"in_bed": "poisson(I)"}
     result = jd.fit(SCHOOL, IN_BED, observe, ["beta", "gamma", "sigma"])
-    assert result.method == "particle filter" and result.converged and result.effective_sample_size > 10
-    again = np.mean(
-        [jd.log_likelihood(SCHOOL, IN_BED, observe, params=result.estimates, seed=seed) for seed in range(5)]
+    assert (
+        result.method == "particle filter"
+        and result.converged
+        and result.effective_sample_size > 10
     )
-    assert again > -70 and abs(again - result.log_likelihood) < 4 * np.hypot(result.log_likelihood_se, 0.05)
+    again = np.mean(
+        [
+            jd.log_likelihood(
+                SCHOOL, IN_BED, observe, params=result.estimates, seed=seed
+            )
+            for seed in range(5)
+        ]
+    )
+    assert again > -70 and abs(again - result.log_likelihood) < 4 * np.hypot(
+        result.log_likelihood_se, 0.05
+    )
     for name, value in {"beta": 1.88, "gamma": 0.487, "sigma": 0.41}.items():
         assert result.intervals[name][0] < value < result.intervals[name][1]
     band = np.array(result.predictions["in_bed"]["quantiles"])
@@ -62,17 +87,29 @@ def test_profile_intervals_match_the_closed_form():
     assert result.intervals["a"] == pytest.approx(
         mean + np.array([-1, 1]) * sd * np.expm1(cutoff / 15) ** 0.5, abs=5e-3
     )
-    ends = [optimize.brentq(lambda r: 30 * np.log(r) + 15 / r**2 - 15 - cutoff, *side) for side in ((0.1, 1), (1, 9))]
+    ends = [
+        optimize.brentq(lambda r: 30 * np.log(r) + 15 / r**2 - 15 - cutoff, *side)
+        for side in ((0.1, 1), (1, 9))
+    ]
     assert result.intervals["sigma"] == pytest.approx(sd * np.array(ends), rel=2e-3)
 
 
 def test_a_delay_and_an_initial_value_are_recovered():
     own = model({"x": 2}, {"tau": 1.33}, dx="-x(t - tau)*dt", run={"dt": 0.05})
     truth = jd.simulate(own, t_end=8, save_every=0.25, paths=1)["x"][0].to_series()
-    data = pd.DataFrame({"y": truth + np.random.default_rng(0).normal(0, 0.02, len(truth))})
+    data = pd.DataFrame(
+        {"y": truth + np.random.default_rng(0).normal(0, 0.02, len(truth))}
+    )
     data.index += 0.01
     start = {"params": {"tau": 0.7}, "history": {"x": 1}}
-    result = jd.fit(own, data, {"y": "normal(x, 0.02)"}, ["tau", "x"], bounds={"tau": (0.5, 2)}, **start)
+    result = jd.fit(
+        own,
+        data,
+        {"y": "normal(x, 0.02)"},
+        ["tau", "x"],
+        bounds={"tau": (0.5, 2)},
+        **start,
+    )
     assert result.estimates == pytest.approx({"tau": 1.33, "x": 2}, abs=0.02)
     assert result.largest_shift == pytest.approx(0.01)
     fitted = jd.load_model(result)
@@ -97,7 +134,9 @@ def test_the_interval_of_a_noise_that_is_absent_starts_at_zero():
     own = model({"x": 1}, {"sigma": 0.3}, dx="(1 - x)*dt + sigma*dW", run={"dt": 0.25})
     data = pd.DataFrame({"y": 1 + 0.08 * (-1) ** np.arange(20)}, np.arange(1.0, 21))
     result = jd.fit(own, data, {"y": "normal(x, 0.1)"}, ["sigma"])
-    assert result.intervals["sigma"][0] == 0 and 0.02 < result.intervals["sigma"][1] < 0.15
+    assert (
+        result.intervals["sigma"][0] == 0 and 0.02 < result.intervals["sigma"][1] < 0.15
+    )
 
 
 @pytest.mark.parametrize(
@@ -107,11 +146,19 @@ def test_the_interval_of_a_noise_that_is_absent_starts_at_zero():
 def test_intervals_cover_the_truth(name, preset, noise, dt):
     """A small version of experiments/recovery.py. True 95% intervals miss 5 of 20 once in 400 trials."""
     own = jd.load_model(name, preset)
-    run = jd.simulate(own, dt=dt, t_end=500 * dt, save_every=5 * dt, paths=20)[list(own.states)]
-    observe, truth, hits = {state: state for state in own.states}, own.parameters[noise], 0
+    run = jd.simulate(own, dt=dt, t_end=500 * dt, save_every=5 * dt, paths=20)[
+        list(own.states)
+    ]
+    observe, truth, hits = (
+        {state: state for state in own.states},
+        own.parameters[noise],
+        0,
+    )
     for path in range(20):
         data = run.isel(path=path).to_dataframe()
-        low, high = jd.fit(own, data, observe, [noise], params={noise: 2 * truth}, dt=dt, starts=1).intervals[noise]
+        low, high = jd.fit(
+            own, data, observe, [noise], params={noise: 2 * truth}, dt=dt, starts=1
+        ).intervals[noise]
         hits += low < truth < high < 1.4 * low
     assert hits >= 16
 

@@ -13,19 +13,47 @@ from hypothesis import strategies as st
 import jaxdelay as jd
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is not Unicode")
-NAMES = ["x", "y", "k", "t", "s", "a", "b", "pi", "0", "1", "0.5", "1e308", "99999999999", "dt", "dW", "dy"]
+NAMES = [
+    "x",
+    "y",
+    "k",
+    "t",
+    "s",
+    "a",
+    "b",
+    "pi",
+    "0",
+    "1",
+    "0.5",
+    "1e308",
+    "99999999999",
+    "dt",
+    "dW",
+    "dy",
+]
 expressions = st.recursive(
     st.sampled_from(NAMES[:-3] + ["x", "k", "x(t - s)", "y(t - k)"] * 2 + NAMES[-3:]),
     lambda inner: st.one_of(
-        st.builds("({} {} {})".format, inner, st.sampled_from(["+", "-", "*", "/", "^", "<"]), inner),
-        st.builds("{}({})".format, st.sampled_from(["exp", "sqrt", "log", "-", "x", "a"]), inner),
+        st.builds(
+            "({} {} {})".format,
+            inner,
+            st.sampled_from(["+", "-", "*", "/", "^", "<"]),
+            inner,
+        ),
+        st.builds(
+            "{}({})".format,
+            st.sampled_from(["exp", "sqrt", "log", "-", "x", "a"]),
+            inner,
+        ),
         st.builds("{}(t - {})".format, st.sampled_from("xyab"), inner),
         st.builds("integral({}, s, 0, {})".format, inner, inner),
         st.builds("where({}, {}, {})".format, inner, inner, inner),
     ),
     max_leaves=6,
 )
-soup = st.lists(st.sampled_from([*NAMES, *"()()+-*/^,<=. ²β", "integral", "min", "**"]), max_size=14).map("".join)
+soup = st.lists(
+    st.sampled_from([*NAMES, *"()()+-*/^,<=. ²β", "integral", "min", "**"]), max_size=14
+).map("".join)
 
 
 def mutated(original, pieces):
@@ -35,7 +63,9 @@ def mutated(original, pieces):
         for _ in range(draw(st.integers(1, 4))):
             at = draw(st.integers(0, len(data)))
             data = (
-                data[:at] + draw(st.sampled_from(pieces) | st.binary(max_size=2)) + data[at + draw(st.integers(0, 8)) :]
+                data[:at]
+                + draw(st.sampled_from(pieces) | st.binary(max_size=2))
+                + data[at + draw(st.integers(0, 8)) :]
             )
         return data
 
@@ -45,19 +75,42 @@ def mutated(original, pieces):
 def check_model(load):
     with contextlib.suppress(jd.JaxdelayError):
         own = load()
-        assert own.states and all(isinstance(value, float) for value in own.thresholds().values())
+        assert own.states and all(
+            isinstance(value, float) for value in own.thresholds().values()
+        )
 
 
-@given(expressions | soup, expressions, st.sampled_from(["k", "x*y"]) | expressions, st.just("k") | expressions)
+@given(
+    expressions | soup,
+    expressions,
+    st.sampled_from(["k", "x*y"]) | expressions,
+    st.just("k") | expressions,
+)
 def test_expressions(drift, a, b, threshold):
     tables = {"define": {"a": a, "b": b}, "thresholds": {"R": threshold}}
-    check_model(lambda: load_text(toml({"x": 1, "y": 1}, {"k": 1}, dx=f"({drift})*dt", dy="x*dW", **tables)))
+    check_model(
+        lambda: load_text(
+            toml({"x": 1, "y": 1}, {"k": 1}, dx=f"({drift})*dt", dy="x*dW", **tables)
+        )
+    )
 
 
 @given(
     mutated(
         (ROOT / "jaxdelay/models/sirs.toml").read_bytes(),
-        [b"", b"\n", b'"', b"[", b"]", b"=", b".", b"{}", b"inf", b"9" * 400, b"1979-05-27"],
+        [
+            b"",
+            b"\n",
+            b'"',
+            b"[",
+            b"]",
+            b"=",
+            b".",
+            b"{}",
+            b"inf",
+            b"9" * 400,
+            b"1979-05-27",
+        ],
     )
 )
 def test_model_files(raw):
@@ -69,7 +122,9 @@ def check_data(raw, time=None):
     Path("d").write_bytes(raw)
     with contextlib.suppress(jd.JaxdelayError):
         frame = jd.read_data("d", time)
-        assert len(frame) and frame.index.is_monotonic_increasing and frame.index.is_unique
+        assert (
+            len(frame) and frame.index.is_monotonic_increasing and frame.index.is_unique
+        )
         assert (frame.dtypes == "float64").all()
 
 
@@ -139,7 +194,9 @@ def test_times_that_floats_cannot_hold(options):
 
 def test_wide_tables_and_the_limits_of_size():
     names = "t\t\t" + "\t".join(f"c{index}" for index in range(2000)) + "\n"
-    Path("d").write_text(names + "".join(f"{row}\t" + "\t1.250" * 2000 + "\n" for row in range(5)))
+    Path("d").write_text(
+        names + "".join(f"{row}\t" + "\t1.250" * 2000 + "\n" for row in range(5))
+    )
     assert jd.read_data("d").to_numpy().tolist() == [[1.25] * 2000] * 5
     for text in (names + "1\t\t2\n" * 3000, "\n" * 2_000_000, "a" * 2_000_000):
         Path("d").write_text(text)

@@ -19,7 +19,9 @@ def expressions(*leaves):
         st.sampled_from(leaves),
         lambda inner: st.one_of(
             st.builds("({} {} {})".format, inner, st.sampled_from("+-*"), inner),
-            st.builds("{}({})".format, st.sampled_from(["sin", "tanh", "abs", "-"]), inner),
+            st.builds(
+                "{}({})".format, st.sampled_from(["sin", "tanh", "abs", "-"]), inner
+            ),
             st.builds("{}/(1 + ({})**2)".format, inner, inner),
             st.builds("max({}, {})".format, inner, inner),
         ),
@@ -42,25 +44,42 @@ coefficients = st.one_of(
 def recurrence(a, drift, noise, dW):
     """Euler, with the past linear between steps and integrals by the trapezoid rule."""
     times = DT * np.arange(-PAST, STEPS + 1)
-    track = {"x": 1 + times / 2, "y": np.full_like(times, 0.5), "a": np.zeros_like(times)}
+    track = {
+        "x": 1 + times / 2,
+        "y": np.full_like(times, 0.5),
+        "a": np.zeros_like(times),
+    }
 
     def integral(f, low, high):
         lags = np.linspace(low, high, round((high - low) / DT) + 1)
         return np.trapezoid([f(s) for s in lags], lags)
 
     def value(text, n):
-        text = re.sub(r"\b([xya])\(", r"past('\1', ", text).replace("integral(", "integral(lambda s: ")
-        names = {name: values[n] for name, values in track.items()} | PARAMETERS | {"t": times[n]}
-        names["past"] = lambda name, when: np.interp(when, times[: n + 1], track[name][: n + 1])
+        text = re.sub(r"\b([xya])\(", r"past('\1', ", text).replace(
+            "integral(", "integral(lambda s: "
+        )
+        names = (
+            {name: values[n] for name, values in track.items()}
+            | PARAMETERS
+            | {"t": times[n]}
+        )
+        names["past"] = lambda name, when: np.interp(
+            when, times[: n + 1], track[name][: n + 1]
+        )
         return eval(
-            re.sub(r", s, (?=[0h])", ", ", text), names | {"sin": np.sin, "tanh": np.tanh, "integral": integral}
+            re.sub(r", s, (?=[0h])", ", ", text),
+            names | {"sin": np.sin, "tanh": np.tanh, "integral": integral},
         )
 
     for n in range(PAST + STEPS):
         track["a"][n] = value(a, n)
         if n >= PAST:
-            track["x"][n + 1] = track["x"][n] + value(drift, n) * DT + 0.1 * dW[n - PAST]
-            track["y"][n + 1] = track["y"][n] - track["x"][n] * DT + value(noise, n) * dW[n - PAST]
+            track["x"][n + 1] = (
+                track["x"][n] + value(drift, n) * DT + 0.1 * dW[n - PAST]
+            )
+            track["y"][n + 1] = (
+                track["y"][n] - track["x"][n] * DT + value(noise, n) * dW[n - PAST]
+            )
     return track["x"][PAST:], track["y"][PAST:]
 
 
@@ -68,7 +87,11 @@ def recurrence(a, drift, noise, dW):
 @given(expressions(*PRESENT).map("x*{}".format), coefficients, coefficients)
 def test_paths_follow_the_text(a, drift, noise):
     own = model(
-        {"x": "1 + t/2", "y": 0.5}, PARAMETERS, define={"a": a}, dx=f"({drift})*dt + 0.1*dW", dy=f"-x*dt + ({noise})*dW"
+        {"x": "1 + t/2", "y": 0.5},
+        PARAMETERS,
+        define={"a": a},
+        dx=f"({drift})*dt + 0.1*dW",
+        dy=f"-x*dt + ({noise})*dW",
     )
     dW = np.random.default_rng(0).normal(0, 0.05, STEPS)
     run = jd.simulate(own, t_end=DT * STEPS, dt=DT, increments={"dW": dW[None]})

@@ -8,11 +8,18 @@ from hypothesis import strategies as st
 
 import jaxdelay as jd
 
-SIR = toml({"S": 0.99, "I": 0.01}, {"beta": 0.6, "β1": 2, "lambda": 3}, dS="-beta*S*I*dt", dI="(β1*S*I - lambda*I)*dt")
+SIR = toml(
+    {"S": 0.99, "I": 0.01},
+    {"beta": 0.6, "β1": 2, "lambda": 3},
+    dS="-beta*S*I*dt",
+    dI="(β1*S*I - lambda*I)*dt",
+)
 
 
 def value(text):
-    return model({"x": 0}, {"a": 2, "b": 3, "lambda": 5}, dx="dt", thresholds={"v": text}).thresholds()["v"]
+    return model(
+        {"x": 0}, {"a": 2, "b": 3, "lambda": 5}, dx="dt", thresholds={"v": text}
+    ).thresholds()["v"]
 
 
 @pytest.mark.parametrize(
@@ -26,7 +33,10 @@ def value(text):
         ("1e-1*lambda + .5", 1),
         ("(a < b) + (a >= b) + (1 < a < b) + (a == 2) + (a != 2)", 3),
         ("where(a > b, 1, min(a, b, 0.5)) + max(a, b)", 3.5),
-        ("exp(log(a)) + sqrt(abs(-4)) + sin(pi/a) + cos(0*a) + tanh(a)", 6 + math.tanh(2)),
+        (
+            "exp(log(a)) + sqrt(abs(-4)) + sin(pi/a) + cos(0*a) + tanh(a)",
+            6 + math.tanh(2),
+        ),
         ("a − b × 2", -4),
         ("integral(exp(-a*s), s, 0, b)", (1 - math.exp(-6)) / 2),
     ],
@@ -44,7 +54,9 @@ def test_expressions(text, expected):
     max_leaves=8,
 ))  # fmt: skip
 def test_precedence_is_pythons(text):
-    assert value(text) == pytest.approx(eval(text, {"a": 2.0, "b": 3.0}), rel=1e-9, abs=1e-9)
+    assert value(text) == pytest.approx(
+        eval(text, {"a": 2.0, "b": 3.0}), rel=1e-9, abs=1e-9
+    )
 
 
 @pytest.mark.parametrize(
@@ -116,12 +128,20 @@ def test_bad_files(text, message):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
 def test_files_from_windows_editors(encoding):
-    Path("m.toml").write_bytes(SIR.replace("\\u03b2", "β").replace("\n", "\r\n").encode(encoding))
-    assert dict(jd.load_model("m.toml").parameters) == {"beta": 0.6, "β1": 2, "lambda": 3}
+    Path("m.toml").write_bytes(
+        SIR.replace("\\u03b2", "β").replace("\n", "\r\n").encode(encoding)
+    )
+    assert dict(jd.load_model("m.toml").parameters) == {
+        "beta": 0.6,
+        "β1": 2,
+        "lambda": 3,
+    }
 
 
 def test_a_guessed_code_page_is_named():
-    Path("m.toml").write_bytes(('title =\xa0"Röteln"' + toml({"x": 1}, dx="dt")).encode("cp1252"))
+    Path("m.toml").write_bytes(
+        ('title =\xa0"Röteln"' + toml({"x": 1}, dx="dt")).encode("cp1252")
+    )
     with pytest.warns(jd.JaxdelayWarning, match="cp1252"):
         assert jd.load_model("m.toml").title == "Röteln"
 
@@ -132,9 +152,17 @@ def test_noises_by_prefix_or_by_list():
 
 
 def test_definitions_that_reuse_each_other_cost_their_size():
-    chain = {"a0": "x(t - 1)", **{f"a{i + 1}": f"a{i} + a{i} - a{i}*a{i}" for i in range(150)}}
-    own = model({"x": 0}, dx="(a150 + a150(t - 1))*dt", define=dict(reversed(chain.items())))
+    chain = {
+        "a0": "x(t - 1)",
+        **{f"a{i + 1}": f"a{i} + a{i} - a{i}*a{i}" for i in range(150)},
+    }
+    own = model(
+        {"x": 0}, dx="(a150 + a150(t - 1))*dt", define=dict(reversed(chain.items()))
+    )
     assert len(own._equations.drift.program) < 2000
-    doubling = {"a0": "x(t - 1)", **{f"a{i + 1}": f"a{i}(t - {2**i}) + a{i}" for i in range(40)}}
+    doubling = {
+        "a0": "x(t - 1)",
+        **{f"a{i + 1}": f"a{i}(t - {2**i}) + a{i}" for i in range(40)},
+    }
     with pytest.raises(jd.JaxdelayError, match="limit"):
         model({"x": 0}, dx="a40*dt", define=doubling)

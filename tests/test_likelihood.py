@@ -21,24 +21,39 @@ def test_the_filter_and_its_gradient_match_a_kalman_filter(x64):
         return kalman(**POINT | change, dt=0.1, steps=STEPS, values=VALUES)
 
     function = jd.likelihood_function(
-        LINEAR, DATA, {"y": "normal(x, error)"}, list(POINT), max_delay=0.6, particles=20_000
+        LINEAR,
+        DATA,
+        {"y": "normal(x, error)"},
+        list(POINT),
+        max_delay=0.6,
+        particles=20_000,
     )
     both = jax.jit(jax.value_and_grad(function))
-    values, slopes = zip(*jax.device_get([both(POINT, jax.random.key(seed)) for seed in range(16)]), strict=True)
+    values, slopes = zip(
+        *jax.device_get([both(POINT, jax.random.key(seed)) for seed in range(16)]),
+        strict=True,
+    )
     assert_within(logsumexp(values) - np.log(16), stats.sem(values), exact())
     for name, value in POINT.items():
         own = [slope[name] for slope in slopes]
         assert stats.sem(own) < 0.05
         assert_within(
-            np.mean(own), stats.sem(own), (exact(**{name: value + 1e-6}) - exact(**{name: value - 1e-6})) / 2e-6
+            np.mean(own),
+            stats.sem(own),
+            (exact(**{name: value + 1e-6}) - exact(**{name: value - 1e-6})) / 2e-6,
         )
-    tuned = jd.log_likelihood(LINEAR, DATA, {"y": "normal(x, error)"}, particles=20_000, max_delay=0.6, seed=3)
+    tuned = jd.log_likelihood(
+        LINEAR, DATA, {"y": "normal(x, error)"}, particles=20_000, max_delay=0.6, seed=3
+    )
     assert tuned == pytest.approx(values[3], abs=1e-9)
 
 
 def test_the_laws_change_and_missing_values_without_noise():
     own = model({"C": 1}, dC="4*dt", run={"dt": 0.5})
-    data = pd.DataFrame({"a": [4.5, 9], "b": [6, np.nan], "c": [0, 7], "d": [3, 11], "e": [3, 11]}, [1, 3.1])
+    data = pd.DataFrame(
+        {"a": [4.5, 9], "b": [6, np.nan], "c": [0, 7], "d": [3, 11], "e": [3, 11]},
+        [1, 3.1],
+    )
     observe = {
         "a": "normal(C, 2)",
         "b": "lognormal(C, 0.5)",
@@ -61,7 +76,10 @@ def test_the_laws_change_and_missing_values_without_noise():
 def test_transitions_of_a_linear_delay_equation_are_exact(x64):
     """With delayed values from the data, each transition is Gaussian."""
     own = model(
-        {"x": 1}, {"a": 0.7, "k": 1.0, "sigma": 0.5}, dx="(sin(t) - a*x - k*x(t - 0.85))*dt + sigma*dW", run={"dt": 0.1}
+        {"x": 1},
+        {"a": 0.7, "k": 1.0, "sigma": 0.5},
+        dx="(sin(t) - a*x - k*x(t - 0.85))*dt + sigma*dW",
+        run={"dt": 0.1},
     )
     steps, x = np.r_[0, STEPS], np.r_[1, np.nan_to_num(VALUES)]
 
@@ -70,29 +88,50 @@ def test_transitions_of_a_linear_delay_equation_are_exact(x64):
         for start, end, mean, y in zip(steps, steps[1:], x, x[1:], strict=False):
             variance = 0
             for n in range(start, end):
-                mean += (np.sin(n / 10) - 0.7 * mean - np.interp(n - 8.5, steps, x)) * 0.1
+                mean += (
+                    np.sin(n / 10) - 0.7 * mean - np.interp(n - 8.5, steps, x)
+                ) * 0.1
                 variance = 0.93**2 * variance + sigma**2 * 0.1
             total += stats.norm.logpdf(y, mean, variance**0.5)
         return total
 
     data = pd.DataFrame({"y": x}, steps / 10 + 1990)
-    assert jd.log_likelihood(own, data, {"y": "x"}, t0=1990) == pytest.approx(exact(0.5), abs=1e-9)
-    slope = jax.grad(jd.likelihood_function(own, data, {"y": "x"}, ["sigma"], t0=1990))({"sigma": 0.5})["sigma"]
-    assert slope == pytest.approx((exact(0.5 + 1e-6) - exact(0.5 - 1e-6)) / 2e-6, rel=1e-6)
+    assert jd.log_likelihood(own, data, {"y": "x"}, t0=1990) == pytest.approx(
+        exact(0.5), abs=1e-9
+    )
+    slope = jax.grad(jd.likelihood_function(own, data, {"y": "x"}, ["sigma"], t0=1990))(
+        {"sigma": 0.5}
+    )["sigma"]
+    assert slope == pytest.approx(
+        (exact(0.5 + 1e-6) - exact(0.5 - 1e-6)) / 2e-6, rel=1e-6
+    )
 
 
 def test_a_history_from_data_is_constant_before_its_first_row():
     own = model({"x": 0}, dx="x(t - 3)*dt", run={"dt": 1})
     data = pd.DataFrame({"y": [1, 3, 4, 5, 7.0]}, [10, 12, 13, 14, 15])
-    value = jd.log_likelihood(own, data, {"y": "normal(x, 1)"}, history={"x": "y"}, t0=12)
+    value = jd.log_likelihood(
+        own, data, {"y": "normal(x, 1)"}, history={"x": "y"}, t0=12
+    )
     assert value == pytest.approx(3 * stats.norm.logpdf(0))
 
 
 def test_a_collapse_is_reported():
     with pytest.warns(jd.JaxdelayWarning, match="collapsed.*first at time"):
-        jd.log_likelihood(LINEAR, DATA, {"y": "normal(x, error)"}, params={"error": 1e-5}, particles=100)
+        jd.log_likelihood(
+            LINEAR,
+            DATA,
+            {"y": "normal(x, error)"},
+            params={"error": 1e-5},
+            particles=100,
+        )
     with pytest.warns(jd.JaxdelayWarning, match="no particle explains"):
-        assert jd.log_likelihood(LINEAR, DATA * 0 + 1, {"y": "poisson(-1 - x^2)"}, particles=100) == -np.inf
+        assert (
+            jd.log_likelihood(
+                LINEAR, DATA * 0 + 1, {"y": "poisson(-1 - x^2)"}, particles=100
+            )
+            == -np.inf
+        )
 
 
 @pytest.mark.parametrize(

@@ -37,12 +37,21 @@ def test_stream_is_the_documented_one():
     name = np.frombuffer(hashlib.sha256(b"dW2").digest()[:8], "<u4")[:, None]
     key = threefry(np.array([[0], [1]], np.uint32), *name, 20)
     x, y = threefry(key, np.uint32([7]), np.arange(500, dtype=np.uint32), 13)
-    radius, angle = np.sqrt(-2 * np.log(((x >> 1) + 0.5) / 2**31)), (y << 1).view(np.int32) * np.pi / 2**32
-    expected = np.column_stack([np.sin(angle), np.cos(angle) * np.where(y >> 31, -1, 1)]) * radius[:, None]
+    radius, angle = (
+        np.sqrt(-2 * np.log(((x >> 1) + 0.5) / 2**31)),
+        (y << 1).view(np.int32) * np.pi / 2**32,
+    )
+    expected = (
+        np.column_stack([np.sin(angle), np.cos(angle) * np.where(y >> 31, -1, 1)])
+        * radius[:, None]
+    )
     np.testing.assert_allclose(draws(1)[1, 7], expected.ravel(), atol=3e-6)
 
 
-@pytest.mark.parametrize(("power", "mean", "variance"), [(1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96), (6, 15, 10170)])
+@pytest.mark.parametrize(
+    ("power", "mean", "variance"),
+    [(1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96), (6, 15, 10170)],
+)
 def test_moments(power, mean, variance):
     for z in (draws()[..., ::2], draws()[..., 1::2]):
         assert_within((z**power).mean(), np.sqrt(variance / z.size), mean)
@@ -51,14 +60,18 @@ def test_moments(power, mean, variance):
 @pytest.mark.parametrize("level", [1, 2, 3, 4, 4.5])
 def test_tails(level):
     expected = stats.norm.sf(level) * draws().size
-    assert_within([(draws() > level).sum(), (draws() < -level).sum()], np.sqrt(expected), expected)
+    assert_within(
+        [(draws() > level).sum(), (draws() < -level).sum()], np.sqrt(expected), expected
+    )
 
 
 def test_whole_distribution():
     assert stats.kstest(draws()[0].ravel(), "norm").pvalue > 1e-3
 
 
-@pytest.mark.parametrize("between", ["paths", "steps", "pairs", "noises", "seeds", "seed and path"])
+@pytest.mark.parametrize(
+    "between", ["paths", "steps", "pairs", "noises", "seeds", "seed and path"]
+)
 def test_independence(between):
     z = draws()
     a, b = {
@@ -74,6 +87,8 @@ def test_independence(between):
 
 
 def test_a_noise_depends_on_its_name_alone_and_not_on_the_precision():
-    run = jd.simulate(model({"c": 0}, dc="dW2"), t_end=8, dt=1, paths=3, precision="float32")
+    run = jd.simulate(
+        model({"c": 0}, dc="dW2"), t_end=8, dt=1, paths=3, precision="float32"
+    )
     assert run["c"].dtype == np.float32
     np.testing.assert_allclose(np.diff(run["c"]), draws()[1, :3, :8], atol=1e-6)

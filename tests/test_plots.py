@@ -24,7 +24,9 @@ def test_paths_show_the_median_and_the_noise_free_solution():
     drawn = lines(figure.axes[0])
     np.testing.assert_allclose(drawn["without noise"].get_ydata(), 0.8 ** np.arange(11))
     np.testing.assert_allclose(drawn["median"].get_ydata(), run["I"].median("path"))
-    assert figure._repr_png_().startswith(b"\x89PNG")  # the title would be an error as mathematics
+    assert figure._repr_png_().startswith(
+        b"\x89PNG"
+    )  # the title would be an error as mathematics
 
 
 def test_a_python_model_gets_its_noise_free_solution_and_no_made_up_title():
@@ -34,16 +36,24 @@ def test_a_python_model_gets_its_noise_free_solution_and_no_made_up_title():
         drift=lambda t, x, past, p: {"I": -p["k"] * x["I"]},
         diffusion=lambda t, x, past, p: {"dW": {"I": 0.1 * x["I"]}},
     )
-    figure = jd.plots.paths(jd.simulate(decay, params={"k": 2}, t_end=1, dt=0.1, paths=3), model=decay)
-    np.testing.assert_allclose(lines(figure.axes[0])["without noise"].get_ydata(), 0.8 ** np.arange(11))
+    figure = jd.plots.paths(
+        jd.simulate(decay, params={"k": 2}, t_end=1, dt=0.1, paths=3), model=decay
+    )
+    np.testing.assert_allclose(
+        lines(figure.axes[0])["without noise"].get_ydata(), 0.8 ** np.arange(11)
+    )
     assert figure.get_suptitle() == "3 paths, euler, dt = 0.1"
 
 
 def test_a_threshold_is_drawn_where_it_is_one():
-    grid = jd.sweep(DECAY, {"k": np.linspace(0.5, 1.5, 11), "s": np.linspace(0, 0.4, 5)}, "final(I)")
+    grid = jd.sweep(
+        DECAY, {"k": np.linspace(0.5, 1.5, 11), "s": np.linspace(0, 0.4, 5)}, "final(I)"
+    )
     contour = jd.plots.sweep(grid).axes[0].collections[-1]
     np.testing.assert_allclose(contour.get_paths()[0].vertices.sum(1), 1)
-    assert lines(jd.plots.sweep(grid.isel(s=1)).axes[0])["R = 1"].get_xdata()[0] == pytest.approx(0.9)
+    assert lines(jd.plots.sweep(grid.isel(s=1)).axes[0])["R = 1"].get_xdata()[
+        0
+    ] == pytest.approx(0.9)
 
 
 def test_the_wrong_kind_of_result_is_refused():

@@ -35,11 +35,17 @@ def surface():
     things["Model.thresholds"] = jd.Model.thresholds
     found = {}
     for name, thing in things.items():
-        plain = not callable(thing) or (inspect.isclass(thing) and issubclass(thing, Exception))
+        plain = not callable(thing) or (
+            inspect.isclass(thing) and issubclass(thing, Exception)
+        )
         parameters = [] if plain else inspect.signature(thing).parameters.values()
-        bare = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
+        bare = [
+            parameter.replace(annotation=parameter.empty) for parameter in parameters
+        ]
         found[name] = "" if plain else str(inspect.Signature(bare))
-    found["Model attributes"] = " ".join(name for name in dir(jd.load_model("hiv")) if not name.startswith("_"))
+    found["Model attributes"] = " ".join(
+        name for name in dir(jd.load_model("hiv")) if not name.startswith("_")
+    )
     found |= {"run options": " ".join(ALL), "solve result": " ".join(Solution._fields)}
     for name, command in commands.commands.items():
         found[f"jaxdelay {name}"] = " ".join(
@@ -56,22 +62,35 @@ def test_imports_point_one_way():
     level = {name: index for index, layer in enumerate(LAYERS) for name in layer}
     for path in (ROOT / "jaxdelay").rglob("*.py"):
         own = path.relative_to(ROOT / "jaxdelay").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))) if own in level else ():
+        for node in (
+            ast.walk(ast.parse(path.read_text("utf-8"))) if own in level else ()
+        ):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxdelay."):
-                assert level[node.module.split(".")[1]] <= level[own], f"{path} imports {node.module}"
+                assert level[node.module.split(".")[1]] <= level[own], (
+                    f"{path} imports {node.module}"
+                )
 
 
 def test_a_model_and_a_result_of_format_1_open_and_repeat():
     stored = jd.load_result(FORMATS / "1/run.nc")
-    for model in (jd.load_model(stored), jd.load_model(FORMATS / "1/model.toml", "mild")):
-        xr.testing.assert_allclose(jd.simulate(model, paths=2, seed=7), stored, rtol=1e-6)
+    for model in (
+        jd.load_model(stored),
+        jd.load_model(FORMATS / "1/model.toml", "mild"),
+    ):
+        xr.testing.assert_allclose(
+            jd.simulate(model, paths=2, seed=7), stored, rtol=1e-6
+        )
 
 
 def test_an_unfinished_store_of_format_1_opens_and_resumes():
     shutil.copytree(FORMATS / "1/sweep.zarr", "s.zarr")
     with pytest.warns(jd.JaxdelayWarning, match="2 of 4 points"):
         before = jd.load_result("s.zarr").load()
-    arguments = (FORMATS / "1/model.toml", {"beta": [0.3, 0.4, 0.5, 0.6]}, {"level": "mean(I)"})
+    arguments = (
+        FORMATS / "1/model.toml",
+        {"beta": [0.3, 0.4, 0.5, 0.6]},
+        {"level": "mean(I)"},
+    )
     after = jd.sweep(*arguments, paths=2, store="s.zarr")
     np.testing.assert_array_equal(after["level"][:2], before["level"][:2])
     xr.testing.assert_allclose(after, jd.sweep(*arguments, paths=2), rtol=1e-6)
@@ -82,7 +101,10 @@ def test_a_store_of_format_1_still_recognises_its_python_model():
     own = jd.Model(
         parameters={"k": 1.0, "tau": 0.35},
         history={"x": lambda t, p: 1 + t},
-        delays={"old": jd.Lag("x", "tau"), "recent": jd.Window("x", 0, 1, kernel=lambda s, p: s)},
+        delays={
+            "old": jd.Lag("x", "tau"),
+            "recent": jd.Window("x", 0, 1, kernel=lambda s, p: s),
+        },
         drift=lambda t, x, past, p: {"x": past["recent"] - p["k"] * past["old"]},
         diffusion=lambda t, x, past, p: {"dW": {"x": 0.1 * x["x"]}},
     )
@@ -91,14 +113,23 @@ def test_a_store_of_format_1_still_recognises_its_python_model():
 
 
 def test_a_fit_of_format_1_opens_whole():
-    raw, fit = json.loads((FORMATS / "1/fit.json").read_text()), jd.load_result(FORMATS / "1/fit.json")
-    assert {field.name for field in dataclasses.fields(fit)} >= set(raw) - {"format_version"}
-    assert fit.estimates == raw["estimates"] and np.isnan(fit.predictions["cases"]["observed"][1])
+    raw, fit = (
+        json.loads((FORMATS / "1/fit.json").read_text()),
+        jd.load_result(FORMATS / "1/fit.json"),
+    )
+    assert {field.name for field in dataclasses.fields(fit)} >= set(raw) - {
+        "format_version"
+    }
+    assert fit.estimates == raw["estimates"] and np.isnan(
+        fit.predictions["cases"]["observed"][1]
+    )
     assert len(jd.plots.fit(fit).axes) == 2
 
 
 def test_a_newer_format_is_refused():
-    jd.load_result(FORMATS / "1/run.nc").assign_attrs(format_version=2).to_netcdf("new.nc")
+    jd.load_result(FORMATS / "1/run.nc").assign_attrs(format_version=2).to_netcdf(
+        "new.nc"
+    )
     with pytest.raises(jd.JaxdelayError, match="newer jaxdelay"):
         jd.load_result("new.nc")
 

@@ -34,7 +34,9 @@ def model_file(scratch_folder):
 
 
 def sweep(**more):
-    return jd.sweep("m.toml", more.pop("vary", VARY), more.pop("stats", STATS), **OPTIONS | more)
+    return jd.sweep(
+        "m.toml", more.pop("vary", VARY), more.pop("stats", STATS), **OPTIONS | more
+    )
 
 
 @functools.cache
@@ -43,12 +45,27 @@ def undisturbed():
 
 
 def contents(folder):
-    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file() and path.name != ".lock"}
+    return {
+        path: path.read_bytes()
+        for path in Path(folder).rglob("*")
+        if path.is_file() and path.name != ".lock"
+    }
 
 
 def killed(flags, when):
     """Start the command, and send SIGKILL once `when()` holds."""
-    process = subprocess.Popen([sys.executable, "-m", "jaxdelay", "sweep", "m.toml", "--store", "s.zarr", *flags])
+    process = subprocess.Popen(
+        [
+            sys.executable,
+            "-m",
+            "jaxdelay",
+            "sweep",
+            "m.toml",
+            "--store",
+            "s.zarr",
+            *flags,
+        ]
+    )
     try:
         while not when():
             assert process.poll() is None, "the sweep ended before it could be killed"
@@ -59,17 +76,35 @@ def killed(flags, when):
 
 
 def test_killed_at_several_moments_and_resumed():
-    flags = ["--vary", "k=0.5:1.5:48", "--vary", "tau=0.1,0.35", "--paths", "512", "--save-every", "20"]
+    flags = [
+        "--vary",
+        "k=0.5:1.5:48",
+        "--vary",
+        "tau=0.1,0.35",
+        "--paths",
+        "512",
+        "--save-every",
+        "20",
+    ]
     flags += ["--stat", "level=mean(x)", "--stat", "course=curve(x)"]
     for name, count in (("diverged", 0), ("level", 2), ("diverged", 4)):
-        killed(flags, lambda: Path("s.zarr").exists() and len(list(Path("s.zarr", name).glob("[0-9]*[0-9]"))) >= count)  # noqa: B023
+        killed(
+            flags,
+            lambda name=name, count=count: (
+                Path("s.zarr").exists()
+                and len(list(Path("s.zarr", name).glob("[0-9]*[0-9]"))) >= count
+            ),
+        )
         partial = xr.open_zarr("s.zarr").load()
         done = partial["diverged"].notnull()
         assert not done.all() and done.sum() >= count - 1
         xr.testing.assert_equal(partial.where(done), undisturbed().where(done))
     with pytest.warns(jd.JaxdelayWarning, match="unfinished"):
         jd.load_result("s.zarr")
-    finished = {path: path.stat().st_mtime_ns for path in Path("s.zarr/diverged").glob("[0-9]*[0-9]")}
+    finished = {
+        path: path.stat().st_mtime_ns
+        for path in Path("s.zarr/diverged").glob("[0-9]*[0-9]")
+    }
     xr.testing.assert_identical(sweep(store="s.zarr"), undisturbed())
     assert all(path.stat().st_mtime_ns == stamp for path, stamp in finished.items())
 
@@ -168,9 +203,21 @@ def test_what_is_not_a_store_is_never_overwritten():
 
 
 def test_a_cluster_gives_the_same_numbers_even_if_a_worker_dies(monkeypatch):
-    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(**settings) as cluster, Client(cluster, set_as_default=False) as client:
-        victim, real, written = next(iter(client.run(os.getpid).values())), store.Store.write, []
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        LocalCluster(**settings) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        victim, real, written = (
+            next(iter(client.run(os.getpid).values())),
+            store.Store.write,
+            [],
+        )
 
         def write(self, box, chunk):
             written.append(box)
@@ -179,17 +226,32 @@ def test_a_cluster_gives_the_same_numbers_even_if_a_worker_dies(monkeypatch):
             real(self, box, chunk)
 
         monkeypatch.setattr(store.Store, "write", write)
-        xr.testing.assert_identical(sweep(store="s.zarr", cluster=cluster.scheduler_address), undisturbed())
+        xr.testing.assert_identical(
+            sweep(store="s.zarr", cluster=cluster.scheduler_address), undisturbed()
+        )
         assert len(written) > 4
         own = python_model(2)
-        xr.testing.assert_identical(jd.sweep(own, paths=2 * 10**6, cluster=client), jd.sweep(own, paths=2 * 10**6))
+        xr.testing.assert_identical(
+            jd.sweep(own, paths=2 * 10**6, cluster=client),
+            jd.sweep(own, paths=2 * 10**6),
+        )
 
 
 def test_a_lost_scheduler_is_a_clear_error_and_the_store_resumes(monkeypatch):
-    settings = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(host="127.0.0.1", protocol="tcp://", **settings) as cluster, monkeypatch.context() as patch:
+    settings = {
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "processes": False,
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        LocalCluster(host="127.0.0.1", protocol="tcp://", **settings) as cluster,
+        monkeypatch.context() as patch,
+    ):
         real = store.Store.write
-        patch.setattr(store.Store, "write", lambda *args: (real(*args), cluster.close()))
+        patch.setattr(
+            store.Store, "write", lambda *args: (real(*args), cluster.close())
+        )
         with pytest.raises(jd.JaxdelayError, match=r"scheduler was lost.*resume"):
             sweep(store="s.zarr", cluster=cluster.scheduler_address)
     xr.testing.assert_identical(sweep(store="s.zarr"), undisturbed())

@@ -52,53 +52,103 @@ def convergence(
     >>> errors["dt"].values.tolist()
     [0.05, 0.025, 0.0125]
     """
-    run, levels = resolve(model, options, without=("save_every", "burn_in")), whole("levels", levels, 2, 9)
+    run, levels = (
+        resolve(model, options, without=("save_every", "burn_in")),
+        whole("levels", levels, 2, 9),
+    )
     reference = reference or run.scheme
     require_known("reference scheme", [reference], SCHEMES)
     eq, states, noisy = run.model._equations, run.model.states, bool(run.model.noises)
-    finest = 2 ** (levels - 1) * (_FINER_IF_SUMMED if any(map(eq.is_summed, eq.reads)) else _FINER)
+    finest = 2 ** (levels - 1) * (
+        _FINER_IF_SUMMED if any(map(eq.is_summed, eq.reads)) else _FINER
+    )
     count_steps("t_end", run.t_end, run.dt / finest)
     exact = _pass(replace(run, scheme=reference), finest, 1)
     passes = [_pass(run, 2**level, finest >> level) for level in range(levels)]
-    cost, paths = exact.cost + sum(one.cost for one in passes), run.paths if noisy else 1
-    cut = layout.choose((), paths, cost, exact.plan.bytes_per_lane, levels * len(states), exact.plan.cpu)
+    cost, paths = (
+        exact.cost + sum(one.cost for one in passes),
+        run.paths if noisy else 1,
+    )
+    cut = layout.choose(
+        (), paths, cost, exact.plan.bytes_per_lane, levels * len(states), exact.plan.cpu
+    )
     advice.check_scheme(run)
 
     def work(part: range, control: Control) -> Moments:
-        best, *tested = (one.measure({}, part, cut.tile, control) for one in (exact, *passes))
+        best, *tested = (
+            one.measure({}, part, cut.tile, control) for one in (exact, *passes)
+        )
         with np.errstate(all="ignore"):
-            errors = np.array([[own[s][0].astype(float) - best[s][0] for s in states] for own in tested])
-            columns = {"error": errors, "square": errors**2, "size": np.array([best[s][0] ** 2 for s in states])}
-        return Moments.of(columns | {flag: np.array([own[flag][0] for own in tested]) for flag in FLAGS})
+            errors = np.array(
+                [
+                    [own[s][0].astype(float) - best[s][0] for s in states]
+                    for own in tested
+                ]
+            )
+            columns = {
+                "error": errors,
+                "square": errors**2,
+                "size": np.array([best[s][0] ** 2 for s in states]),
+            }
+        return Moments.of(
+            columns
+            | {flag: np.array([own[flag][0] for own in tested]) for flag in FLAGS}
+        )
 
     total = None
-    with progress_bar("convergence", paths * cost, progress) as advance, local_workers(work, advance) as workers:
+    with (
+        progress_bar("convergence", paths * cost, progress) as advance,
+        local_workers(work, advance) as workers,
+    ):
         for _, moments in workers.map(cut.parts(paths)):
             total = total.merge(moments) if total else moments
     assert total is not None
-    advice.report_paths(run, [total.mean[flag].max() for flag in FLAGS], statistics=True)
+    advice.report_paths(
+        run, [total.mean[flag].max() for flag in FLAGS], statistics=True
+    )
     steps, strong = run.dt / 2.0 ** np.arange(levels), np.sqrt(total.mean["square"])
     with np.errstate(all="ignore"):
         errors = {
-            "strong": (strong, np.where(strong == 0, 0, total.se("square", noisy) / (2 * strong))),
+            "strong": (
+                strong,
+                np.where(strong == 0, 0, total.se("square", noisy) / (2 * strong)),
+            ),
             "weak": (np.abs(total.mean["error"]), total.se("error", noisy)),
         }
     data: dict[str, tuple] = {"size": ("state", np.sqrt(total.mean["size"]))}
     for name, (error, se) in errors.items():
         data[name], data[f"{name}_se"] = (("dt", "state"), error), (("dt", "state"), se)
-        data[f"{name}_order"] = ("state", [_order(steps, e, e > 2 * s) for e, s in zip(error.T, se.T, strict=True)])
+        data[f"{name}_order"] = (
+            "state",
+            [_order(steps, e, e > 2 * s) for e, s in zip(error.T, se.T, strict=True)],
+        )
     data |= {flag: ("dt", total.mean[flag]) for flag in FLAGS}
     scheme = SCHEMES[run.scheme]
-    declared = (scheme.strong_order, scheme.weak_order) if noisy else (scheme.noise_free_order,) * 2
-    attrs = run.attrs("convergence", levels=levels, reference=reference, declared_orders=list(declared))
+    declared = (
+        (scheme.strong_order, scheme.weak_order)
+        if noisy
+        else (scheme.noise_free_order,) * 2
+    )
+    attrs = run.attrs(
+        "convergence",
+        levels=levels,
+        reference=reference,
+        declared_orders=list(declared),
+    )
     attrs["reference_dt"] = run.dt / finest
     return xr.Dataset(data, {"dt": steps, "state": list(states)}, attrs)
 
 
 def _pass(run: Run, factor: int, refine: int) -> Pass:
-    finals = tuple(Statistic(state, "final", StateNamed(state)) for state in run.model.states)
+    finals = tuple(
+        Statistic(state, "final", StateNamed(state)) for state in run.model.states
+    )
     return Pass.of(run.finer(factor), finals, refine=refine)
 
 
 def _order(steps: np.ndarray, errors: np.ndarray, resolved: np.ndarray) -> float:
-    return np.polyfit(np.log(steps[resolved]), np.log(errors[resolved]), 1)[0] if resolved.sum() > 1 else np.nan
+    return (
+        np.polyfit(np.log(steps[resolved]), np.log(errors[resolved]), 1)[0]
+        if resolved.sum() > 1
+        else np.nan
+    )

@@ -35,7 +35,9 @@ class _Residual:
 
     eq: Equations
 
-    def __call__(self, points: Array, p: Any, laws: Array, times: Array, weights: Array) -> tuple[Array, Array]:
+    def __call__(
+        self, points: Array, p: Any, laws: Array, times: Array, weights: Array
+    ) -> tuple[Array, Array]:
         eq = self.eq
 
         def drift(x: Array, since: Any) -> Array:
@@ -45,7 +47,10 @@ class _Residual:
                 if since is None:
                     return now
                 history = eq.before(jnp.minimum(since - lag, 0), p)
-                return {state: jnp.where(lag <= since, now[state], history[state]) for state in now}
+                return {
+                    state: jnp.where(lag <= since, now[state], history[state])
+                    for state in now
+                }
 
             values = along(eq, jnp.zeros(()), now, p, earlier)[0]
             return jnp.array([values[state] for state in eq.states], x.dtype)
@@ -63,7 +68,11 @@ class _Residual:
 def delays_at(model: Model, x: np.ndarray) -> list[float]:
     """Every delay and limit of integration, at a state."""
     eq, state = model._equations, dict(zip(model.states, x, strict=True))
-    return [float(on_host(bound, 0.0, state, dict(model.parameters))) for read in eq.reads for bound in read.bounds]
+    return [
+        float(on_host(bound, 0.0, state, dict(model.parameters)))
+        for read in eq.reads
+        for bound in read.bounds
+    ]
 
 
 def _laws(model: Model) -> np.ndarray:
@@ -72,15 +81,23 @@ def _laws(model: Model) -> np.ndarray:
     drift = on_host(probes.Coefficients(eq), 0.0, x, x, p)[0]
     samples = np.array([drift[state] for state in eq.states])
     samples = samples[:, np.isfinite(samples).all(0)]
-    vectors, sizes, _ = np.linalg.svd(samples / (np.abs(samples).max(0, initial=0) + 1e-300))
+    vectors, sizes, _ = np.linalg.svd(
+        samples / (np.abs(samples).max(0, initial=0) + 1e-300)
+    )
     return vectors.T[(sizes > 1e-11 * sizes.max(initial=0)).sum() :]
 
 
 def find_equilibria(model: Model) -> list[Equilibrium]:
     """Disease-free ones first. Of a family, only the member nearest the start is kept."""
-    eq, p = model._equations, {name: np.asarray(value) for name, value in model.parameters.items()}
+    eq, p = (
+        model._equations,
+        {name: np.asarray(value) for name, value in model.parameters.items()},
+    )
     start = np.array(list(probes.start(eq, p).values()))
-    scale, sick = np.abs(start).max() or 1.0, np.array([state in model.infected for state in eq.states])
+    scale, sick = (
+        np.abs(start).max() or 1.0,
+        np.array([state in model.infected for state in eq.states]),
+    )
     rng, size = np.random.default_rng(0), (_STARTS, len(start))
     x = scale * 10 ** (rng.uniform(-2, 3, (_STARTS, 1)) + rng.uniform(-2, 0, size))
     x *= 1 if eq.nonnegative else rng.choice([-1, 1], size)
@@ -89,19 +106,32 @@ def find_equilibria(model: Model) -> list[Equilibrium]:
     x[fixed] = 0
     laws, (nodes, weights) = _laws(model), quadrature(4)
     edges = np.unique([0, *delays_at(model, start)])[:, None]
-    grid = (edges[:-1] + np.diff(edges, axis=0) * nodes).ravel(), (np.diff(edges, axis=0) * weights).ravel()
+    grid = (
+        (edges[:-1] + np.diff(edges, axis=0) * nodes).ravel(),
+        (np.diff(edges, axis=0) * weights).ravel(),
+    )
 
     def evaluate(x: np.ndarray) -> list[np.ndarray]:
         with compiler.precision("float64"):
-            return [np.array(value) for value in compiler.run(_Residual(eq), x, p, laws, *grid, whole=False)]
+            return [
+                np.array(value)
+                for value in compiler.run(_Residual(eq), x, p, laws, *grid, whole=False)
+            ]
 
     with np.errstate(all="ignore"):
         for _ in range(150):
             value, slope = evaluate(x)
             sound = np.isfinite(value).all(1) & np.isfinite(slope).all((1, 2))
             value[~sound], slope[~sound] = 0, 0
-            step = -(np.linalg.pinv(slope * ~fixed[:, None], 1e-13) @ value[..., None])[..., 0] * ~fixed
-            step /= np.maximum(np.abs(step).max(1) / (3 * np.abs(x).max(1) + scale), 1)[:, None]
+            step = (
+                -(np.linalg.pinv(slope * ~fixed[:, None], 1e-13) @ value[..., None])[
+                    ..., 0
+                ]
+                * ~fixed
+            )
+            step /= np.maximum(np.abs(step).max(1) / (3 * np.abs(x).max(1) + scale), 1)[
+                :, None
+            ]
             x = np.maximum(x + step, x / 10) if eq.nonnegative else x + step
     reach = np.abs(x).max(1, keepdims=True) + 1e-6 * scale
     settled = (np.abs(step) <= 1e-8 * reach).all(1) & (
@@ -109,12 +139,24 @@ def find_equilibria(model: Model) -> list[Equilibrium]:
     ).all(1)
     x[np.abs(x) < 1e-12 * reach] = 0
     found: list[Equilibrium] = []
-    for index in sorted(np.flatnonzero(sound & settled), key=lambda i: np.abs(x[i] - start).sum()):
-        free, isolated = bool(sick.any() and not x[index, sick].any()), _nullity(slope[index]) == 0
+    for index in sorted(
+        np.flatnonzero(sound & settled), key=lambda i: np.abs(x[i] - start).sum()
+    ):
+        free, isolated = (
+            bool(sick.any() and not x[index, sick].any()),
+            _nullity(slope[index]) == 0,
+        )
         same = [np.allclose(x[index], old.x, 1e-6, 1e-9 * scale) for old in found]
-        family = [not isolated and not old.isolated and old.disease_free == free for old in found]
+        family = [
+            not isolated and not old.isolated and old.disease_free == free
+            for old in found
+        ]
         if not any(same) and not any(family):
-            found.append(Equilibrium(x[index], free, _nullity(slope[index, : len(start)]), isolated))
+            found.append(
+                Equilibrium(
+                    x[index], free, _nullity(slope[index, : len(start)]), isolated
+                )
+            )
     return sorted(found, key=lambda one: (not one.disease_free, one.x.tolist()))
 
 

@@ -16,7 +16,9 @@ from jaxdelay.errors import JaxdelayError, JaxdelayWarning
 from jaxdelay.version import __version__
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
 @click.version_option(__version__, prog_name="jaxdelay")
 def jaxdelay() -> None:
     """Simulate, sweep, analyse, differentiate and fit stochastic delay differential equations.
@@ -52,7 +54,10 @@ def run(args: Sequence[str] | None = None) -> int:
             click.echo(f"Error: {error}", err=True)
             return 2
         except MemoryError:
-            click.echo("Error: out of memory. Use fewer paths, rows or points, or give a sweep a --store", err=True)
+            click.echo(
+                "Error: out of memory. Use fewer paths, rows or points, or give a sweep a --store",
+                err=True,
+            )
             return 2
         except (click.Abort, KeyboardInterrupt):
             click.echo("Stopped.", err=True)
@@ -69,7 +74,9 @@ def _keep_kernels() -> None:
         folder = user_cache_path("jaxdelay", ensure_exists=True)
         if os.access(folder, os.W_OK):
             # Kernels hold machine code, and a home folder may be shared by unlike machines.
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder / f"kernels-{platform.node()}")
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(
+                folder / f"kernels-{platform.node()}"
+            )
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
             os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**28))
 

@@ -12,7 +12,9 @@ from jaxdelay.cli.output import print_json, table
 @click.command()
 @click.argument("name", required=False)
 @f.PRESET
-@click.option("--source", is_flag=True, help="Print the model's file, to copy and edit.")
+@click.option(
+    "--source", is_flag=True, help="Print the model's file, to copy and edit."
+)
 @f.JSON
 def models(name: str | None, preset: str | None, source: bool, as_json: bool) -> None:
     """List the built-in models, or check and show one model."""
@@ -22,8 +24,14 @@ def models(name: str | None, preset: str | None, source: bool, as_json: bool) ->
         if preset or source:
             raise click.UsageError("--preset and --source need a model's NAME")
         listing = [_describe(jd.load_model(name)) for name in built_in_names()]
-        rows = [[one["name"], one["title"], ", ".join(one["presets"])] for one in listing]
-        return print_json(listing) if as_json else table("", ["name", "model", "presets"], rows)
+        rows = [
+            [one["name"], one["title"], ", ".join(one["presets"])] for one in listing
+        ]
+        return (
+            print_json(listing)
+            if as_json
+            else table("", ["name", "model", "presets"], rows)
+        )
     model = jd.load_model(name, preset)
     if source:
         return click.echo(model._document.source, nl=False)
@@ -35,7 +43,10 @@ def models(name: str | None, preset: str | None, source: bool, as_json: bool) ->
         if about[key]:
             table("", [key, ""], about[key].items())
     return click.echo(
-        "\n".join(f"{key.capitalize()}: {', '.join(about[key]) or 'none'}" for key in ("noises", "presets"))
+        "\n".join(
+            f"{key.capitalize()}: {', '.join(about[key]) or 'none'}"
+            for key in ("noises", "presets")
+        )
     )
 
 

@@ -61,7 +61,10 @@ def dataset_json(result: Any) -> dict[str, Any]:
     return {
         "attrs": result.attrs,
         "coords": {name: coord.values for name, coord in result.coords.items()},
-        "variables": {name: {"dims": list(v.dims), "values": v.values} for name, v in result.data_vars.items()},
+        "variables": {
+            name: {"dims": list(v.dims), "values": v.values}
+            for name, v in result.data_vars.items()
+        },
     }
 
 

@@ -22,24 +22,53 @@ def final_summary(run: Any) -> dict[str, Any]:
     for name in (name for name in run.data_vars if name not in FLAGS):
         last = run[name].values[:, -1].astype(float)
         with np.errstate(all="ignore"):
-            spread = {"mean": last.mean(), "sd": last.std(ddof=1) if len(last) > 1 else math.nan}
+            spread = {
+                "mean": last.mean(),
+                "sd": last.std(ddof=1) if len(last) > 1 else math.nan,
+            }
             states[name] = spread | dict(
-                zip(("q05", "median", "q95"), np.quantile(last, [0.05, 0.5, 0.95]), strict=True)
+                zip(
+                    ("q05", "median", "q95"),
+                    np.quantile(last, [0.05, 0.5, 0.95]),
+                    strict=True,
+                )
             )
-    return {"attrs": run.attrs, "final": states, **{flag: run[flag].values.mean() for flag in FLAGS}}
+    return {
+        "attrs": run.attrs,
+        "final": states,
+        **{flag: run[flag].values.mean() for flag in FLAGS},
+    }
 
 
 def paths(run: Any) -> None:
-    rows = [[name, *values.values()] for name, values in final_summary(run)["final"].items()]
-    table(_title(run), [f"at t = {run.attrs['t_end']:g}", "mean", "sd", "5%", "median", "95%"], rows)
+    rows = [
+        [name, *values.values()] for name, values in final_summary(run)["final"].items()
+    ]
+    table(
+        _title(run),
+        [f"at t = {run.attrs['t_end']:g}", "mean", "sd", "5%", "median", "95%"],
+        rows,
+    )
 
 
 def points(result: Any) -> None:
     """A row for each point, or each variable's range if there are many. A curve shows its last value."""
-    names = list(json.loads(result.attrs.get("stats", "{}"))) or ["value", "gradient", "elasticity"]
-    words = {"value": result.attrs["of"]} if "of" in result.attrs else {}  # "value" would read as the parameter's
-    labels = {name: words.get(name, name) + (" at the end" if "time" in result[name].dims else "") for name in names}
-    thresholds = json.loads(result.attrs["thresholds"])[:1] if "stats" in result.attrs else []
+    names = list(json.loads(result.attrs.get("stats", "{}"))) or [
+        "value",
+        "gradient",
+        "elasticity",
+    ]
+    words = (
+        {"value": result.attrs["of"]} if "of" in result.attrs else {}
+    )  # "value" would read as the parameter's
+    labels = {
+        name: words.get(name, name)
+        + (" at the end" if "time" in result[name].dims else "")
+        for name in names
+    }
+    thresholds = (
+        json.loads(result.attrs["thresholds"])[:1] if "stats" in result.attrs else []
+    )
     result = result.isel(time=-1, drop=True) if "time" in result.dims else result
     count = math.prod(result.sizes.values())
     if count > MAX_ROWS:
@@ -54,15 +83,34 @@ def points(result: Any) -> None:
             for suffix, part in parts.items():
                 values = part.values[np.isfinite(part.values)]
                 ends = np.quantile(values, [0, 0.5, 1]) if values.size else [None] * 3
-                rows.append([labels.get(name, name) + suffix, *ends, part.size - values.size])
-        header = [f"over {result['diverged'].size:,} points", "lowest", "median", "highest", "not finite"]
+                rows.append(
+                    [labels.get(name, name) + suffix, *ends, part.size - values.size]
+                )
+        header = [
+            f"over {result['diverged'].size:,} points",
+            "lowest",
+            "median",
+            "highest",
+            "not finite",
+        ]
         table(_title(result), header, rows)
         return
-    frame = (result if result.dims else result.expand_dims("point")).to_dataframe().reset_index()
-    axes = [*json.loads(result.attrs["varied"]), *(["parameter"] if "parameter" in frame else [])]
+    frame = (
+        (result if result.dims else result.expand_dims("point"))
+        .to_dataframe()
+        .reset_index()
+    )
+    axes = [
+        *json.loads(result.attrs["varied"]),
+        *(["parameter"] if "parameter" in frame else []),
+    ]
     plain = [*thresholds, *(flag for flag in FLAGS if frame[flag].any())]
     rows = [
-        [*row[axes], *(show(row[name], row[f"{name}_se"]) for name in names), *row[plain]]
+        [
+            *row[axes],
+            *(show(row[name], row[f"{name}_se"]) for name in names),
+            *row[plain],
+        ]
         for _, row in frame.iterrows()
     ]
     table(_title(result), [*axes, *labels.values(), *plain], rows)
@@ -73,11 +121,22 @@ def indices(result: Any) -> None:
     main = [name for name in frame if not name.endswith(("_low", "_high"))]
 
     def cell(row: Any, name: str) -> str:
-        interval = f" ({row[name + '_low']:.3g} to {row[name + '_high']:.3g})" if name + "_low" in row else ""
+        interval = (
+            f" ({row[name + '_low']:.3g} to {row[name + '_high']:.3g})"
+            if name + "_low" in row
+            else ""
+        )
         return f"{row[name]:.3g}{interval}"
 
-    rows = [[parameter, *(cell(row, name) for name in main)] for parameter, row in frame.iterrows()]
-    table(f"{_title(result)}, {result.attrs['of']}, with 95% intervals", ["parameter", *main], rows)
+    rows = [
+        [parameter, *(cell(row, name) for name in main)]
+        for parameter, row in frame.iterrows()
+    ]
+    table(
+        f"{_title(result)}, {result.attrs['of']}, with 95% intervals",
+        ["parameter", *main],
+        rows,
+    )
 
 
 def errors(result: Any) -> None:
@@ -85,11 +144,32 @@ def errors(result: Any) -> None:
     for state in result["state"].values:
         own = result.sel(state=state)
         for one in (own.isel(dt=index) for index in range(own.sizes["dt"])):
-            both = [show(float(f"{float(one[kind]):.3g}"), float(one[f"{kind}_se"])) for kind in ("strong", "weak")]
-            rows.append([str(state), float(one["dt"]), *both, f"{float(one['strong'] / one['size']):.2%}"])
+            both = [
+                show(float(f"{float(one[kind]):.3g}"), float(one[f"{kind}_se"]))
+                for kind in ("strong", "weak")
+            ]
+            rows.append(
+                [
+                    str(state),
+                    float(one["dt"]),
+                    *both,
+                    f"{float(one['strong'] / one['size']):.2%}",
+                ]
+            )
         orders = [float(own[f"{kind}_order"]) for kind in ("strong", "weak")]
-        rows.append([str(state), "order", *("not resolved" if math.isnan(v) else f"{v:.2f}" for v in orders), ""])
-    table(_title(result), ["state", "dt", "strong error", "weak error", "strong / size"], rows)
+        rows.append(
+            [
+                str(state),
+                "order",
+                *("not resolved" if math.isnan(v) else f"{v:.2f}" for v in orders),
+                "",
+            ]
+        )
+    table(
+        _title(result),
+        ["state", "dt", "strong error", "weak error", "strong / size"],
+        rows,
+    )
 
 
 def analysis(report: dict[str, Any]) -> None:
@@ -101,18 +181,32 @@ def analysis(report: dict[str, Any]) -> None:
         text = root and f"{root[0]:.6g}" + (f" ± {root[1]:.6g}i" if root[1] else "")
         rows.append([*one["state"].values(), one["disease_free"], one["stable"], text])
     if rows:
-        header = [*report["equilibria"][0]["state"], "disease-free", "stable", "rightmost root"]
+        header = [
+            *report["equilibria"][0]["state"],
+            "disease-free",
+            "stable",
+            "rightmost root",
+        ]
         table("Equilibria without noise", header, rows)
     for note in report["notes"]:
         click.echo(note)
     if rate := report["invasion_rate"]:
-        click.echo(f"Invasion rate: {show(rate['value'], rate['se'])} (bias under {rate['bias']:.1g})")
+        click.echo(
+            f"Invasion rate: {show(rate['value'], rate['se'])} (bias under {rate['bias']:.1g})"
+        )
         click.echo(f"Verdict: {report['verdict']}")
 
 
 def fit(result: Any) -> None:
     rows = [
-        [name, result.estimates[name], f"{low:.5g} to {high:.5g}"] for name, (low, high) in result.intervals.items()
+        [name, result.estimates[name], f"{low:.5g} to {high:.5g}"]
+        for name, (low, high) in result.intervals.items()
     ]
-    table(result.attrs["title"] or result.attrs["model"], ["parameter", "estimate", "95% interval"], rows)
-    click.echo("\n".join([f"By {result.summary}", *(f"Note: {note}" for note in result.notes)]))
+    table(
+        result.attrs["title"] or result.attrs["model"],
+        ["parameter", "estimate", "95% interval"],
+        rows,
+    )
+    click.echo(
+        "\n".join([f"By {result.summary}", *(f"Note: {note}" for note in result.notes)])
+    )

@@ -48,15 +48,28 @@ def as_one_function(function: Callable[..., Any], *args: Any) -> Any:
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     leaves, tree = jax.tree.leaves(args), jax.tree.structure(shapes)
-    if os.environ.get("JAXDELAY_PLAIN_XLA") or not _INLINE.issuperset(primitives(closed.jaxpr)):
+    if os.environ.get("JAXDELAY_PLAIN_XLA") or not _INLINE.issuperset(
+        primitives(closed.jaxpr)
+    ):
         return jax.tree.unflatten(tree, jaxpr_as_fun(closed)(*leaves))
 
     def whole(*leaves: Any) -> Any:
         # XLA aborts if its simplifier leaves an argument of such a call unused, so one result reads them all.
-        witness = sum((leaf[(0,) * leaf.ndim].astype(jnp.float32) for leaf in leaves if leaf.size), jnp.float32(0))
-        return jaxpr_as_fun(closed)(*[leaf if leaf.size else jnp.zeros_like(leaf) for leaf in leaves]), witness
+        witness = sum(
+            (
+                leaf[(0,) * leaf.ndim].astype(jnp.float32)
+                for leaf in leaves
+                if leaf.size
+            ),
+            jnp.float32(0),
+        )
+        return jaxpr_as_fun(closed)(
+            *[leaf if leaf.size else jnp.zeros_like(leaf) for leaf in leaves]
+        ), witness
 
-    marked = set_xla_metadata(jax.jit(whole)(*leaves), xla_cpu_small_call="true", inlineable="false")
+    marked = set_xla_metadata(
+        jax.jit(whole)(*leaves), xla_cpu_small_call="true", inlineable="false"
+    )
     return jax.tree.unflatten(tree, lax.optimization_barrier(marked)[0])
 
 
@@ -70,7 +83,11 @@ def precision(name: str) -> Iterator[None]:
 def devices() -> list[Any]:
     """The local devices, or just the one that the caller has made JAX's default."""
     chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+    return (
+        jax.local_devices(backend=chosen)
+        if chosen is None or isinstance(chosen, str)
+        else [chosen]
+    )
 
 
 def default_device() -> Any:
@@ -85,7 +102,9 @@ def compiled(kernel: Any, *args: Any, whole: bool = True) -> Any:
     leaves, tree = jax.tree.flatten(args)
     types = tuple((np.shape(leaf), leaf.dtype) for leaf in leaves)
     with _lock:
-        return _compile(kernel, tree, types, default_device(), jnp.result_type(float), whole)
+        return _compile(
+            kernel, tree, types, default_device(), jnp.result_type(float), whole
+        )
 
 
 def run(kernel: Any, *args: Any, whole: bool = True) -> Any:
@@ -93,12 +112,20 @@ def run(kernel: Any, *args: Any, whole: bool = True) -> Any:
 
 
 @functools.lru_cache(maxsize=128)
-def _compile(kernel: Hashable, tree: Any, types: Any, device: Any, floats: Any, whole: bool) -> Any:
+def _compile(
+    kernel: Hashable, tree: Any, types: Any, device: Any, floats: Any, whole: bool
+) -> Any:
     cpu = device.platform == "cpu"
     call: Any = kernel
-    args = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in types])
+    args = jax.tree.unflatten(
+        tree, [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in types]
+    )
 
     def jaxdelay_kernel(*args: Any) -> Any:
         return as_one_function(call, *args) if cpu and whole else call(*args)
 
-    return jax.jit(jaxdelay_kernel, compiler_options=_CPU_OPTIONS if cpu else None).lower(*args).compile()
+    return (
+        jax.jit(jaxdelay_kernel, compiler_options=_CPU_OPTIONS if cpu else None)
+        .lower(*args)
+        .compile()
+    )

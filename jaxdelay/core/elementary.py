@@ -17,8 +17,16 @@ def ratio(a: Any, b: Any) -> Array:
 
 def _jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, (da, db) = ratio(*primals), tangents
-    change = da if isinstance(db, SymbolicZero) else -value * db if isinstance(da, SymbolicZero) else da - value * db
-    return value, jnp.zeros_like(value) if isinstance(change, SymbolicZero) else change * (1 / primals[1])
+    change = (
+        da
+        if isinstance(db, SymbolicZero)
+        else -value * db
+        if isinstance(da, SymbolicZero)
+        else da - value * db
+    )
+    return value, jnp.zeros_like(value) if isinstance(
+        change, SymbolicZero
+    ) else change * (1 / primals[1])
 
 
 ratio.defjvp(_jvp, symbolic_zeros=True)
@@ -31,13 +39,19 @@ def log(x: Any) -> Array:
     if x.dtype != jnp.float64:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # leaves a mantissa in [sqrt(1/2), sqrt(2))
+    exponent = (
+        bits - 0x3FE6A09E667F3BCD
+    ) >> 52  # leaves a mantissa in [sqrt(1/2), sqrt(2))
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     s, series = (mantissa - 1) / (mantissa + 1), jnp.zeros_like(x)
     for power in range(21, 0, -2):
         series = series * (s * s) + 2 / power
     value = exponent.astype(jnp.float64) * math.log(2) + s * series
-    return jnp.where((x > 0) & (x < jnp.inf), value, jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan)))
+    return jnp.where(
+        (x > 0) & (x < jnp.inf),
+        value,
+        jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan)),
+    )
 
 
 log.defjvp(lambda primals, tangents: (log(*primals), tangents[0] / primals[0]))

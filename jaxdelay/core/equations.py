@@ -46,7 +46,9 @@ class Equations:
 
     @property
     def signals(self) -> tuple[Function, ...]:
-        return tuple(dict.fromkeys(signal for read in self.reads for signal in read.signals))
+        return tuple(
+            dict.fromkeys(signal for read in self.reads for signal in read.signals)
+        )
 
     @property
     def jumps(self) -> bool:
@@ -58,33 +60,52 @@ class Equations:
 
     def is_summed(self, read: Read) -> bool:
         """Whether a read adds up its whole window at every step."""
-        return not read.is_lag and bool(read.kernel or read.integrand or self.moves(read))
+        return not read.is_lag and bool(
+            read.kernel or read.integrand or self.moves(read)
+        )
 
     def terms(self, t: Any, x: Any, past: Any, p: Any) -> dict[str, list[Any]]:
         drift = self.drift(t, x, past, p)
-        return {s: list(v) if isinstance(v, list | tuple) else [v] for s, v in drift.items()}
+        return {
+            s: list(v) if isinstance(v, list | tuple) else [v] for s, v in drift.items()
+        }
 
     def before(self, t: Any, p: Any) -> dict[str, Any]:
-        return {state: function(t, p) for state, function in zip(self.states, self.history, strict=True)}
+        return {
+            state: function(t, p)
+            for state, function in zip(self.states, self.history, strict=True)
+        }
 
     def at_zero(self, t: Any, p: Any) -> dict[str, Any]:
         functions = zip(self.states, self.history, self.initial, strict=True)
-        return {state: (initial or history)(t, p) for state, history, initial in functions}
+        return {
+            state: (initial or history)(t, p) for state, history, initial in functions
+        }
 
     def set_by(self, state: str) -> str:
         """What a new value at t = 0 replaces: "history" if that is one number with no jump, or else "initial"."""
         index = self.states.index(state)
-        return "history" if self.initial[index] is None and isinstance(self.history[index], Constant) else "initial"
+        return (
+            "history"
+            if self.initial[index] is None and isinstance(self.history[index], Constant)
+            else "initial"
+        )
 
     def trace(self, function: Function, place: str, guards: bool = False) -> Traced:
         """Dry-run a function of (t, x, past, p)."""
         past = [read.name for read in self.reads]
-        return trace(function, place, guards, t=None, x=self.states, past=past, p=self.parameters)
+        return trace(
+            function, place, guards, t=None, x=self.states, past=past, p=self.parameters
+        )
 
     def expand(self, uses: Uses) -> Uses:
         """`uses`, with all that the delayed values among them use."""
-        for _ in range(2):  # an integrand can hold a lag, and that is the deepest nesting
-            uses = uses.union(*(self.structure.reads[name] for name in names(uses, "past")))
+        for _ in range(
+            2
+        ):  # an integrand can hold a lag, and that is the deepest nesting
+            uses = uses.union(
+                *(self.structure.reads[name] for name in names(uses, "past"))
+            )
         return uses
 
 
@@ -101,7 +122,9 @@ def _structure(eq: Equations) -> Structure:
     require_known("state in the drift", drift.outputs, eq.states)
     for state in eq.states:
         if state not in drift.outputs:
-            raise JaxdelayError(f"drift gives nothing for the state '{state}'; return 0 if it has no drift")
+            raise JaxdelayError(
+                f"drift gives nothing for the state '{state}'; return 0 if it has no drift"
+            )
     diffusion = eq.trace(eq.diffusion or (lambda *_: {}), "diffusion", eq.nonnegative)
     uses(diffusion)
     shape = "diffusion must return {noise: {state: value}}"
@@ -118,22 +141,45 @@ def _structure(eq: Equations) -> Structure:
     lags = [read.name for read in eq.reads if read.is_lag]
     for read in eq.reads:
         place = f"the delay {read.name}"
-        bounds[read.name] = frozenset().union(*(uses(trace(f, place, **now)) for f in read.bounds))
+        bounds[read.name] = frozenset().union(
+            *(uses(trace(f, place, **now)) for f in read.bounds)
+        )
         parts = [trace(signal, place, eq.nonnegative, **now) for signal in read.signals]
         if read.kernel:
-            parts.append(trace(read.kernel, f"the kernel of {read.name}", s=None, p=eq.parameters))
+            parts.append(
+                trace(
+                    read.kernel, f"the kernel of {read.name}", s=None, p=eq.parameters
+                )
+            )
         if read.integrand:
             then = [str(index) for index in range(len(read.signals))]
             integrand = functools.partial(_listed, read.integrand)
-            parts.append(trace(integrand, place, s=None, t=None, x=eq.states, then=then, past=lags, p=now["p"]))
+            parts.append(
+                trace(
+                    integrand,
+                    place,
+                    s=None,
+                    t=None,
+                    x=eq.states,
+                    then=then,
+                    past=lags,
+                    p=now["p"],
+                )
+            )
         reads[read.name] = bounds[read.name].union(*map(uses, parts))
     history = uses(trace(eq.before, "history", t=None, p=eq.parameters))
     uses(trace(eq.at_zero, "initial", t=None, p=eq.parameters))
-    by_state = {state: uses(drift._replace(outputs=drift.outputs[state])) for state in eq.states}
-    return Structure(by_state, dict(diffusion.outputs), bounds, reads, history, frozenset(switches))
+    by_state = {
+        state: uses(drift._replace(outputs=drift.outputs[state])) for state in eq.states
+    }
+    return Structure(
+        by_state, dict(diffusion.outputs), bounds, reads, history, frozenset(switches)
+    )
 
 
-def _listed(integrand: Function, s: Any, t: Any, x: Any, then: Any, past: Any, p: Any) -> Any:
+def _listed(
+    integrand: Function, s: Any, t: Any, x: Any, then: Any, past: Any, p: Any
+) -> Any:
     return integrand(s, t, x, list(then.values()), past, p)
 
 

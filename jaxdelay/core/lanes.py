@@ -20,12 +20,17 @@ def lanewise(function: Callable[..., Any], *args: Any, dtype: Any = None) -> Any
     shapes = [(1,) * (len(shape) - np.ndim(leaf)) + np.shape(leaf) for leaf in leaves]
 
     def call(*values: Any) -> Any:
-        return jax.tree.map(lambda value: jnp.asarray(value, dtype), function(*jax.tree.unflatten(tree, values)))
+        return jax.tree.map(
+            lambda value: jnp.asarray(value, dtype),
+            function(*jax.tree.unflatten(tree, values)),
+        )
 
     mapped: Callable[..., Any] = call
     for axis in reversed(range(len(shape))):
         if shape[axis] != 1:
-            mapped = jax.vmap(mapped, tuple(0 if own[axis] != 1 else None for own in shapes))
+            mapped = jax.vmap(
+                mapped, tuple(0 if own[axis] != 1 else None for own in shapes)
+            )
     result = mapped(*[jnp.squeeze(leaf) if np.ndim(leaf) else leaf for leaf in leaves])
     return jax.tree.map(lambda value: value.reshape(shape), result)
 
@@ -43,7 +48,9 @@ def on_host(function: Callable[..., Any], *args: Any) -> Any:
     else:
         with jax.core.eval_context(), jax.enable_x64(jax.default_backend() != "tpu"):
             result = _jitted(function)(*args)
-    return jax.tree.map(lambda value: np.broadcast_to(np.asarray(value, float), shape), result)
+    return jax.tree.map(
+        lambda value: np.broadcast_to(np.asarray(value, float), shape), result
+    )
 
 
 @functools.lru_cache(maxsize=256)

@@ -23,10 +23,14 @@ class State(NamedTuple):
     lowest: Array | None  # the most negative value so far, if the model is nonnegative
 
     def diverged(self) -> Array:
-        return functools.reduce(operator.or_, [~jnp.isfinite(value) for value in self.x.values()])
+        return functools.reduce(
+            operator.or_, [~jnp.isfinite(value) for value in self.x.values()]
+        )
 
     def went_negative(self) -> Array:
-        return jnp.zeros_like(self.diverged()) if self.lowest is None else self.lowest < 0
+        return (
+            jnp.zeros_like(self.diverged()) if self.lowest is None else self.lowest < 0
+        )
 
 
 class Watcher(Protocol):
@@ -40,19 +44,28 @@ class Watcher(Protocol):
 def begin(memory: Memory) -> State:
     x = memory.call(memory.eq.at_zero, memory.zero, memory.p)
     x = {state: jnp.broadcast_to(value, memory.shape) for state, value in x.items()}
-    lowest = jnp.zeros(memory.shape, memory.plan.dtype) if memory.eq.nonnegative else None
+    lowest = (
+        jnp.zeros(memory.shape, memory.plan.dtype) if memory.eq.nonnegative else None
+    )
     return State(jnp.int32(0), x, memory.first_record(), lowest)
 
 
 def step(memory: Memory, state: State, dW: Named) -> State:
     scheme = SCHEMES[memory.plan.scheme]
     record = memory.write(state.record, state.n, state.x)
-    field = Field(memory, record, state.n, state.x, memory.plan.theta if scheme.uses_theta else 0)
-    x = {name: jnp.broadcast_to(value, memory.shape) for name, value in scheme.step(field, state.x, dW).items()}
+    field = Field(
+        memory, record, state.n, state.x, memory.plan.theta if scheme.uses_theta else 0
+    )
+    x = {
+        name: jnp.broadcast_to(value, memory.shape)
+        for name, value in scheme.step(field, state.x, dW).items()
+    }
     lowest = state.lowest
     if lowest is not None:
         for value in map(lax.stop_gradient, x.values()):
-            lowest = jnp.where(value < lowest, value, lowest)  # unlike minimum, this outlives a NaN
+            lowest = jnp.where(
+                value < lowest, value, lowest
+            )  # unlike minimum, this outlives a NaN
     return State(state.n + 1, x, record, lowest)
 
 
@@ -84,10 +97,18 @@ def advance(
     carry = (state, tally)
     if not isinstance(steps, int):
         end = state.n + steps
-        return lax.while_loop(lambda c: c[0].n < end, lambda c: run_block(c, jnp.minimum(end - c[0].n, block)), carry)
+        return lax.while_loop(
+            lambda c: c[0].n < end,
+            lambda c: run_block(c, jnp.minimum(end - c[0].n, block)),
+            carry,
+        )
     # A block that divides the run spares compiling the step a second time for the rest.
-    block = next((size for size in range(block, block // 2, -1) if steps % size == 0), block)
+    block = next(
+        (size for size in range(block, block // 2, -1) if steps % size == 0), block
+    )
     if steps >= block:
-        whole = jax.checkpoint(lambda carry, _: (run_block(carry, block), None), prevent_cse=False)
+        whole = jax.checkpoint(
+            lambda carry, _: (run_block(carry, block), None), prevent_cse=False
+        )
         carry = lax.scan(whole, carry, length=steps // block)[0]
     return run_block(carry, steps % block) if steps % block else carry

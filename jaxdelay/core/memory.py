@@ -28,15 +28,31 @@ class Record(NamedTuple):
 class Memory:
     """The past of one batch of lanes. Build it outside the loop: it computes what never changes."""
 
-    def __init__(self, plan: Plan, p: Named, shape: tuple[int, ...], anchor: Named | None = None) -> None:
-        self.plan, self.eq, self.p, self.shape, self.anchor = plan, plan.equations, p, shape, anchor
+    def __init__(
+        self, plan: Plan, p: Named, shape: tuple[int, ...], anchor: Named | None = None
+    ) -> None:
+        self.plan, self.eq, self.p, self.shape, self.anchor = (
+            plan,
+            plan.equations,
+            p,
+            shape,
+            anchor,
+        )
         eq = self.eq
         self.zero = jnp.zeros((), plan.dtype)
         self.index = {signal: index for index, signal in enumerate(eq.signals)}
-        self.fixed = {r.name: self._locate(r, self.zero, {}) for r in eq.reads if not eq.moves(r)}
-        plain = [r for r in eq.reads if r.name in self.fixed and not r.is_lag and not r.integrand]
+        self.fixed = {
+            r.name: self._locate(r, self.zero, {}) for r in eq.reads if not eq.moves(r)
+        }
+        plain = [
+            r
+            for r in eq.reads
+            if r.name in self.fixed and not r.is_lag and not r.integrand
+        ]
         self.sliding = [r for r in plain if not r.kernel and len(r.signals) == 1]
-        self.weights = {r.name: self._weight_table(r) for r in plain if r not in self.sliding}
+        self.weights = {
+            r.name: self._weight_table(r) for r in plain if r not in self.sliding
+        }
         if eq.jumps:
             self.left = self.signals(self.zero, self.call(eq.before, self.zero, p))
             self.right = self.signals(self.zero, self.call(eq.at_zero, self.zero, p))
@@ -48,26 +64,46 @@ class Memory:
         return n.astype(self.plan.dtype) * self.plan.dt
 
     def signals(self, t: Array, x: Named) -> list[Array]:
-        return self.call(lambda *args: [signal(*args) for signal in self.index], t, x, self.p)
+        return self.call(
+            lambda *args: [signal(*args) for signal in self.index], t, x, self.p
+        )
 
     def _history(self, signal: Function, t: Array) -> Array:
         return self.call(lambda t, p: signal(t, self.eq.before(t, p), p), t, self.p)
 
     def first_record(self) -> Record:
         """The record of the history. It is the same for all paths, so it is worked out once and then spread."""
-        rings, narrow = [], jnp.broadcast_shapes((1,) * len(self.shape), *map(jnp.shape, self.p.values()))
+        rings, narrow = (
+            [],
+            jnp.broadcast_shapes(
+                (1,) * len(self.shape), *map(jnp.shape, self.p.values())
+            ),
+        )
         for signal, rows in zip(self.index, self.plan.rows, strict=True):
-            steps = jnp.arange(-rows, 0, dtype=jnp.int32).reshape(-1, *[1] * len(self.shape))
+            steps = jnp.arange(-rows, 0, dtype=jnp.int32).reshape(
+                -1, *[1] * len(self.shape)
+            )
             values = self._history(signal, self.time(steps))
             # A history need not be defined in the spare rows beyond the longest delay.
-            spare = jnp.where(jnp.isfinite(values[:2]), values[:2], values[min(2, rows - 1)])
-            rings.append(jnp.broadcast_to(jnp.concatenate([spare, values[2:]]), (rows, *narrow)))
+            spare = jnp.where(
+                jnp.isfinite(values[:2]), values[:2], values[min(2, rows - 1)]
+            )
+            rings.append(
+                jnp.broadcast_to(jnp.concatenate([spare, values[2:]]), (rows, *narrow))
+            )
         record = self.resume(tuple(rings), jnp.int32(0))
-        return jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[: a.ndim - len(narrow)], *self.shape)), record)
+        return jax.tree.map(
+            lambda a: jnp.broadcast_to(
+                a, (*a.shape[: a.ndim - len(narrow)], *self.shape)
+            ),
+            record,
+        )
 
     def resume(self, rings: tuple[Array, ...], n: Array) -> Record:
         """The record for rings that hold the steps before n."""
-        return Record(rings, {read.name: self._catch_up(read, rings, n) for read in self.sliding})
+        return Record(
+            rings, {read.name: self._catch_up(read, rings, n) for read in self.sliding}
+        )
 
     def _catch_up(self, read: Read, rings: tuple[Array, ...], n: Array) -> Sums:
         own = rings[self.index[read.signals[0]]]
@@ -78,22 +114,37 @@ class Memory:
                 return ring.read(own, n, jnp.minimum(lag + ago, rows))
 
             sums = windows.slide(sums, values, n - ago, *self.fixed[read.name])
-            return sums._replace(ends=ring.write(sums.ends, n - ago + rows, sums.end)), None
+            return sums._replace(
+                ends=ring.write(sums.ends, n - ago + rows, sums.end)
+            ), None
 
         empty = Sums(zero, zero, zero, jnp.zeros_like(own))
         return lax.scan(step, empty, jnp.arange(rows, 0, -1, dtype=jnp.int32))[0]
 
     def write(self, record: Record, n: Array, x: Named) -> Record:
         now = self.signals(self.time(n), x)
-        rings = tuple(ring.write(own, n, value) for own, value in zip(record.rings, now, strict=True))
+        rings = tuple(
+            ring.write(own, n, value)
+            for own, value in zip(record.rings, now, strict=True)
+        )
         sums = {}
         for read in self.sliding:
             values = self._values(rings, n, None, read.signals[0])
-            new = windows.slide(record.sums[read.name], values, n, *self.fixed[read.name])
+            new = windows.slide(
+                record.sums[read.name], values, n, *self.fixed[read.name]
+            )
             sums[read.name] = new._replace(ends=ring.write(new.ends, n, new.end))
         return Record(rings, sums)
 
-    def lags(self, record: Record, n: Array, x: Named, live: bool, lead: float = 0, left: bool = False) -> Named:
+    def lags(
+        self,
+        record: Record,
+        n: Array,
+        x: Named,
+        live: bool,
+        lead: float = 0,
+        left: bool = False,
+    ) -> Named:
         """The model's lags at step n, each shortened by `lead` steps.
 
         `live` takes the present from `x`, not from the ring. `left` takes the value at t = 0 from the
@@ -114,7 +165,9 @@ class Memory:
             past[read.name] = value
         return past
 
-    def integrals(self, record: Record, n: Array, x: Named, lags: Named, written: bool) -> Named:
+    def integrals(
+        self, record: Record, n: Array, x: Named, lags: Named, written: bool
+    ) -> Named:
         """The model's integrals at step n, which the record may or may not hold yet."""
         t, past = self.time(n), {}
         now = None if written else self.signals(t, x)
@@ -122,17 +175,24 @@ class Memory:
             if read.is_lag:
                 continue
             near, far = self.fixed.get(read.name) or self._locate(read, t, x)
-            sources = [self._values(record.rings, n, now, signal) for signal in read.signals]
+            sources = [
+                self._values(record.rings, n, now, signal) for signal in read.signals
+            ]
             integrand = self._integrand(read, t, x, lags)
             if read in self.sliding:
                 sums = record.sums[read.name]
-                sums = sums if written else windows.slide(sums, sources[0], n, near, far)
+                sums = (
+                    sums if written else windows.slide(sums, sources[0], n, near, far)
+                )
                 total = windows.flat(sums, sources[0], n, near, far)
             else:
                 total = self._weighted(read, integrand, sources, near, far)
             if self.eq.jumps and read.signals:
                 s = jnp.clip(n.astype(t.dtype), near.steps, far.steps)
-                sides = [[side[self.index[f]] for f in read.signals] for side in (self.left, self.right)]
+                sides = [
+                    [side[self.index[f]] for f in read.signals]
+                    for side in (self.left, self.right)
+                ]
                 weight = windows.jump_weight(n, near, far)
                 gap = integrand(s, sides[0]) - integrand(s, sides[1])
                 total += jnp.where(n <= far.whole, weight * gap, 0)
@@ -149,22 +209,37 @@ class Memory:
 
         def steps(p: Named) -> list[Array]:
             # Only what the delay uses is mapped, so that lanes with one delay share one row.
-            used = {n: x[n] for n in names(uses, "x")}, {n: p[n] for n in names(uses, "p")}
+            used = (
+                {n: x[n] for n in names(uses, "x")},
+                {n: p[n] for n in names(uses, "p")},
+            )
 
             def bounds(t: Array, own_x: Named, own_p: Named) -> list[Any]:
-                rest_x, rest_p = (dict.fromkeys(keys, self.zero) for keys in (self.eq.states, p))
-                return [bound(t, rest_x | own_x, rest_p | own_p) for bound in read.bounds]
+                rest_x, rest_p = (
+                    dict.fromkeys(keys, self.zero) for keys in (self.eq.states, p)
+                )
+                return [
+                    bound(t, rest_x | own_x, rest_p | own_p) for bound in read.bounds
+                ]
 
             return [bound / plan.dt for bound in self.call(bounds, t, *used)]
 
-        limit = (plan.max_delay / plan.dt) if plan.max_delay is not None else self._rows(read) - 1
+        limit = (
+            (plan.max_delay / plan.dt)
+            if plan.max_delay is not None
+            else self._rows(read) - 1
+        )
         slack = 8 * float(jnp.finfo(plan.dtype).eps) * jnp.abs(t) / plan.dt
         anchors = steps(self.anchor) if self.anchor else [None] * len(read.bounds)
-        places = [ring.locate(s, limit, a, slack) for s, a in zip(steps(self.p), anchors, strict=True)]
+        places = [
+            ring.locate(s, limit, a, slack)
+            for s, a in zip(steps(self.p), anchors, strict=True)
+        ]
         if not read.is_lag:
             backwards = places[0].steps > places[1].steps
             places[1] = Position(
-                jnp.maximum(places[0].whole, places[1].whole), jnp.where(backwards, jnp.nan, places[1].part)
+                jnp.maximum(places[0].whole, places[1].whole),
+                jnp.where(backwards, jnp.nan, places[1].part),
             )
         return tuple(places)
 
@@ -172,30 +247,49 @@ class Memory:
         return min(self.plan.rows[self.index[signal]] for signal in read.signals)
 
     def _values(
-        self, rings: tuple[Array, ...], n: Array, now: list[Array] | None, signal: Function, left: bool = False
+        self,
+        rings: tuple[Array, ...],
+        n: Array,
+        now: list[Array] | None,
+        signal: Function,
+        left: bool = False,
     ) -> windows.Values:
         index = self.index[signal]
 
         def values(lag: Array) -> Array:
             value = ring.read(rings[index], n, lag)
             value = value if now is None else jnp.where(lag == 0, now[index], value)
-            return jnp.where(lag == n, self.left[index], value) if left and self.eq.jumps else value
+            return (
+                jnp.where(lag == n, self.left[index], value)
+                if left and self.eq.jumps
+                else value
+            )
 
         return values
 
-    def _from_history(self, signal: Function, n: Array, at: Position, value: Array, left: bool) -> Array:
+    def _from_history(
+        self, signal: Function, n: Array, at: Position, value: Array, left: bool
+    ) -> Array:
         """A moving delay can linger inside one cell of the history, so it reads the function itself."""
         steps = (n - at.whole).astype(at.part.dtype) - at.part
         exact = self._history(signal, jnp.where(steps < 0, steps, 0) * self.plan.dt)
         if self.eq.jumps and not left:
             index = self.index[signal]
-            exact += jnp.where(steps > -1, (1 + steps) * (self.right[index] - self.left[index]), 0)
+            exact += jnp.where(
+                steps > -1, (1 + steps) * (self.right[index] - self.left[index]), 0
+            )
         return jnp.where(steps < 0, exact, value)
 
-    def _integrand(self, read: Read, t: Array, x: Named, lags: Named) -> Callable[[Array, list[Array]], Any]:
+    def _integrand(
+        self, read: Read, t: Array, x: Named, lags: Named
+    ) -> Callable[[Array, list[Array]], Any]:
         def integrand(steps: Array, then: list[Array]) -> Any:
             s = steps * self.plan.dt
-            value = self.call(read.integrand, s, t, x, then, lags, self.p) if read.integrand else math.prod(then)
+            value = (
+                self.call(read.integrand, s, t, x, then, lags, self.p)
+                if read.integrand
+                else math.prod(then)
+            )
             return value * self._kernel(read, s)
 
         return integrand
@@ -205,12 +299,19 @@ class Memory:
 
     def _weight_table(self, read: Read) -> Array:
         """The kernel times the trapezoid weight, at each grid node inside a fixed window."""
-        nodes = jnp.arange(self._rows(read), dtype=jnp.int32).reshape(-1, *[1] * len(self.shape))
+        nodes = jnp.arange(self._rows(read), dtype=jnp.int32).reshape(
+            -1, *[1] * len(self.shape)
+        )
         inside, steps, weight = windows.inner_node(nodes, *self.fixed[read.name])
         return jnp.where(inside, weight * self._kernel(read, steps * self.plan.dt), 0)
 
     def _weighted(
-        self, read: Read, integrand: Function, sources: list[windows.Values], near: Position, far: Position
+        self,
+        read: Read,
+        integrand: Function,
+        sources: list[windows.Values],
+        near: Position,
+        far: Position,
     ) -> Array:
         def term(index: Array) -> Array:
             then = [values(index) for values in sources]
@@ -220,8 +321,16 @@ class Memory:
             inside, steps, weight = windows.inner_node(index, near, far)
             return jnp.where(inside, weight * integrand(steps, then), 0)
 
-        total = windows.add_up(term, self._rows(read) - 1, jnp.zeros(self.shape, self.plan.dtype), self.plan.cpu)
+        total = windows.add_up(
+            term,
+            self._rows(read) - 1,
+            jnp.zeros(self.shape, self.plan.dtype),
+            self.plan.cpu,
+        )
         for at, weight in zip((near, far), windows.end_weights(near, far), strict=True):
-            then = [ring.blend(values(at.whole), values(at.whole + 1), at.part) for values in sources]
+            then = [
+                ring.blend(values(at.whole), values(at.whole + 1), at.part)
+                for values in sources
+            ]
             total += weight * integrand(at.steps, then)
         return total

@@ -6,7 +6,15 @@ from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
-from jaxdelay.core.delays import Constant, Function, Lag, ParameterNamed, Read, StateNamed, Window
+from jaxdelay.core.delays import (
+    Constant,
+    Function,
+    Lag,
+    ParameterNamed,
+    Read,
+    StateNamed,
+    Window,
+)
 from jaxdelay.core.equations import Equations
 from jaxdelay.core.lanes import on_host
 from jaxdelay.core.tracing import trace
@@ -61,30 +69,49 @@ class Model:
         run: Mapping[str, Any] | None = None,
         title: str = "",
     ) -> None:
-        self._parameters = {k: finite(f"parameter {k}", v) for k, v in _named("parameters", parameters).items()}
+        self._parameters = {
+            k: finite(f"parameter {k}", v)
+            for k, v in _named("parameters", parameters).items()
+        }
         self._thresholds = _named("thresholds", thresholds)
         self._run = _named("run", run)
         require_known("option in run", self._run, RUN_KEYS)
         self._document: Any = None  # what the model language keeps of a text model
         self._overrides: dict[str, dict[str, Any]] = {"history": {}, "initial": {}}
-        self.infected = (infected,) if isinstance(infected, str) else tuple(dict.fromkeys(infected))
+        self.infected = (
+            (infected,) if isinstance(infected, str) else tuple(dict.fromkeys(infected))
+        )
         self.title = str(title)
         states = tuple(_named("history", history))
         if not states:
             raise JaxdelayError("history is empty: a model needs at least one state")
         for name in (*states, *self._parameters, *self._thresholds):
             if name in RESERVED:
-                raise JaxdelayError(f"the name '{name}' is used by results; choose another")
-            if (name in states) + (name in self._parameters) + (name in self._thresholds) > 1:
-                raise JaxdelayError(f"'{name}' names more than one state, parameter or threshold")
+                raise JaxdelayError(
+                    f"the name '{name}' is used by results; choose another"
+                )
+            if (name in states) + (name in self._parameters) + (
+                name in self._thresholds
+            ) > 1:
+                raise JaxdelayError(
+                    f"'{name}' names more than one state, parameter or threshold"
+                )
         require_known("infected state", self.infected, states)
         require_known("state in initial", _named("initial", initial), states)
         self._equations = Equations(
             states,
             tuple(self._parameters),
             tuple(_function(f"history of {s}", history[s]) for s in states),
-            tuple(_function(f"initial {s}", initial[s]) if initial and s in initial else None for s in states),
-            tuple(self._read(name, delay, states) for name, delay in dict(delays or {}).items()),
+            tuple(
+                _function(f"initial {s}", initial[s])
+                if initial and s in initial
+                else None
+                for s in states
+            ),
+            tuple(
+                self._read(name, delay, states)
+                for name, delay in dict(delays or {}).items()
+            ),
             drift,
             diffusion,
             bool(nonnegative),
@@ -116,11 +143,18 @@ class Model:
         """The thresholds at these parameters, which may be arrays that broadcast. Undefined ones are NaN."""
         require_known("parameter", params or {}, self._parameters)
         p = {**self._parameters, **(params or {})}
-        values = {name: on_host(function, p) for name, function in self._thresholds.items()}
-        return {name: value if value.ndim else float(value) for name, value in values.items()}
+        values = {
+            name: on_host(function, p) for name, function in self._thresholds.items()
+        }
+        return {
+            name: value if value.ndim else float(value)
+            for name, value in values.items()
+        }
 
     def __repr__(self) -> str:
-        values = ", ".join(f"{name}={value:g}" for name, value in self._parameters.items())
+        values = ", ".join(
+            f"{name}={value:g}" for name, value in self._parameters.items()
+        )
         noises = ", ".join(self.noises) or "none"
         return f"<{self.title or 'Model'}: states {', '.join(self.states)}; noises {noises}; {values}>"
 
@@ -132,11 +166,20 @@ class Model:
         if not callable(delay.of):
             require_known(f"state in delays['{name}']", [delay.of], states)
         bounds = (delay.delay,) if isinstance(delay, Lag) else (delay.start, delay.end)
-        require_known(f"parameter in delays['{name}']", [b for b in bounds if isinstance(b, str)], self._parameters)
+        require_known(
+            f"parameter in delays['{name}']",
+            [b for b in bounds if isinstance(b, str)],
+            self._parameters,
+        )
         return Read(
             name,
             (delay.of if callable(delay.of) else StateNamed(delay.of),),
-            tuple(ParameterNamed(b) if isinstance(b, str) else _function(f"delay {name}", b) for b in bounds),
+            tuple(
+                ParameterNamed(b)
+                if isinstance(b, str)
+                else _function(f"delay {name}", b)
+                for b in bounds
+            ),
             getattr(delay, "kernel", None),
         )
 
@@ -152,10 +195,15 @@ def derive(
     result, eq = copy.copy(model), model._equations
     result._parameters = {**model._parameters, **(parameters or {})}
 
-    def starts(kind: str, old: tuple[Any, ...], new: Mapping[str, Any]) -> tuple[Any, ...]:
+    def starts(
+        kind: str, old: tuple[Any, ...], new: Mapping[str, Any]
+    ) -> tuple[Any, ...]:
         require_known(f"state in {kind}", new, eq.states)
         pairs = zip(eq.states, old, strict=True)
-        return tuple(_function(f"{kind} of {s}", new[s]) if s in new else value for s, value in pairs)
+        return tuple(
+            _function(f"{kind} of {s}", new[s]) if s in new else value
+            for s, value in pairs
+        )
 
     result._equations = replace(
         eq,
@@ -173,8 +221,12 @@ def _function(place: str, value: Any) -> Function:
 
 def _named(place: str, values: Any) -> dict[str, Any]:
     if values is not None and not isinstance(values, Mapping):
-        raise JaxdelayError(f"{place} must be a dict by name, not {type(values).__name__}")
+        raise JaxdelayError(
+            f"{place} must be a dict by name, not {type(values).__name__}"
+        )
     for name in values or {}:
         if not isinstance(name, str) or not name.isidentifier():
-            raise JaxdelayError(f"{place}: {name!r} is not a name (letters, digits and _, not starting with a digit)")
+            raise JaxdelayError(
+                f"{place}: {name!r} is not a name (letters, digits and _, not starting with a digit)"
+            )
     return dict(values or {})

@@ -63,7 +63,9 @@ def _together(x: Array, y: Array) -> tuple[Array, Array]:
     """
     doubled = [jnp.broadcast_to(word[..., None], (*word.shape, 2)) for word in (x, y)]
     zeros = [np.uint32(0), np.uint32(0)]
-    return lax.reduce(doubled, zeros, lambda a, b: (a[0] | b[0], a[1] | b[1]), (x.ndim,))
+    return lax.reduce(
+        doubled, zeros, lambda a, b: (a[0] | b[0], a[1] | b[1]), (x.ndim,)
+    )
 
 
 def _horner(coefficients: Sequence[float], x: Array) -> Any:
@@ -81,12 +83,20 @@ def _box_muller(x: Array, y: Array) -> tuple[Array, Array]:
     m = cast(bits - (exponent << 23), f32) - 1
     radius = jnp.sqrt(_horner(_LOG, m) * m + (31 - exponent).astype(f32))
     a = cast(y << 1, i32).astype(f32) * 2.0**-31
-    cosine = cast(cast(_horner(_COSINE, a * a), jnp.uint32) ^ (y & np.uint32(1 << 31)), f32)
+    cosine = cast(
+        cast(_horner(_COSINE, a * a), jnp.uint32) ^ (y & np.uint32(1 << 31)), f32
+    )
     return radius * (a * _horner(_SINE, a * a)), radius * cosine
 
 
 def brownian(
-    words: Array, names: Sequence[str], paths: Array, dt: float, dtype: Any, refine: int = 1, even: bool = False
+    words: Array,
+    names: Sequence[str],
+    paths: Array,
+    dt: float,
+    dtype: Any,
+    refine: int = 1,
+    even: bool = False,
 ) -> Source:
     """The increments of `paths`. `even` promises that every block starts at an even step.
 
@@ -98,29 +108,45 @@ def brownian(
         paths = jnp.pad(paths.ravel(), (0, 16 - paths.size))
 
     def named(z: Array) -> dict[str, Array]:
-        z = z if paths.shape == wanted else z[:, : math.prod(wanted)].reshape(-1, *wanted)
-        return {name: z[index].astype(dtype) * scale for index, name in enumerate(names)}
+        z = (
+            z
+            if paths.shape == wanted
+            else z[:, : math.prod(wanted)].reshape(-1, *wanted)
+        )
+        return {
+            name: z[index].astype(dtype) * scale for index, name in enumerate(names)
+        }
 
     digests = b"".join(hashlib.sha256(name.encode()).digest()[:8] for name in names)
     hashes = np.frombuffer(digests, "<u4").reshape(len(names), 2, 1, *[1] * paths.ndim)
     # The barrier keeps XLA from folding short runs at compile time, which rounds differently.
-    key = lax.optimization_barrier(threefry((words[0], words[1]), hashes[:, 0], hashes[:, 1], 20))
+    key = lax.optimization_barrier(
+        threefry((words[0], words[1]), hashes[:, 0], hashes[:, 1], 20)
+    )
     scale = math.sqrt(dt / refine)
 
     def normals(first: Array, count: int) -> tuple[Array, Array]:
-        pairs = (first.astype(jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)).reshape(-1, *[1] * paths.ndim)
+        pairs = (
+            first.astype(jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
+        ).reshape(-1, *[1] * paths.ndim)
         sine, cosine = _box_muller(*_together(*threefry(key, paths, pairs, 13)))
         return sine, cosine
 
     def row(block: Array, index: Array) -> Array:
-        return lax.dynamic_index_in_dim(block, index, 1, False, allow_negative_indices=False)
+        return lax.dynamic_index_in_dim(
+            block, index, 1, False, allow_negative_indices=False
+        )
 
     def direct(start: Array, length: int) -> Callable[[Array], dict[str, Array]]:
-        first, second = normals(start >> 1, (length + 1) // 2 if even else length // 2 + 1)
+        first, second = normals(
+            start >> 1, (length + 1) // 2 if even else length // 2 + 1
+        )
 
         def at(offset: Array) -> dict[str, Array]:
             place = offset + (start & 1)
-            z = jnp.where(place & 1 == 0, row(first, place >> 1), row(second, place >> 1))
+            z = jnp.where(
+                place & 1 == 0, row(first, place >> 1), row(second, place >> 1)
+            )
             return named(z)
 
         return at
@@ -132,7 +158,9 @@ def brownian(
 
         def at(offset: Array) -> dict[str, Array]:
             zero = jnp.zeros_like(pairs[:, 0])
-            z = lax.fori_loop(0, half, lambda j, total: total + row(pairs, offset * half + j), zero)
+            z = lax.fori_loop(
+                0, half, lambda j, total: total + row(pairs, offset * half + j), zero
+            )
             return named(z)
 
         return at
@@ -142,4 +170,6 @@ def brownian(
 
 def given(increments: Mapping[str, Array]) -> Source:
     """The caller's own increments, with the step on the first axis."""
-    return lambda start, length: lambda offset: {name: dW[start + offset] for name, dW in increments.items()}
+    return lambda start, length: (
+        lambda offset: {name: dW[start + offset] for name, dW in increments.items()}
+    )

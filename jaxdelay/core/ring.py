@@ -29,7 +29,9 @@ def rows_for(reach: float, dt: float) -> int:
     return math.floor(reach / dt * (1 + 1e-6) + 1e-9) + 2
 
 
-def locate(steps: Array, limit: float, anchor: Array | None = None, slack: Any = 0.0) -> Position:
+def locate(
+    steps: Array, limit: float, anchor: Array | None = None, slack: Any = 0.0
+) -> Position:
     """Split a lag. One within rounding of the grid is on it, and has the derivative from the right.
 
     `anchor` is the same lag with fewer distinct lanes, so that reading it needs no gather.
@@ -49,7 +51,9 @@ def locate(steps: Array, limit: float, anchor: Array | None = None, slack: Any =
 def shorten(at: Position, lead: float) -> Position:
     """The lag less `lead` (at most one step), but not less than zero."""
     borrow = at.part < lead
-    part = jnp.where(borrow, jnp.where(at.whole > 0, at.part + (1 - lead), 0), at.part - lead)
+    part = jnp.where(
+        borrow, jnp.where(at.whole > 0, at.part + (1 - lead), 0), at.part - lead
+    )
     return Position(jnp.maximum(at.whole - borrow.astype(jnp.int32), 0), part)
 
 

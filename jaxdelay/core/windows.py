@@ -50,35 +50,53 @@ def flat(sums: Sums, values: Values, n: Array, near: Position, far: Position) ->
     total = sums.start + jnp.where(cells > 1, older, 0)
     a, b = near.part, far.part
     odd = (cells & 1).astype(a.dtype)
-    total += (a * a / 2 - a - 0.5) * values(near.whole) - a * a / 2 * values(near.whole + 1)
-    return total + (odd - 0.5 + b - b * b / 2) * values(far.whole) + b * b / 2 * values(far.whole + 1)
+    total += (a * a / 2 - a - 0.5) * values(near.whole) - a * a / 2 * values(
+        near.whole + 1
+    )
+    return (
+        total
+        + (odd - 0.5 + b - b * b / 2) * values(far.whole)
+        + b * b / 2 * values(far.whole + 1)
+    )
 
 
-def inner_node(index: Array, near: Position, far: Position) -> tuple[Array, Array, Array]:
+def inner_node(
+    index: Array, near: Position, far: Position
+) -> tuple[Array, Array, Array]:
     """Whether a grid node lies inside the window, its lag (made safe if not), and its weight."""
     inside = (index > near.whole) & (index <= far.whole)
     before = jnp.where(index == near.whole + 1, 1 - near.part, 1)
     after = jnp.where(index == far.whole, far.part, 1)
     middle = lax.stop_gradient(near.steps + far.steps) / 2
-    return inside, jnp.where(inside, index.astype(middle.dtype), middle), (before + after) / 2
+    return (
+        inside,
+        jnp.where(inside, index.astype(middle.dtype), middle),
+        (before + after) / 2,
+    )
 
 
 def end_weights(near: Position, far: Position) -> tuple[Array, Array]:
     one_cell, width = near.whole == far.whole, far.part - near.part
-    return jnp.where(one_cell, width, 1 - near.part) / 2, jnp.where(one_cell, width, far.part) / 2
+    return jnp.where(one_cell, width, 1 - near.part) / 2, jnp.where(
+        one_cell, width, far.part
+    ) / 2
 
 
 def jump_weight(n: Array, near: Position, far: Position) -> Array:
     """The weight that the value at t = 0 gets from the cell before it, where the history belongs."""
 
     def upto(bound: Position) -> Array:
-        part = jnp.where(bound.whole == n, bound.part, (bound.whole > n).astype(bound.part.dtype))
+        part = jnp.where(
+            bound.whole == n, bound.part, (bound.whole > n).astype(bound.part.dtype)
+        )
         return part - part * part / 2
 
     return upto(far) - upto(near)
 
 
-def add_up(term: Callable[[Array], Array], count: int, zero: Array, loop: bool) -> Array:
+def add_up(
+    term: Callable[[Array], Array], count: int, zero: Array, loop: bool
+) -> Array:
     """The sum of term(1) to term(count): row by row on a CPU, which keeps the lanes in cache."""
     indices = jnp.arange(1, count + 1, dtype=jnp.int32)
     if not loop:

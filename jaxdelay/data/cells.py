@@ -7,8 +7,38 @@ import unicodedata
 from collections.abc import Collection, Sequence
 
 MISSING = frozenset(
-    {"", ".", "..", "...", "…", "-", "--", "–", "—", "?", "*", "x", "na", "n/a", "n.a.", "nan", "null", "none"}
-    | {"missing", "<na>", "#n/a", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+    {
+        "",
+        ".",
+        "..",
+        "...",
+        "…",
+        "-",
+        "--",
+        "–",
+        "—",
+        "?",
+        "*",
+        "x",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "null",
+        "none",
+    }
+    | {
+        "missing",
+        "<na>",
+        "#n/a",
+        "#nv",
+        "#div/0!",
+        "#value!",
+        "#ref!",
+        "#num!",
+        "#name?",
+        "#null!",
+    }
 )
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
@@ -36,7 +66,11 @@ class Exact(str):
 
 def clean(text: str) -> str:
     if not text.isascii():
-        wide = re.sub("[\uff01-\uff5e]", lambda match: chr(ord(match[0]) - 0xFEE0), unicodedata.normalize("NFC", text))
+        wide = re.sub(
+            "[\uff01-\uff5e]",
+            lambda match: chr(ord(match[0]) - 0xFEE0),
+            unicodedata.normalize("NFC", text),
+        )
         text = re.sub("[\u200b\ufeff]", "", wide).replace("−", "-")
     return " ".join(text.split())
 
@@ -77,9 +111,17 @@ def is_missing(cell: str, more: Collection[str] = ()) -> bool:
 def marks(cells: Sequence[str]) -> set[str]:
     """The decimal marks that these cells prove."""
     if are_plain(cells):
-        return {"."} if any("." in cell and "," not in readings(cell) for cell in cells) else set()
+        return (
+            {"."}
+            if any("." in cell and "," not in readings(cell) for cell in cells)
+            else set()
+        )
     proven = set[str]()
     for cell in set(cells):
-        if len(found := readings(cell)) == 1 and not proven.issuperset(found) and not is_date(cell):
+        if (
+            len(found := readings(cell)) == 1
+            and not proven.issuperset(found)
+            and not is_date(cell)
+        ):
             proven.update(found)
     return proven

@@ -58,31 +58,63 @@ def global_sensitivity(
     require_known("method", [method], _METHODS)
     text, (function, default) = statistic_text(run.model, of), _METHODS[method]
     if text.lstrip().startswith("curve"):
-        raise JaxdelayError("global sensitivity needs one number for each point: use mean or final, not curve")
-    points = whole("points", default if points is None else points, len(box) + 4 if method == "prcc" else 2, 10**7)
+        raise JaxdelayError(
+            "global sensitivity needs one number for each point: use mean or final, not curve"
+        )
+    points = whole(
+        "points",
+        default if points is None else points,
+        len(box) + 4 if method == "prcc" else 2,
+        10**7,
+    )
 
     def evaluate(table: np.ndarray) -> np.ndarray:
         vary = pd.DataFrame(table, columns=list(box))
-        result = sweep(model, vary, {"value_": text}, store=store, cluster=cluster, progress=progress, **options)
+        result = sweep(
+            model,
+            vary,
+            {"value_": text},
+            store=store,
+            cluster=cluster,
+            progress=progress,
+            **options,
+        )
         values = result["value_"].values
         for bad in np.flatnonzero(~np.isfinite(values))[:1]:
-            place = ", ".join(f"{name} = {value:g}" for name, value in zip(box, table[bad], strict=True))
-            raise JaxdelayError(f"{text} is not finite at {place}. Narrow the ranges, or use a smaller dt")
+            place = ", ".join(
+                f"{name} = {value:g}"
+                for name, value in zip(box, table[bad], strict=True)
+            )
+            raise JaxdelayError(
+                f"{text} is not finite at {place}. Narrow the ranges, or use a smaller dt"
+            )
         if np.ptp(values) == 0:
-            raise JaxdelayError(f"{text} is {values[0]:g} over all of these ranges, so it has no indices")
+            raise JaxdelayError(
+                f"{text} is {values[0]:g} over all of these ranges, so it has no indices"
+            )
         if np.mean(result["value__se"].values ** 2) > 0.1 * values.var():
-            warn(f"the Monte Carlo error of {text} is not small beside its spread over the ranges; use more paths")
+            warn(
+                f"the Monte Carlo error of {text} is not small beside its spread over the ranges; use more paths"
+            )
         return values
 
     indices = function(box, points, run.seed, evaluate)
-    attrs = run.attrs("global_sensitivity", of=text, method=method, points=points, ranges=box)
+    attrs = run.attrs(
+        "global_sensitivity", of=text, method=method, points=points, ranges=box
+    )
     return xr.Dataset(
-        {k: ("parameter", np.asarray(v, float)) for k, v in indices.items()}, {"parameter": list(box)}, attrs
+        {k: ("parameter", np.asarray(v, float)) for k, v in indices.items()},
+        {"parameter": list(box)},
+        attrs,
     )
 
 
 def _problem(box: Ranges) -> dict[str, Any]:
-    return {"num_vars": len(box), "names": list(box), "bounds": [list(pair) for pair in box.values()]}
+    return {
+        "num_vars": len(box),
+        "names": list(box),
+        "bounds": [list(pair) for pair in box.values()],
+    }
 
 
 def _with_interval(name: str, value: np.ndarray, half: np.ndarray) -> Indices:
@@ -94,10 +126,16 @@ def _sobol(box: Ranges, points: int, seed: int, evaluate: Evaluate) -> Indices:
     from SALib.sample import sobol
 
     if points & (points - 1):
-        raise JaxdelayError(f"Sobol indices need a power of two of points, such as {1 << points.bit_length()}")
+        raise JaxdelayError(
+            f"Sobol indices need a power of two of points, such as {1 << points.bit_length()}"
+        )
     # SALib reads a seed of 0 as none.
-    values = evaluate(sobol.sample(_problem(box), points, calc_second_order=False, seed=seed + 1))
-    result = analyze(_problem(box), values, calc_second_order=False, num_resamples=500, seed=seed + 1)
+    values = evaluate(
+        sobol.sample(_problem(box), points, calc_second_order=False, seed=seed + 1)
+    )
+    result = analyze(
+        _problem(box), values, calc_second_order=False, num_resamples=500, seed=seed + 1
+    )
     first = _with_interval("first_order", result["S1"], result["S1_conf"])
     return first | _with_interval("total_order", result["ST"], result["ST_conf"])
 
@@ -107,8 +145,12 @@ def _morris(box: Ranges, points: int, seed: int, evaluate: Evaluate) -> Indices:
     from SALib.sample import morris
 
     table = morris.sample(_problem(box), points, seed=seed + 1)
-    result = analyze(_problem(box), table, evaluate(table), num_resamples=500, seed=seed + 1)
-    main = _with_interval("mu_star", np.asarray(result["mu_star"]), result["mu_star_conf"])
+    result = analyze(
+        _problem(box), table, evaluate(table), num_resamples=500, seed=seed + 1
+    )
+    main = _with_interval(
+        "mu_star", np.asarray(result["mu_star"]), result["mu_star_conf"]
+    )
     return main | {"mu": result["mu"], "sigma": result["sigma"]}
 
 
@@ -123,9 +165,14 @@ def _prcc(box: Ranges, points: int, seed: int, evaluate: Evaluate) -> Indices:
         others = np.column_stack([np.ones(points), np.delete(ranks, index, 1)])
         pair = np.column_stack([ranks[:, index], outcome])
         left = pair - others @ np.linalg.lstsq(others, pair)[0]
-        prcc[index] = np.corrcoef(left.T)[0, 1] if left[:, 1].std() > 1e-9 * points else 0
+        prcc[index] = (
+            np.corrcoef(left.T)[0, 1] if left[:, 1].std() > 1e-9 * points else 0
+        )
     # Fisher's z, with the variance 1.06/(n - 3) of a rank correlation, less one for each covariate.
-    z, se = np.arctanh(np.clip(prcc, -1 + 1e-15, 1 - 1e-15)), np.sqrt(1.06 / (points - len(box) - 2))
+    z, se = (
+        np.arctanh(np.clip(prcc, -1 + 1e-15, 1 - 1e-15)),
+        np.sqrt(1.06 / (points - len(box) - 2)),
+    )
     interval = {"prcc_low": np.tanh(z - 1.96 * se), "prcc_high": np.tanh(z + 1.96 * se)}
     return {"prcc": prcc, **interval, "p_value": 2 * stats.norm.sf(np.abs(z) / se)}
 

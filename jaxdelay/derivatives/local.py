@@ -54,8 +54,17 @@ def sensitivity(
     True
     """
     run = resolve(model, options)
-    design, text = design_for(run.model, vary, options.get("params")), statistic_text(run.model, of)
-    wrt = list(run.model.parameters) if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
+    design, text = (
+        design_for(run.model, vary, options.get("params")),
+        statistic_text(run.model, of),
+    )
+    wrt = (
+        list(run.model.parameters)
+        if wrt is None
+        else [wrt]
+        if isinstance(wrt, str)
+        else list(wrt)
+    )
     require_known("parameter", wrt, run.model.parameters)
     if not wrt or len(set(wrt)) < len(wrt):
         raise JaxdelayError("wrt must name at least one parameter, and each only once")
@@ -69,25 +78,42 @@ def sensitivity(
     if mode == "auto":
         # A forward derivative costs about as much as reverse mode spends on twelve rows of history.
         many = len(wrt) > 10 + sum(job.passes[0].plan.rows) / 12
-        mode = "reverse" if many and statistic.kind not in (CURVE, INVASION) else "forward"
+        mode = (
+            "reverse" if many and statistic.kind not in (CURVE, INVASION) else "forward"
+        )
     if mode == "reverse":
         stops = tuple(sorted({run.burn, run.steps} - {0}))
-        job = replace(job, main=replace(job.main, settings=(*job.main.settings, ("reverse", stops))))
+        job = replace(
+            job,
+            main=replace(job.main, settings=(*job.main.settings, ("reverse", stops))),
+        )
     attrs = run.attrs("sensitivity", of=text, wrt=wrt, mode=mode)
-    return execute(job, run, design, attrs, {"parameter": wrt}, store, cluster, progress)
+    return execute(
+        job, run, design, attrs, {"parameter": wrt}, store, cluster, progress
+    )
 
 
 def statistic_text(model: Model, of: Any) -> str:
     if of is None and not model.infected:
-        raise JaxdelayError(f'the model names no infected states, so give a statistic: of="mean({model.states[0]})"')
+        raise JaxdelayError(
+            f'the model names no infected states, so give a statistic: of="mean({model.states[0]})"'
+        )
     if of is not None and not isinstance(of, str):
-        raise JaxdelayError(f'of must be a text such as "mean({model.states[0]})", not {of!r}')
+        raise JaxdelayError(
+            f'of must be a text such as "mean({model.states[0]})", not {of!r}'
+        )
     return f"mean({' + '.join(model.infected)})" if of is None else of
 
 
-def _require_smooth(model: Model, statistic: Statistic, text: str, wrt: list[str]) -> None:
+def _require_smooth(
+    model: Model, statistic: Statistic, text: str, wrt: list[str]
+) -> None:
     eq = model._equations
-    switches = eq.expand(eq.trace(statistic.of, text).switches) if statistic.of else frozenset()
+    switches = (
+        eq.expand(eq.trace(statistic.of, text).switches)
+        if statistic.of
+        else frozenset()
+    )
     if names(switches, "x") or set(names(switches, "p")) & set(wrt):
         raise JaxdelayError(
             f"{text} holds a comparison, so each path's derivative is 0 or undefined, and says nothing of the "
@@ -107,8 +133,14 @@ class _Slopes(Job):
     @property
     def lane_bytes(self) -> int:
         first = self.passes[0]
-        if "reverse" in dict(first.settings):  # a checkpoint for each of sqrt(steps) blocks, and one block's residuals
-            return (super().lane_bytes + 256 * len(first.plan.equations.states)) * 3 * int(first.steps**0.5 + 1)
+        if "reverse" in dict(
+            first.settings
+        ):  # a checkpoint for each of sqrt(steps) blocks, and one block's residuals
+            return (
+                (super().lane_bytes + 256 * len(first.plan.equations.states))
+                * 3
+                * int(first.steps**0.5 + 1)
+            )
         return super().lane_bytes * (1 + len(self.wrt))
 
     def columns(self, unit: Unit, control: Control) -> Columns:
@@ -117,20 +149,46 @@ class _Slopes(Job):
         return columns | {"size": np.abs(slope), "product": slope * columns["value"]}
 
     def variables(self) -> dict[str, Variable]:
-        text, time = self.texts["value"], ("time",) if self.statistics[0].kind == CURVE else ()
+        text, time = (
+            self.texts["value"],
+            ("time",) if self.statistics[0].kind == CURVE else (),
+        )
         result = {}
         for name in ("value", "gradient", "elasticity"):
-            dims, label = (time, text) if name == "value" else (("parameter", *time), f"{name} of {text}")
+            dims, label = (
+                (time, text)
+                if name == "value"
+                else (("parameter", *time), f"{name} of {text}")
+            )
             result[name] = Variable(dims, {"long_name": label, "role": "statistic"})
-            result[f"{name}_se"] = Variable(dims, {"long_name": f"standard error of {label}"})
-        return result | {"effective_paths": Variable(("parameter", *time), {"long_name": "(sum |g|)^2 / sum g^2"})}
+            result[f"{name}_se"] = Variable(
+                dims, {"long_name": f"standard error of {label}"}
+            )
+        return result | {
+            "effective_paths": Variable(
+                ("parameter", *time), {"long_name": "(sum |g|)^2 / sum g^2"}
+            )
+        }
 
     def summarise(self, moments: Moments, p: dict[str, Any]) -> Columns:
-        value, slope, count = moments.mean["value"], moments.mean[SLOPE + "value"], moments.paths
-        value_se, slope_se = moments.se("value", self.noisy), moments.se(SLOPE + "value", self.noisy)
-        size = np.array([np.broadcast_to(p[name], value.shape) for name in self.wrt]) / np.where(value, value, np.nan)
+        value, slope, count = (
+            moments.mean["value"],
+            moments.mean[SLOPE + "value"],
+            moments.paths,
+        )
+        value_se, slope_se = (
+            moments.se("value", self.noisy),
+            moments.se(SLOPE + "value", self.noisy),
+        )
+        size = np.array(
+            [np.broadcast_to(p[name], value.shape) for name in self.wrt]
+        ) / np.where(value, value, np.nan)
         covariance = (moments.mean["product"] - value * slope) / max(count - 1, 1)
-        variance = slope_se**2 - 2 * slope / value * covariance + (slope / value * value_se) ** 2
+        variance = (
+            slope_se**2
+            - 2 * slope / value * covariance
+            + (slope / value * value_se) ** 2
+        )
         square = slope**2 + moments.squares[SLOPE + "value"] / count
         return {
             "value": value,
@@ -139,17 +197,21 @@ class _Slopes(Job):
             "gradient_se": slope_se,
             "elasticity": slope * size,
             "elasticity_se": np.abs(size) * np.sqrt(np.maximum(variance, 0)),
-            "effective_paths": count * np.where(square == 0, 1, moments.mean["size"] ** 2 / square),
+            "effective_paths": count
+            * np.where(square == 0, 1, moments.mean["size"] ** 2 / square),
         }
 
     def doubts(self, chunk: Columns) -> dict[str, int]:
         found, axis = super().doubts(chunk), chunk["diverged"].ndim
         unsound = lost_points(chunk, "gradient") & ~lost_points(chunk, "value")
-        found["the gradient is not finite: it overflows, or the equations have no derivative on some path"] = (
-            unsound.sum()
-        )
+        found[
+            "the gradient is not finite: it overflows, or the equations have no derivative on some path"
+        ] = unsound.sum()
         for index, name in enumerate(self.wrt):
-            effective, elasticity = (np.take(chunk[key], index, axis) for key in ("effective_paths", "elasticity"))
+            effective, elasticity = (
+                np.take(chunk[key], index, axis)
+                for key in ("effective_paths", "elasticity")
+            )
             doubtful = {
                 f"a few paths dominate the gradient by {name} (see effective_paths), as in chaotic or nearly extinct "
                 "runs, so its standard error is too small. Use more paths, a shorter t_end, or differences from sweep":
@@ -159,5 +221,7 @@ class _Slopes(Job):
                     (np.abs(elasticity) > 1e4) & (self.statistics[0].kind in ("mean", "var")),
             }  # fmt: skip
             for message, mask in doubtful.items():
-                found[message] = np.reshape(mask, (chunk["diverged"].size, -1)).any(1).sum()
+                found[message] = (
+                    np.reshape(mask, (chunk["diverged"].size, -1)).any(1).sum()
+                )
         return found

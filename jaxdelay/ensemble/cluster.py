@@ -21,7 +21,9 @@ _unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
 def _work(version: str, payload: bytes, unit: Any) -> Any:
     """On a worker. The job is unpickled once, so that its functions keep their compiled kernels."""
     if version != __version__:
-        raise JaxdelayError(f"a worker has jaxdelay {__version__} and the client {version}; install the same one")
+        raise JaxdelayError(
+            f"a worker has jaxdelay {__version__} and the client {version}; install the same one"
+        )
     with _lock:
         work = _unpickled(payload)
     return work(unit, Control())
@@ -32,16 +34,24 @@ def _connect(cluster: Any) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise JaxdelayError('cluster needs Dask: in the project folder, run pip install ".[cluster]"') from None
+        raise JaxdelayError(
+            'cluster needs Dask: in the project folder, run pip install ".[cluster]"'
+        ) from None
     if isinstance(cluster, Client):
         yield cluster
         return
-    if not (isinstance(cluster, str) and cluster) and not hasattr(cluster, "scheduler_address"):
-        raise JaxdelayError(f"cluster must be a Dask client, a Dask cluster or a scheduler address, not {cluster!r}")
+    if not (isinstance(cluster, str) and cluster) and not hasattr(
+        cluster, "scheduler_address"
+    ):
+        raise JaxdelayError(
+            f"cluster must be a Dask client, a Dask cluster or a scheduler address, not {cluster!r}"
+        )
     try:
         client = Client(cluster, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise JaxdelayError(f"cannot reach a Dask scheduler at {cluster}: {error}") from None
+        raise JaxdelayError(
+            f"cannot reach a Dask scheduler at {cluster}: {error}"
+        ) from None
     with client:
         yield client
 
@@ -60,7 +70,9 @@ def cluster_workers(cluster: Any, work: Any) -> Iterator[Workers]:
         try:
             payload = cloudpickle.dumps(work)
         except Exception as error:
-            raise JaxdelayError(f"the model cannot be sent to the cluster: {error}") from None
+            raise JaxdelayError(
+                f"the model cannot be sent to the cluster: {error}"
+            ) from None
         if not client.nthreads():
             warn("the cluster has no workers yet; the sweep starts when one joins")
 
@@ -75,9 +87,13 @@ def cluster_workers(cluster: Any, work: Any) -> Iterator[Workers]:
         try:
             yield Workers(submit, lambda: threads(int(time.monotonic())), Control())
         except KilledWorker:
-            raise JaxdelayError(f"one task ended several workers, which may be short of memory. {resume}") from None
+            raise JaxdelayError(
+                f"one task ended several workers, which may be short of memory. {resume}"
+            ) from None
         except Exception as error:
-            lost = client.status != "running" or isinstance(error, CancelledError | CommClosedError)
+            lost = client.status != "running" or isinstance(
+                error, CancelledError | CommClosedError
+            )
             if isinstance(error, JaxdelayError) or not lost:
                 raise
             raise JaxdelayError(

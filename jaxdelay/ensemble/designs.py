@@ -31,25 +31,38 @@ class Design:
     @property
     def coords(self) -> dict[str, Any]:
         if self.is_table:
-            return {"point": np.arange(self.shape[0]), **{k: ("point", v) for k, v in self.values.items()}}
+            return {
+                "point": np.arange(self.shape[0]),
+                **{k: ("point", v) for k, v in self.values.items()},
+            }
         return dict(self.values)
 
     def spread(self) -> dict[str, np.ndarray]:
         """The values, as arrays that broadcast to the design's shape."""
-        return self.values if self.is_table else dict(zip(self.values, np.ix_(*self.values.values()), strict=True))
+        return (
+            self.values
+            if self.is_table
+            else dict(zip(self.values, np.ix_(*self.values.values()), strict=True))
+        )
 
     def points(self, box: tuple[slice, ...]) -> dict[str, np.ndarray]:
-        return {name: np.broadcast_to(values, self.shape)[box].ravel() for name, values in self.spread().items()}
+        return {
+            name: np.broadcast_to(values, self.shape)[box].ravel()
+            for name, values in self.spread().items()
+        }
 
     def probe(self, count: int = 256) -> dict[str, np.ndarray]:
         """A few points, with the extremes of every parameter among them."""
         rng, size = np.random.default_rng(0), count if self.values else 0
         if self.is_table:
-            ends = [pick(v) for v in self.values.values() for pick in (np.argmin, np.argmax)]
+            ends = [
+                pick(v) for v in self.values.values() for pick in (np.argmin, np.argmax)
+            ]
             rows = np.append(ends, rng.integers(self.shape[0], size=count))
             return {name: values[rows] for name, values in self.values.items()}
         halves = {
-            k: (rng.choice([v.min(), v.max()], size // 2), rng.choice(v, size // 2)) for k, v in self.values.items()
+            k: (rng.choice([v.min(), v.max()], size // 2), rng.choice(v, size // 2))
+            for k, v in self.values.items()
         }
         return {name: np.concatenate(pair) for name, pair in halves.items()}
 
@@ -63,9 +76,13 @@ def design_for(model: Model, vary: Any, fixed: Any) -> Design:
     vary = {} if vary is None else vary
     is_table = isinstance(vary, pd.DataFrame)
     if not is_table and not isinstance(vary, Mapping):
-        raise JaxdelayError("vary must be a dict of values by parameter, a DataFrame of points, or a CSV file")
+        raise JaxdelayError(
+            "vary must be a dict of values by parameter, a DataFrame of points, or a CSV file"
+        )
     if is_table and (vary.empty or vary.columns.has_duplicates):
-        raise JaxdelayError("a table of points needs at least one row, and one column for each parameter")
+        raise JaxdelayError(
+            "a table of points needs at least one row, and one column for each parameter"
+        )
     require_known("parameter to vary", vary, model.parameters)
     values = {}
     for name in vary:
@@ -74,14 +91,22 @@ def design_for(model: Model, vary: Any, fixed: Any) -> Design:
         try:
             values[name] = np.array(vary[name], float, ndmin=1)
         except (TypeError, ValueError) as error:
-            raise JaxdelayError(f"the values of {name} must be numbers: {error}") from None
+            raise JaxdelayError(
+                f"the values of {name} must be numbers: {error}"
+            ) from None
         if values[name].ndim != 1 or not values[name].size:
-            raise JaxdelayError(f"the values of {name} must be a flat list with at least one number")
+            raise JaxdelayError(
+                f"the values of {name} must be a flat list with at least one number"
+            )
         for place in np.flatnonzero(~np.isfinite(values[name]))[:1]:
-            raise JaxdelayError(f"value {place + 1} of {name} is {values[name][place]}; it must be finite")
+            raise JaxdelayError(
+                f"value {place + 1} of {name} is {values[name][place]}; it must be finite"
+            )
     design = Design(values, is_table)
     if np.prod(design.shape, dtype=float) > MAX_POINTS:
-        raise JaxdelayError(f"the grid {design.shape} is past the limit of {MAX_POINTS:,} points; use jd.sample")
+        raise JaxdelayError(
+            f"the grid {design.shape} is past the limit of {MAX_POINTS:,} points; use jd.sample"
+        )
     return design
 
 
@@ -94,12 +119,19 @@ def checked_ranges(ranges: Any) -> dict[str, tuple[float, float]]:
             raise JaxdelayError(f"the range of {name} must be a pair, (low, high)")
         low, high = (finite(f"the range of {name}", value) for value in pair)
         if low >= high:
-            raise JaxdelayError(f"the range of {name} must go from low to high, not from {low:g} to {high:g}")
+            raise JaxdelayError(
+                f"the range of {name} must go from low to high, not from {low:g} to {high:g}"
+            )
         result[name] = (low, high)
     return result
 
 
-def sample(ranges: Mapping[str, tuple[float, float]], points: int, method: str = "lhs", seed: int = 0) -> pd.DataFrame:
+def sample(
+    ranges: Mapping[str, tuple[float, float]],
+    points: int,
+    method: str = "lhs",
+    seed: int = 0,
+) -> pd.DataFrame:
     """A table of points for `vary=`, spread evenly over a box of parameters.
 
     `method` is "lhs" (Latin hypercube) or "sobol" (scrambled, which needs a power of two of points).
@@ -113,6 +145,13 @@ def sample(ranges: Mapping[str, tuple[float, float]], points: int, method: str =
     require_known("sampling method", [method], ("lhs", "sobol"))
     if method == "sobol" and points & (points - 1):
         below = 1 << points.bit_length() - 1
-        raise JaxdelayError(f"a Sobol sample is balanced only at a power of two: use {below} or {2 * below} points")
-    engine = (qmc.Sobol if method == "sobol" else qmc.LatinHypercube)(len(box), rng=whole("seed", seed, 0))
-    return pd.DataFrame(qmc.scale(engine.random(points), *zip(*box.values(), strict=True)), columns=list(box))
+        raise JaxdelayError(
+            f"a Sobol sample is balanced only at a power of two: use {below} or {2 * below} points"
+        )
+    engine = (qmc.Sobol if method == "sobol" else qmc.LatinHypercube)(
+        len(box), rng=whole("seed", seed, 0)
+    )
+    return pd.DataFrame(
+        qmc.scale(engine.random(points), *zip(*box.values(), strict=True)),
+        columns=list(box),
+    )

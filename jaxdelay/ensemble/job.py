@@ -41,21 +41,35 @@ class Job:
 
     @classmethod
     def build(
-        cls, run: Run, design: Design, statistics: tuple[Statistic, ...], texts: dict[str, str], **settings: Any
+        cls,
+        run: Run,
+        design: Design,
+        statistics: tuple[Statistic, ...],
+        texts: dict[str, str],
+        **settings: Any,
     ) -> Any:
         main = None
         if plain := tuple(s for s in statistics if s.kind != INVASION):
             stride = run.stride if any(s.kind == CURVE for s in plain) else None
             main = Pass.of(run, plain, design.spread(), stride, **settings)
         else:
-            plan_for(run, design.spread())  # refuses bad input in the model's own terms, before it is linearised
-        invasions = tuple(invasion_passes(run, design, s.name, settings) for s in statistics if s.kind == INVASION)
+            plan_for(
+                run, design.spread()
+            )  # refuses bad input in the model's own terms, before it is linearised
+        invasions = tuple(
+            invasion_passes(run, design, s.name, settings)
+            for s in statistics
+            if s.kind == INVASION
+        )
         noisy = bool(run.model.noises)
         return cls(statistics, texts, main, invasions, noisy, run.paths if noisy else 1)
 
     @property
     def passes(self) -> list[Pass]:
-        return [*([self.main] if self.main else []), *(one for pair in self.invasions for one in pair)]
+        return [
+            *([self.main] if self.main else []),
+            *(one for pair in self.invasions for one in pair),
+        ]
 
     @property
     def lane_bytes(self) -> int:
@@ -73,7 +87,10 @@ class Job:
                     columns[name] = 2 * value - coarse[name]
         if columns["diverged"].any():
             lost = columns["diverged"]
-            columns = {k: v if k in FLAGS else np.where(lost, np.nan, v) for k, v in columns.items()}
+            columns = {
+                k: v if k in FLAGS else np.where(lost, np.nan, v)
+                for k, v in columns.items()
+            }
         return columns
 
     def __call__(self, unit: Unit, control: Control) -> Moments:
@@ -85,8 +102,12 @@ class Job:
         for s in self.statistics:
             dims, text = ("time",) if s.kind == CURVE else (), self.texts[s.name]
             result[s.name] = Variable(dims, {"long_name": text, "role": "statistic"})
-            result[f"{s.name}_sd"] = Variable(dims, {"long_name": f"spread of {text} across paths"})
-            result[f"{s.name}_se"] = Variable(dims, {"long_name": f"standard error of {text}"})
+            result[f"{s.name}_sd"] = Variable(
+                dims, {"long_name": f"spread of {text} across paths"}
+            )
+            result[f"{s.name}_se"] = Variable(
+                dims, {"long_name": f"standard error of {text}"}
+            )
         return result
 
     def summarise(self, moments: Moments, p: dict[str, Any]) -> Columns:
@@ -100,7 +121,10 @@ class Job:
 
     def doubts(self, chunk: Columns) -> dict[str, int]:
         """Warnings about a finished chunk, each with the number of points concerned."""
-        return {self._not_finite(s): int(lost_points(chunk, s.name).sum()) for s in self.statistics}
+        return {
+            self._not_finite(s): int(lost_points(chunk, s.name).sum())
+            for s in self.statistics
+        }
 
     def _not_finite(self, statistic: Statistic) -> str:
         cause = "its expression is undefined or overflows on some paths"

@@ -24,10 +24,15 @@ class Layout(NamedTuple):
 
     def boxes(self, shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
         sides = zip(shape, self.chunk, strict=True)
-        return itertools.product(*[[slice(i, min(i + c, n)) for i in range(0, n, c)] for n, c in sides])
+        return itertools.product(
+            *[[slice(i, min(i + c, n)) for i in range(0, n, c)] for n, c in sides]
+        )
 
     def parts(self, paths: int, start: int = 0) -> Iterator[range]:
-        return (range(first, min(first + self.part, paths)) for first in range(start, paths, self.part))
+        return (
+            range(first, min(first + self.part, paths))
+            for first in range(start, paths, self.part)
+        )
 
 
 def _even_share(count: int, most: int) -> int:
@@ -48,7 +53,15 @@ def cpu_tile(points: int, paths: int, cost: float, lane_bytes: int) -> Tile:
             return Tile(1, min(paths, most))
         # A light model in a large ensemble gets a wide tile, which spreads the cost of a call.
         widths = (8 * _ROW, 2 * _ROW) if paths >= 128 * _ROW else (2 * _ROW,)
-        return Tile(1, min(next((width for width in widths if 3 * width * lane_bytes < _CACHE), _ROW), most))
+        return Tile(
+            1,
+            min(
+                next(
+                    (width for width in widths if 3 * width * lane_bytes < _CACHE), _ROW
+                ),
+                most,
+            ),
+        )
     lanes = min(most, max(_CACHE // lane_bytes, 8 * _ROW), max(int(2**30 / cost), _ROW))
     if paths < 3 * _ROW // 4 and points > paths:
         across = min(_round_up(_even_share(points, max(lanes // paths, _ROW))), most)
@@ -57,20 +70,35 @@ def cpu_tile(points: int, paths: int, cost: float, lane_bytes: int) -> Tile:
     return Tile(_even_share(points, lanes // along), along)
 
 
-def wide_tile(points: int, paths: int, lane_bytes: int, memory: int, devices: int) -> Tile:
+def wide_tile(
+    points: int, paths: int, lane_bytes: int, memory: int, devices: int
+) -> Tile:
     """As many lanes as a third of an accelerator's memory holds, leaving work for every device."""
-    lanes = max(1, min(memory // 3 // lane_bytes, 2**20, math.ceil(points * paths / devices)))
+    lanes = max(
+        1, min(memory // 3 // lane_bytes, 2**20, math.ceil(points * paths / devices))
+    )
     along = _even_share(paths, lanes)
     across = _even_share(points, lanes // along)
     return Tile(across, along, across > along)
 
 
-def choose(shape: tuple[int, ...], paths: int, cost: float, lane_bytes: int, values: int, cpu: bool) -> Layout:
+def choose(
+    shape: tuple[int, ...],
+    paths: int,
+    cost: float,
+    lane_bytes: int,
+    values: int,
+    cpu: bool,
+) -> Layout:
     """`cost` is the steps of one path, and `values` the numbers that it returns."""
     points, lane_bytes = math.prod(shape), lane_bytes + 8 * values // (32 if cpu else 1)
     if cpu:
         tile = cpu_tile(points, paths, cost, lane_bytes)
-        share = min(max(points * paths / 32, _UNIT_STEPS[0] / cost), _UNIT_STEPS[1] / cost, _UNIT_VALUES / values)
+        share = min(
+            max(points * paths / 32, _UNIT_STEPS[0] / cost),
+            _UNIT_STEPS[1] / cost,
+            _UNIT_VALUES / values,
+        )
     else:
         memory = (default_device().memory_stats() or {}).get("bytes_limit", 2**32)
         tile = wide_tile(points, paths, lane_bytes, min(memory, 2**33), len(devices()))

@@ -40,21 +40,34 @@ class Signal:
         if not self.perturbed:
             return self.function(t, free, p)
         zero = {state: free[state] for state in change}
-        return jax.jvp(lambda y: _floats(self.function(t, free | y, p)), (zero,), (change,))[1]
+        return jax.jvp(
+            lambda y: _floats(self.function(t, free | y, p)), (zero,), (change,)
+        )[1]
 
 
-def _linear(function: Any, infected: tuple[str, ...], reads: Any, x: Any, past: Any, *more: Any) -> Any:
+def _linear(
+    function: Any, infected: tuple[str, ...], reads: Any, x: Any, past: Any, *more: Any
+) -> Any:
     """function(x, past, *values) and its perturbation. Each of `more` is a pair (values, perturbations)."""
     free, change = _split(x, infected)
     zero = jnp.zeros((), float)
     base = {name: _floats(past.get(name, zero)) for name in reads}
-    moved = {name: _floats(past[name + PRIME]) for name in reads if name + PRIME in past}
+    moved = {
+        name: _floats(past[name + PRIME]) for name in reads if name + PRIME in past
+    }
 
     def call(y: Any, part: Any, *values: Any) -> Any:
         return _floats(function(free | y, base | part, *values))
 
-    primals = ({state: free[state] for state in change}, {name: base[name] for name in moved})
-    return jax.jvp(call, (*primals, *[pair[0] for pair in more]), (change, moved, *[pair[1] for pair in more]))
+    primals = (
+        {state: free[state] for state in change},
+        {name: base[name] for name in moved},
+    )
+    return jax.jvp(
+        call,
+        (*primals, *[pair[0] for pair in more]),
+        (change, moved, *[pair[1] for pair in more]),
+    )
 
 
 @dataclass(frozen=True)
@@ -69,7 +82,14 @@ class _Integrand:
         assert integrand is not None
         pair = (then[:count], then[count:] if self.perturbed else then)
         lags = [read.name for read in self.eq.reads if read.is_lag]
-        both = _linear(lambda y, old, own: integrand(s, t, y, own, old, p), self.infected, lags, x, past, pair)
+        both = _linear(
+            lambda y, old, own: integrand(s, t, y, own, old, p),
+            self.infected,
+            lags,
+            x,
+            past,
+            pair,
+        )
         return both[self.perturbed]
 
 
@@ -82,12 +102,21 @@ class _Coefficient:
     def __call__(self, t: Any, x: Any, past: Any, p: Any) -> Any:
         function: Any = self.eq.terms if self.is_drift else self.eq.diffusion
         reads = [read.name for read in self.eq.reads]
-        value, change = _linear(lambda y, old: function(t, y, old, p), self.infected, reads, x, past)
+        value, change = _linear(
+            lambda y, old: function(t, y, old, p), self.infected, reads, x, past
+        )
 
         def pick(plain: Any, moved: Any) -> Any:
-            return {state: (moved if state in self.infected else plain)[state] for state in plain}
+            return {
+                state: (moved if state in self.infected else plain)[state]
+                for state in plain
+            }
 
-        return pick(value, change) if self.is_drift else {noise: pick(value[noise], change[noise]) for noise in value}
+        return (
+            pick(value, change)
+            if self.is_drift
+            else {noise: pick(value[noise], change[noise]) for noise in value}
+        )
 
 
 @functools.lru_cache(maxsize=32)
@@ -95,20 +124,41 @@ def linearise(eq: Equations, infected: tuple[str, ...]) -> Equations:
     reads = []
     for read in eq.reads:
         uses = eq.expand(eq.structure.reads[read.name])
-        plain, bounds = (tuple(Signal(f, infected) for f in group) for group in (read.signals, read.bounds))
+        plain, bounds = (
+            tuple(Signal(f, infected) for f in group)
+            for group in (read.signals, read.bounds)
+        )
         moved = tuple(Signal(f, infected, True) for f in read.signals)
-        first, second = (_Integrand(eq, read, infected, on) if read.integrand else None for on in (False, True))
+        first, second = (
+            _Integrand(eq, read, infected, on) if read.integrand else None
+            for on in (False, True)
+        )
         # A read that is left out counts as zero. Most are zero without the disease, and an integral is costly.
-        if read.integrand or not any(vanishes(f, eq.states, eq.parameters, infected) for f in read.signals):
+        if read.integrand or not any(
+            vanishes(f, eq.states, eq.parameters, infected) for f in read.signals
+        ):
             reads.append(Read(read.name, plain, bounds, read.kernel, first))
         if set(infected) & set(names(uses, "x")):
-            reads.append(Read(read.name + PRIME, plain + moved if second else moved, bounds, read.kernel, second))
+            reads.append(
+                Read(
+                    read.name + PRIME,
+                    plain + moved if second else moved,
+                    bounds,
+                    read.kernel,
+                    second,
+                )
+            )
     # Unequal starts, so that the perturbation is not an eigenvector of a symmetric model by chance.
     starts = {state: Constant(1 / (1 + index)) for index, state in enumerate(infected)}
     full = replace(
         eq,
-        history=tuple(starts.get(s, old) for s, old in zip(eq.states, eq.history, strict=True)),
-        initial=tuple(None if s in starts else old for s, old in zip(eq.states, eq.initial, strict=True)),
+        history=tuple(
+            starts.get(s, old) for s, old in zip(eq.states, eq.history, strict=True)
+        ),
+        initial=tuple(
+            None if s in starts else old
+            for s, old in zip(eq.states, eq.initial, strict=True)
+        ),
         reads=tuple(reads),
         drift=_Coefficient(eq, infected, True),
         diffusion=_Coefficient(eq, infected, False) if eq.diffusion else None,

@@ -21,7 +21,10 @@ class Moments(NamedTuple):
                 centred = column - first
                 shift = centred.mean(-1, keepdims=True)
                 centred -= shift
-                mean[name], squares[name] = (first + shift)[..., 0], np.einsum("...i,...i", centred, centred)
+                mean[name], squares[name] = (
+                    (first + shift)[..., 0],
+                    np.einsum("...i,...i", centred, centred),
+                )
                 if column.dtype == bool:
                     mean[name] = column.mean(-1)
         return cls(column.shape[-1], mean, squares)
@@ -34,7 +37,11 @@ class Moments(NamedTuple):
             for name, own in self.mean.items():
                 gap = other.mean[name] - own
                 mean[name] = own + gap * share
-                squares[name] = self.squares[name] + other.squares[name] + gap * gap * self.paths * share
+                squares[name] = (
+                    self.squares[name]
+                    + other.squares[name]
+                    + gap * gap * self.paths * share
+                )
         return Moments(paths, mean, squares)
 
     def sd(self, name: str, noisy: bool = True) -> np.ndarray:

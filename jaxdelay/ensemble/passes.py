@@ -41,7 +41,9 @@ class Pass:
     seed: int
     steps: int
     burn: int
-    stride: int | None  # the steps between the rows of curves, or between other regular stops
+    stride: (
+        int | None
+    )  # the steps between the rows of curves, or between other regular stops
     settings: tuple[tuple[str, Any], ...]  # further fields of the kernel
 
     @classmethod
@@ -55,7 +57,16 @@ class Pass:
     ) -> "Pass":
         """The pass of a run, with rings that serve every point of `values`."""
         plan, parameters = plan_for(run, values), tuple(run.model.parameters.values())
-        return cls(plan, statistics, parameters, run.seed, run.steps, run.burn, stride, tuple(settings.items()))
+        return cls(
+            plan,
+            statistics,
+            parameters,
+            run.seed,
+            run.steps,
+            run.burn,
+            stride,
+            tuple(settings.items()),
+        )
 
     @property
     def curves(self) -> list[str]:
@@ -66,31 +77,63 @@ class Pass:
         """The work of one path, in steps of a plain model."""
         eq, settings = self.plan.equations, dict(self.settings)
         summed = sum(map(eq.is_summed, eq.reads))
-        per_step = 1 + summed * max(self.plan.rows, default=0) / 32 + settings.get("refine", 1) // 2
+        per_step = (
+            1
+            + summed * max(self.plan.rows, default=0) / 32
+            + settings.get("refine", 1) // 2
+        )
         return self.steps * per_step * (1 + len(settings.get("wrt", ())))
 
     @functools.lru_cache(maxsize=16)  # noqa: B019  (a pass is small, and is a value)
-    def _schedule(self, varied: tuple[str, ...], tile: Tile) -> tuple[Kernel, np.ndarray, np.ndarray]:
+    def _schedule(
+        self, varied: tuple[str, ...], tile: Tile
+    ) -> tuple[Kernel, np.ndarray, np.ndarray]:
         """The kernel, the stops of each call, and which stops are rows of the curves."""
         settings = dict(self.settings)
         work = _STEPS_PER_CALL * (1 if self.plan.cpu else 256)
         longest = max(int(work * self.steps / self.cost / tile.lanes) // 64 * 64, 64)
-        saved = np.append(np.arange(0, self.steps, self.stride), self.steps) if self.stride else np.array([self.steps])
+        saved = (
+            np.append(np.arange(0, self.steps, self.stride), self.steps)
+            if self.stride
+            else np.array([self.steps])
+        )
         stops = np.union1d(saved, [self.burn])
         if np.diff(stops, prepend=0).max() > longest and not settings.get("reverse"):
             stops = np.union1d(stops, np.arange(longest, self.steps, longest))
         gap = int(np.diff(stops, prepend=0).max())
         width = tile.lanes * len(self.curves) * (1 + len(settings.get("wrt", ())))
-        count = len(stops) if self.steps <= longest or settings.get("reverse") else longest // gap
+        count = (
+            len(stops)
+            if self.steps <= longest or settings.get("reverse")
+            else longest // gap
+        )
         count = max(1, min(count, len(stops), _VALUES_PER_CALL // max(width, 1)))
-        if self.stride and not self.curves:  # a fixed count, so that one kernel serves every horizon
+        if (
+            self.stride and not self.curves
+        ):  # a fixed count, so that one kernel serves every horizon
             count = max(1, min(longest // gap, 16))
-        calls = np.pad(stops, (0, -len(stops) % count), "edge").reshape(-1, count).astype(np.int32)
-        block = min(max(16, 4096 // tile.paths // 2 * 2), 256) // min(settings.get("refine", 1), 8)
+        calls = (
+            np.pad(stops, (0, -len(stops) % count), "edge")
+            .reshape(-1, count)
+            .astype(np.int32)
+        )
+        block = min(max(16, 4096 // tile.paths // 2 * 2), 256) // min(
+            settings.get("refine", 1), 8
+        )
         block = min(block, gap + gap % 2)
-        even = block % 2 == 0 and not (stops[:-1] % 2).any() and not settings.get("reverse")
-        kernel = Kernel(self.plan, self.statistics, varied, tile, block, bool(even), **settings)
-        return replace(kernel, resumable=len(calls) > 1), calls, np.searchsorted(stops, saved)
+        even = (
+            block % 2 == 0
+            and not (stops[:-1] % 2).any()
+            and not settings.get("reverse")
+        )
+        kernel = Kernel(
+            self.plan, self.statistics, varied, tile, block, bool(even), **settings
+        )
+        return (
+            replace(kernel, resumable=len(calls) > 1),
+            calls,
+            np.searchsorted(stops, saved),
+        )
 
     def measure(
         self,
@@ -104,29 +147,60 @@ class Pass:
         kernel, calls, rows = self._schedule(tuple(values), tile)
         dtype, points = self.plan.dtype, len(next(iter(values.values()), [0]))
         table = np.array(list(values.values()), dtype).reshape(len(values), points)
-        table = np.pad(table, ((0, 0), (0, -points % tile.points)), "edge") if points % tile.points else table
-        fixed, words, columns = np.array(self.parameters, dtype), seed_words(self.seed), Columns()
-        for point, path in itertools.product(range(0, points, tile.points), range(0, len(paths), tile.paths)):
+        table = (
+            np.pad(table, ((0, 0), (0, -points % tile.points)), "edge")
+            if points % tile.points
+            else table
+        )
+        fixed, words, columns = (
+            np.array(self.parameters, dtype),
+            seed_words(self.seed),
+            Columns(),
+        )
+        for point, path in itertools.product(
+            range(0, points, tile.points), range(0, len(paths), tile.paths)
+        ):
             counters = np.array([*words, paths[path], self.burn], np.uint32)
             size = min(tile.points, points - point), min(tile.paths, len(paths) - path)
             given = None
             if increments is not None:
                 padding = ((0, 0), (0, tile.paths - size[1]))
-                given = {k: np.pad(v[paths[path] :][: size[1]].T.astype(dtype), padding) for k, v in increments.items()}
-            inputs = Inputs(fixed, table[:, point : point + tile.points], counters, given)
+                given = {
+                    k: np.pad(v[paths[path] :][: size[1]].T.astype(dtype), padding)
+                    for k, v in increments.items()
+                }
+            inputs = Inputs(
+                fixed, table[:, point : point + tile.points], counters, given
+            )
             with compiler.precision(self.plan.precision):
-                results = self._tile(kernel, inputs, calls, rows, control, size[0] * size[1])
+                results = self._tile(
+                    kernel, inputs, calls, rows, control, size[0] * size[1]
+                )
             for name, result in results.items():
                 result = result.swapaxes(-1, -2) if tile.points_last else result
                 if name not in columns:
-                    columns[name] = np.empty((*result.shape[:-2], points, len(paths)), result.dtype)
-                columns[name][..., point : point + size[0], path : path + size[1]] = result[..., : size[0], : size[1]]
+                    columns[name] = np.empty(
+                        (*result.shape[:-2], points, len(paths)), result.dtype
+                    )
+                columns[name][..., point : point + size[0], path : path + size[1]] = (
+                    result[..., : size[0], : size[1]]
+                )
         return columns
 
     def _tile(
-        self, kernel: Kernel, inputs: Inputs, calls: np.ndarray, rows: np.ndarray, control: Control, lanes: int
+        self,
+        kernel: Kernel,
+        inputs: Inputs,
+        calls: np.ndarray,
+        rows: np.ndarray,
+        control: Control,
+        lanes: int,
     ) -> Columns:
-        carry = compiler.run(kernel, inputs, None, calls[0, :0])[0] if kernel.resumable else None
+        carry = (
+            compiler.run(kernel, inputs, None, calls[0, :0])[0]
+            if kernel.resumable
+            else None
+        )
         pieces: dict[str, list[np.ndarray]] = {}
         done = 0
         for stops in calls:
@@ -144,4 +218,8 @@ class Pass:
 
 def _join(parts: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
     joined = parts[0] if len(parts) == 1 else np.concatenate(parts, -3)
-    return joined[..., : len(rows), :, :] if rows[-1] == len(rows) - 1 else joined.take(rows, -3)
+    return (
+        joined[..., : len(rows), :, :]
+        if rows[-1] == len(rows) - 1
+        else joined.take(rows, -3)
+    )

@@ -50,19 +50,33 @@ def simulate(
     result = sample_paths(run, given, progress)
     advice.check_scheme(run)
     p, eq = run.model.parameters, run.model._equations
-    advice.check_resolution(run, [probes.start(eq, p), {s: float(result[s].values[0, -1]) for s in eq.states}], p)
+    advice.check_resolution(
+        run,
+        [probes.start(eq, p), {s: float(result[s].values[0, -1]) for s in eq.states}],
+        p,
+    )
     advice.report_paths(run, [float(result[flag].values.mean()) for flag in FLAGS])
     return result
 
 
-def sample_paths(run: Run, increments: Mapping[str, np.ndarray] | None, progress: bool | None) -> xr.Dataset:
+def sample_paths(
+    run: Run, increments: Mapping[str, np.ndarray] | None, progress: bool | None
+) -> xr.Dataset:
     states, rows = run.model.states, -(-run.steps // run.stride) + 1
     curves = tuple(Statistic(state, CURVE, StateNamed(state)) for state in states)
     one = Pass.of(run, curves, stride=run.stride)
     plan = one.plan
-    cut = layout.choose((), run.paths, one.cost, plan.bytes_per_lane, rows * len(states), plan.cpu)
-    working = 3 * max(cut.part, cut.tile.paths) * min(cores(), -(-run.paths // cut.part))
-    needed = (run.paths + working) * rows * len(states) * plan.dtype.itemsize + 10 * run.paths + 50 * rows
+    cut = layout.choose(
+        (), run.paths, one.cost, plan.bytes_per_lane, rows * len(states), plan.cpu
+    )
+    working = (
+        3 * max(cut.part, cut.tile.paths) * min(cores(), -(-run.paths // cut.part))
+    )
+    needed = (
+        (run.paths + working) * rows * len(states) * plan.dtype.itemsize
+        + 10 * run.paths
+        + 50 * rows
+    )
     if needed > 0.9 * free_memory():
         raise JaxdelayError(
             f"{run.paths:,} paths of {rows:,} rows need {needed / 1e9:,.1f} GB, and {free_memory() / 1e9:.1f} GB is "
@@ -72,22 +86,39 @@ def sample_paths(run: Run, increments: Mapping[str, np.ndarray] | None, progress
     arrays |= {flag: np.empty(run.paths, bool) for flag in FLAGS}
 
     def work(paths: range, control: Control) -> None:
-        for name, column in one.measure({}, paths, cut.tile, control, increments).items():
+        for name, column in one.measure(
+            {}, paths, cut.tile, control, increments
+        ).items():
             arrays[name][paths.start : paths.stop] = column[..., 0, :].T
 
-    with progress_bar("simulate", run.paths * one.cost, progress) as advance, local_workers(work, advance) as workers:
+    with (
+        progress_bar("simulate", run.paths * one.cost, progress) as advance,
+        local_workers(work, advance) as workers,
+    ):
         for _ in workers.map(cut.parts(run.paths)):
             pass
     return xr.Dataset(
-        {name: (("path", "time")[: array.ndim], array) for name, array in arrays.items()},
+        {
+            name: (("path", "time")[: array.ndim], array)
+            for name, array in arrays.items()
+        },
         {"path": np.arange(run.paths), "time": run.saved_times()},
-        run.attrs("simulate", **({} if increments is None else {"noise_stream": "the caller's increments"})),
+        run.attrs(
+            "simulate",
+            **(
+                {}
+                if increments is None
+                else {"noise_stream": "the caller's increments"}
+            ),
+        ),
     )
 
 
 def _checked(increments: Any, run: Run) -> dict[str, np.ndarray]:
     if not isinstance(increments, Mapping):
-        raise JaxdelayError("increments must be a dict from noise name to an array of shape (paths, steps)")
+        raise JaxdelayError(
+            "increments must be a dict from noise name to an array of shape (paths, steps)"
+        )
     require_known("noise in increments", increments, run.model.noises)
     result = {}
     for name in run.model.noises:
@@ -96,11 +127,15 @@ def _checked(increments: Any, run: Run) -> dict[str, np.ndarray]:
         try:
             result[name] = np.asarray(increments[name], float)
         except (TypeError, ValueError):
-            raise JaxdelayError(f"the increments of {name} must be an array of numbers") from None
+            raise JaxdelayError(
+                f"the increments of {name} must be an array of numbers"
+            ) from None
         if result[name].shape != (run.paths, run.steps):
             raise JaxdelayError(
                 f"the increments of {name} have shape {result[name].shape}, not (paths, steps) = {run.paths, run.steps}"
             )
         for path, step in np.argwhere(~np.isfinite(result[name]))[:1]:
-            raise JaxdelayError(f"the increment of {name} at path {path}, step {step} is not finite")
+            raise JaxdelayError(
+                f"the increment of {name} at path {path}, step {step} is not finite"
+            )
     return result

@@ -27,7 +27,10 @@ class Schema(NamedTuple):
         return (*self.design.dims, *self.variables[name].dims)
 
     def shape(self, name: str) -> tuple[int, ...]:
-        return (*self.design.shape, *(len(self.coords[dim]) for dim in self.variables[name].dims))
+        return (
+            *self.design.shape,
+            *(len(self.coords[dim]) for dim in self.variables[name].dims),
+        )
 
     @property
     def bytes(self) -> int:
@@ -39,7 +42,9 @@ class InMemory:
 
     def __init__(self, schema: Schema, layout: Layout) -> None:
         if schema.bytes > 0.8 * free_memory():
-            raise JaxdelayError(f"the result takes {schema.bytes / 1e9:,.1f} GB, more than is free; give it a store")
+            raise JaxdelayError(
+                f"the result takes {schema.bytes / 1e9:,.1f} GB, more than is free; give it a store"
+            )
         self.schema, self.layout = schema, layout
         self.arrays = {name: np.empty(schema.shape(name)) for name in schema.variables}
 
@@ -58,5 +63,8 @@ class InMemory:
 
     def result(self) -> xr.Dataset:
         schema = self.schema
-        data = {name: (schema.dims(name), self.arrays[name], v.attrs) for name, v in schema.variables.items()}
+        data = {
+            name: (schema.dims(name), self.arrays[name], v.attrs)
+            for name, v in schema.variables.items()
+        }
         return xr.Dataset(data, schema.design.coords | schema.coords, schema.attrs)

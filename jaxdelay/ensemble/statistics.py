@@ -42,13 +42,17 @@ def _empty(value: Array) -> Sum:
 def _growth(first: Array, last: Array, steps: Array, dt: float) -> Array:
     # Near the smallest number, steps flush to zero and a decay stalls. That is NaN, not a slow decay.
     floor = float(jnp.finfo(last.dtype).tiny / jnp.finfo(last.dtype).eps)
-    return jnp.where((first > floor) & (last > floor), jnp.log(last) - jnp.log(first), jnp.nan) / (steps * dt)
+    return jnp.where(
+        (first > floor) & (last > floor), jnp.log(last) - jnp.log(first), jnp.nan
+    ) / (steps * dt)
 
 
 class Kind(NamedTuple):
     start: Callable[[Array], Any]  # the tally, from the value at burn_in
     step: Callable[[Any, Array], Any] | None  # takes in the value after each step
-    finish: Callable[[Any, Array, Array, float], Array]  # from the tally, the last value, the steps and dt
+    finish: Callable[
+        [Any, Array, Array, float], Array
+    ]  # from the tally, the last value, the steps and dt
 
 
 KINDS = {
@@ -56,11 +60,25 @@ KINDS = {
     # Moments about the first value, so that a large mean does not cancel the variance.
     "var": Kind(
         lambda value: (value, _empty(value), _empty(value)),
-        lambda tally, value: (tally[0], tally[1].plus(value - tally[0]), tally[2].plus((value - tally[0]) ** 2)),
-        lambda tally, last, steps, dt: jnp.maximum(tally[2].total / steps - (tally[1].total / steps) ** 2, 0),
+        lambda tally, value: (
+            tally[0],
+            tally[1].plus(value - tally[0]),
+            tally[2].plus((value - tally[0]) ** 2),
+        ),
+        lambda tally, last, steps, dt: jnp.maximum(
+            tally[2].total / steps - (tally[1].total / steps) ** 2, 0
+        ),
     ),
-    "min": Kind(lambda value: jnp.full_like(value, jnp.inf), jnp.minimum, lambda tally, *_: tally),
-    "max": Kind(lambda value: jnp.full_like(value, -jnp.inf), jnp.maximum, lambda tally, *_: tally),
+    "min": Kind(
+        lambda value: jnp.full_like(value, jnp.inf),
+        jnp.minimum,
+        lambda tally, *_: tally,
+    ),
+    "max": Kind(
+        lambda value: jnp.full_like(value, -jnp.inf),
+        jnp.maximum,
+        lambda tally, *_: tally,
+    ),
     "final": Kind(lambda value: (), None, lambda tally, last, *_: last),
     "growth": Kind(lambda value: value, None, _growth),
 }
@@ -78,7 +96,13 @@ class Statistic:
 def observe(memory: Memory, functions: list[Any], state: State) -> list[Array]:
     """The values of functions of (t, x, past, p) at a state."""
     past = memory.peek(state.record, state.n, state.x)
-    values = memory.call(lambda *a: [f(*a) for f in functions], memory.time(state.n), state.x, past, memory.p)
+    values = memory.call(
+        lambda *a: [f(*a) for f in functions],
+        memory.time(state.n),
+        state.x,
+        past,
+        memory.p,
+    )
     return [jnp.broadcast_to(value, memory.shape) for value in values]
 
 
@@ -91,15 +115,28 @@ class Tallies:
         self.reduced = [s for s in statistics if s.kind != CURVE]
 
     def _each(self, statistics: list[Statistic], state: State) -> Any:
-        return zip(statistics, observe(self.memory, [s.of for s in statistics], state), strict=True)
+        return zip(
+            statistics,
+            observe(self.memory, [s.of for s in statistics], state),
+            strict=True,
+        )
 
     def start(self, state: State) -> dict[str, Any]:
-        return {s.name: KINDS[s.kind].start(value) for s, value in self._each(self.reduced, state)}
+        return {
+            s.name: KINDS[s.kind].start(value)
+            for s, value in self._each(self.reduced, state)
+        }
 
     def after_step(self, tally: Any, state: State) -> Any:
         steps = {s: step for s in self.reduced if (step := KINDS[s.kind].step)}
         return (
-            tally | {s.name: steps[s](tally[s.name], v) for s, v in self._each(list(steps), state)} if steps else tally
+            tally
+            | {
+                s.name: steps[s](tally[s.name], v)
+                for s, v in self._each(list(steps), state)
+            }
+            if steps
+            else tally
         )
 
     def after_block(self, tally: Any) -> Any:
@@ -109,11 +146,18 @@ class Tallies:
         return jax.tree.map(fold, tally, is_leaf=lambda item: isinstance(item, Sum))
 
     def at_stop(self, state: State, tally: Any) -> tuple[State, Any, dict[str, Array]]:
-        return state, tally, {s.name: value for s, value in self._each(self.curves, state)}
+        return (
+            state,
+            tally,
+            {s.name: value for s, value in self._each(self.curves, state)},
+        )
 
     def finish(self, state: State, tally: Any, steps: Array) -> dict[str, Array]:
         pairs, dt = self._each(self.reduced, state), self.memory.plan.dt
-        return {s.name: KINDS[s.kind].finish(tally[s.name], last, steps, dt) for s, last in pairs}
+        return {
+            s.name: KINDS[s.kind].finish(tally[s.name], last, steps, dt)
+            for s, last in pairs
+        }
 
 
 def named(stats: Any, model: Model) -> dict[str, str]:
@@ -121,15 +165,29 @@ def named(stats: Any, model: Model) -> dict[str, str]:
     stats = [f"mean({state})" for state in model.states] if stats is None else stats
     stats = [stats] if isinstance(stats, str) else stats
     if not isinstance(stats, Mapping | list | tuple) or not stats:
-        raise JaxdelayError('stats must be a dict such as {"level": "mean(I)"}, with at least one entry')
-    pairs = list(stats.items()) if isinstance(stats, Mapping) else [(name_for(text), text) for text in stats]
+        raise JaxdelayError(
+            'stats must be a dict such as {"level": "mean(I)"}, with at least one entry'
+        )
+    pairs = (
+        list(stats.items())
+        if isinstance(stats, Mapping)
+        else [(name_for(text), text) for text in stats]
+    )
     taken = {*RESERVED, *model._thresholds}
     for name, text in pairs:
-        if not isinstance(name, str) or not name.isidentifier() or not isinstance(text, str):
-            raise JaxdelayError(f"{name!r}: a statistic needs a name (letters, digits and _) and a text")
+        if (
+            not isinstance(name, str)
+            or not name.isidentifier()
+            or not isinstance(text, str)
+        ):
+            raise JaxdelayError(
+                f"{name!r}: a statistic needs a name (letters, digits and _) and a text"
+            )
         for variable in (name, f"{name}_sd", f"{name}_se"):
             if variable in taken:
-                raise JaxdelayError(f"the statistic '{name}' clashes with '{variable}' in the result; rename it")
+                raise JaxdelayError(
+                    f"the statistic '{name}' clashes with '{variable}' in the result; rename it"
+                )
             taken.add(variable)
     return dict(pairs)
 
@@ -141,14 +199,22 @@ def name_for(text: Any) -> str:
 def split_call(text: str, what: str, known: Any) -> tuple[str, str]:
     """The name and the inside of `name(...)`."""
     match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text, re.DOTALL)
-    depths = [0, *itertools.accumulate((c == "(") - (c == ")") for c in match[2])] if match else [-1]
+    depths = (
+        [0, *itertools.accumulate((c == "(") - (c == ")") for c in match[2])]
+        if match
+        else [-1]
+    )
     if not match or min(depths) < 0:
-        raise JaxdelayError(f"{what} must be one call, of {', '.join(known)}, with the whole expression inside")
+        raise JaxdelayError(
+            f"{what} must be one call, of {', '.join(known)}, with the whole expression inside"
+        )
     require_known(what.removeprefix("a ").removeprefix("an "), [match[1]], known)
     return match[1], match[2]
 
 
-def compile_statistics(model: Model, texts: Mapping[str, str]) -> tuple[Model, tuple[Statistic, ...]]:
+def compile_statistics(
+    model: Model, texts: Mapping[str, str]
+) -> tuple[Model, tuple[Statistic, ...]]:
     """The statistics, and the model with any past values that they read."""
     vocabulary, statistics = Vocabulary(model), []
     for name, text in texts.items():
@@ -156,6 +222,8 @@ def compile_statistics(model: Model, texts: Mapping[str, str]) -> tuple[Model, t
             kind, inside = split_call(text, "a statistic", [*KINDS, CURVE, INVASION])
             formulas = vocabulary.along_paths(inside) if inside.strip() else []
             if len(formulas) != (kind != INVASION):
-                raise JaxdelayError(f"{kind} takes {'no' if kind == INVASION else 'one'} expression")
+                raise JaxdelayError(
+                    f"{kind} takes {'no' if kind == INVASION else 'one'} expression"
+                )
             statistics.append(Statistic(name, kind, formulas[0] if formulas else None))
     return vocabulary.model, tuple(statistics)

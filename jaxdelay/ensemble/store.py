@@ -46,19 +46,31 @@ def read_attrs(path: Path) -> dict[str, Any]:
         attrs = json.loads((path / ".zattrs").read_text("utf-8"))
         version, _ = int(attrs["format_version"]), attrs["identity"]
     except (OSError, ValueError, KeyError, TypeError):
-        raise JaxdelayError(f"{path} exists and is not a jaxdelay store; it was left alone") from None
+        raise JaxdelayError(
+            f"{path} exists and is not a jaxdelay store; it was left alone"
+        ) from None
     if version > FORMAT_VERSION:
-        raise JaxdelayError(f"{path} has format {version}, from a newer jaxdelay; upgrade to open it")
+        raise JaxdelayError(
+            f"{path} has format {version}, from a newer jaxdelay; upgrade to open it"
+        )
     return attrs
 
 
 def open_dataset(path: Path) -> xr.Dataset:
-    return xr.open_dataset(path, engine="zarr", decode_timedelta=False, backend_kwargs={"zarr_format": 2})
+    return xr.open_dataset(
+        path, engine="zarr", decode_timedelta=False, backend_kwargs={"zarr_format": 2}
+    )
 
 
 @contextlib.contextmanager
-def open_store(where: PathLike, schema: Schema, layout: Layout, run: Run) -> Iterator["Store"]:
-    if not isinstance(where, str | os.PathLike) or not str(where) or "://" in str(where):
+def open_store(
+    where: PathLike, schema: Schema, layout: Layout, run: Run
+) -> Iterator["Store"]:
+    if (
+        not isinstance(where, str | os.PathLike)
+        or not str(where)
+        or "://" in str(where)
+    ):
         raise JaxdelayError(f"store must be the path of a local folder, not {where!r}")
     path, own = Path(where).expanduser().resolve(), identity(run, schema)
     with _writing(path):
@@ -66,13 +78,17 @@ def open_store(where: PathLike, schema: Schema, layout: Layout, run: Run) -> Ite
             _create(path, schema, layout, own)
     attrs = read_attrs(path)
     if changed := difference(json.loads(attrs["identity"]), own):
-        raise JaxdelayError(f"{where} holds a different sweep: {changed}. It was left alone; choose another store")
+        raise JaxdelayError(
+            f"{where} holds a different sweep: {changed}. It was left alone; choose another store"
+        )
     lock = filelock.FileLock(path / ".lock", timeout=0)
     with _writing(path):
         try:
             lock.acquire()
         except filelock.Timeout:
-            raise JaxdelayError(f"{where} is in use by another running sweep; wait for it, or stop it") from None
+            raise JaxdelayError(
+                f"{where} is in use by another running sweep; wait for it, or stop it"
+            ) from None
     try:
         tile, chunk, part = json.loads(attrs["layout"])
         yield Store(path, schema, Layout(Tile(*tile), tuple(chunk), part))
@@ -85,7 +101,10 @@ def _create(path: Path, schema: Schema, layout: Layout, own: dict[str, Any]) -> 
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
-        attrs = schema.attrs | {"identity": json.dumps(own), "layout": json.dumps(layout)}
+        attrs = schema.attrs | {
+            "identity": json.dumps(own),
+            "layout": json.dumps(layout),
+        }
         frame = xr.Dataset(coords=schema.design.coords | schema.coords, attrs=attrs)
         frame.to_zarr(scratch, zarr_format=2, consolidated=False)
         group = zarr.open_group(scratch, mode="r+", zarr_format=2)
@@ -98,13 +117,18 @@ def _create(path: Path, schema: Schema, layout: Layout, own: dict[str, Any]) -> 
                 chunks=(*layout.chunk, *shape[len(layout.chunk) :]),
                 dtype="f8",
                 fill_value=np.nan,
-                attributes={**variable.attrs, "_ARRAY_DIMENSIONS": list(schema.dims(name))},
+                attributes={
+                    **variable.attrs,
+                    "_ARRAY_DIMENSIONS": list(schema.dims(name)),
+                },
             )
         zarr.consolidate_metadata(str(scratch), zarr_format=2)
         try:
             os.rename(scratch, path)
         except OSError:
-            if not (path / ".zattrs").exists():  # otherwise another run won the race, and is checked next
+            if not (
+                path / ".zattrs"
+            ).exists():  # otherwise another run won the race, and is checked next
                 raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
@@ -115,7 +139,10 @@ class Store:
 
     def __init__(self, path: Path, schema: Schema, layout: Layout) -> None:
         self.path, self.schema, self.layout = path, schema, layout
-        self.arrays: Any = {name: zarr.open_array(path / name, mode="r+", zarr_format=2) for name in schema.variables}
+        self.arrays: Any = {
+            name: zarr.open_array(path / name, mode="r+", zarr_format=2)
+            for name in schema.variables
+        }
         self.notes, self.kept = path / ".partial.npz", time.monotonic()
         with _writing(path):
             for stray in path.glob("*/*.partial"):
@@ -126,7 +153,10 @@ class Store:
             if np.isnan(self.arrays["diverged"][box]).any():
                 return None
             return {name: np.asarray(self.arrays[name][box]) for name in names}
-        except (RuntimeError, ValueError):  # a chunk cut short by a power failure is computed again
+        except (
+            RuntimeError,
+            ValueError,
+        ):  # a chunk cut short by a power failure is computed again
             return None
 
     def partial(self, box: Box) -> Moments | None:
@@ -137,15 +167,24 @@ class Store:
             if saved["corner"].tolist() != [side.start for side in box]:
                 return None
             names = list(enumerate(saved["names"].tolist()))
-            halves = ({name: saved[f"{half}{index}"] for index, name in names} for half in ("mean", "squares"))
+            halves = (
+                {name: saved[f"{half}{index}"] for index, name in names}
+                for half in ("mean", "squares")
+            )
             return Moments(int(saved["paths"]), *halves)
 
     def keep(self, box: Box, moments: Moments) -> None:
         if time.monotonic() - self.kept < _KEEP_EVERY:
             return
-        arrays: dict[str, Any] = {"corner": [side.start for side in box], "names": list(moments.mean)}
+        arrays: dict[str, Any] = {
+            "corner": [side.start for side in box],
+            "names": list(moments.mean),
+        }
         for index, name in enumerate(moments.mean):
-            arrays |= {f"mean{index}": moments.mean[name], f"squares{index}": moments.squares[name]}
+            arrays |= {
+                f"mean{index}": moments.mean[name],
+                f"squares{index}": moments.squares[name],
+            }
         with atomically(self.notes) as scratch:
             np.savez(scratch, paths=moments.paths, **arrays)
         self.kept = time.monotonic()

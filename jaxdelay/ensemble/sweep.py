@@ -61,11 +61,16 @@ def sweep(
     ('beta1', 'tau1')
     """
     run = resolve(model, options)
-    design, texts = design_for(run.model, vary, options.get("params")), named(stats, run.model)
+    design, texts = (
+        design_for(run.model, vary, options.get("params")),
+        named(stats, run.model),
+    )
     extended, statistics = compile_statistics(run.model, texts)
     run = replace(run, model=extended)
     job = Job.build(run, design, statistics, texts)
-    return execute(job, run, design, run.attrs("sweep", stats=texts), {}, store, cluster, progress)
+    return execute(
+        job, run, design, run.attrs("sweep", stats=texts), {}, store, cluster, progress
+    )
 
 
 def execute(
@@ -81,11 +86,24 @@ def execute(
     """Run a job over a design. `coords` holds those of any dimensions that the job adds, but time."""
     schema = _schema(job, run, design, attrs, coords)
     paths, cost = job.paths, sum(one.cost for one in job.passes)
-    values = sum(math.prod(schema.shape(name)[len(design.shape) :]) for name in job.variables()) // 3 + 2
-    cut = layout.choose(design.shape, paths, cost, job.lane_bytes, values, job.passes[0].plan.cpu)
+    values = (
+        sum(
+            math.prod(schema.shape(name)[len(design.shape) :])
+            for name in job.variables()
+        )
+        // 3
+        + 2
+    )
+    cut = layout.choose(
+        design.shape, paths, cost, job.lane_bytes, values, job.passes[0].plan.cpu
+    )
     advice.check_scheme(run, design.values)
     with contextlib.ExitStack() as stack:
-        workers = None if cluster is None else stack.enter_context(cluster_workers(cluster, job))
+        workers = (
+            None
+            if cluster is None
+            else stack.enter_context(cluster_workers(cluster, job))
+        )
         if store is None:
             sink: Any = InMemory(schema, cut)
         else:
@@ -93,7 +111,9 @@ def execute(
 
             sink = stack.enter_context(open_store(store, schema, cut, run))
         label = attrs["job"] if job.main else "invasion rate"
-        advance = stack.enter_context(progress_bar(label, math.prod(design.shape) * paths * cost, progress))
+        advance = stack.enter_context(
+            progress_bar(label, math.prod(design.shape) * paths * cost, progress)
+        )
         workers = workers or stack.enter_context(local_workers(job, advance))
         findings: collections.Counter[str] = collections.Counter()
         begun: dict[str, Moments] = {}
@@ -115,12 +135,17 @@ def execute(
                     begun[str(box)], first = moments, moments.paths
                     advance(size * first * cost)
                 points = design.points(box)
-                yield from (Unit(box, points, part, sink.layout.tile) for part in sink.layout.parts(paths, first))
+                yield from (
+                    Unit(box, points, part, sink.layout.tile)
+                    for part in sink.layout.parts(paths, first)
+                )
 
         for unit, moments in workers.map(units()):
             if cluster is not None:
                 advance(moments.mean["diverged"].size * moments.paths * cost)
-            moments = begun.pop(str(unit.box)).merge(moments) if unit.paths.start else moments
+            moments = (
+                begun.pop(str(unit.box)).merge(moments) if unit.paths.start else moments
+            )
             if moments.paths < paths:
                 begun[str(unit.box)] = moments
                 sink.keep(unit.box, moments)
@@ -133,30 +158,52 @@ def execute(
     return result
 
 
-def _schema(job: Job, run: Run, design: Design, attrs: dict[str, Any], coords: dict[str, Any]) -> Schema:
+def _schema(
+    job: Job, run: Run, design: Design, attrs: dict[str, Any], coords: dict[str, Any]
+) -> Schema:
     variables = job.variables()
     if any("time" in variable.dims for variable in variables.values()):
         coords = coords | {"time": run.saved_times()}
     for name in (*design.values, *run.model._thresholds):
         if name in variables or name in coords:
-            raise JaxdelayError(f"'{name}' names both a part of the result and a parameter or threshold; rename one")
-    variables |= {name: Variable((), {"role": "threshold"}) for name in run.model._thresholds}
+            raise JaxdelayError(
+                f"'{name}' names both a part of the result and a parameter or threshold; rename one"
+            )
     variables |= {
-        flag: Variable((), {"long_name": f"fraction of paths that {flag.replace('_', ' ')}"}) for flag in FLAGS
+        name: Variable((), {"role": "threshold"}) for name in run.model._thresholds
+    }
+    variables |= {
+        flag: Variable(
+            (), {"long_name": f"fraction of paths that {flag.replace('_', ' ')}"}
+        )
+        for flag in FLAGS
     }
     lists = {"varied": design.values, "thresholds": run.model._thresholds}
     return Schema(
-        design, variables, coords, attrs | {k: json.dumps(list(v), ensure_ascii=False) for k, v in lists.items()}
+        design,
+        variables,
+        coords,
+        attrs | {k: json.dumps(list(v), ensure_ascii=False) for k, v in lists.items()},
     )
 
 
-def _chunk(job: Job, run: Run, unit: Unit, moments: Moments, thresholds: Columns) -> Columns:
+def _chunk(
+    job: Job, run: Run, unit: Unit, moments: Moments, thresholds: Columns
+) -> Columns:
     """The variables of a box, with its axes first. `diverged` comes last: in a store it marks the box done."""
-    p, shape = {**run.model.parameters, **unit.values}, [side.stop - side.start for side in unit.box]
+    p, shape = (
+        {**run.model.parameters, **unit.values},
+        [side.stop - side.start for side in unit.box],
+    )
     with np.errstate(all="ignore"):
         columns = job.summarise(moments, p)
-    chunk = {name: np.moveaxis(v, -1, 0).reshape((*shape, *v.shape[:-1])) for name, v in columns.items()}
-    return chunk | thresholds | {flag: moments.mean[flag].reshape(shape) for flag in FLAGS}
+    chunk = {
+        name: np.moveaxis(v, -1, 0).reshape((*shape, *v.shape[:-1]))
+        for name, v in columns.items()
+    }
+    return (
+        chunk | thresholds | {flag: moments.mean[flag].reshape(shape) for flag in FLAGS}
+    )
 
 
 def _thresholds(model: Model, design: Design) -> Callable[[Box], Columns]:
@@ -164,8 +211,12 @@ def _thresholds(model: Model, design: Design) -> Callable[[Box], Columns]:
     spread = design.spread()
 
     def on(box: Box) -> Columns:
-        values = {name: np.broadcast_to(v, design.shape)[box] for name, v in spread.items()}
-        return {name: np.asarray(value) for name, value in model.thresholds(values).items()}
+        values = {
+            name: np.broadcast_to(v, design.shape)[box] for name, v in spread.items()
+        }
+        return {
+            name: np.asarray(value) for name, value in model.thresholds(values).items()
+        }
 
     if math.prod(design.shape) > 2**15:
         return on
@@ -175,9 +226,18 @@ def _thresholds(model: Model, design: Design) -> Callable[[Box], Columns]:
 
 def _report(run: Run, design: Design, findings: Any) -> None:
     points = math.prod(design.shape)
-    p = {**run.model.parameters, **{name: values[0] for name, values in design.values.items()}}
+    p = {
+        **run.model.parameters,
+        **{name: values[0] for name, values in design.values.items()},
+    }
     advice.check_resolution(run, [probes.start(run.model._equations, p)], p)
-    advice.report_paths(run, [findings.pop(flag) / points for flag in FLAGS], statistics=True)
+    advice.report_paths(
+        run, [findings.pop(flag) / points for flag in FLAGS], statistics=True
+    )
     for message, count in findings.items():
         if count:
-            warn(f"at {count:,} of {points:,} points, {message}" if points > 1 else message)
+            warn(
+                f"at {count:,} of {points:,} points, {message}"
+                if points > 1
+                else message
+            )

@@ -38,17 +38,28 @@ def cores() -> int:
     """The cores that this process may use, or JAXDELAY_THREADS."""
     if chosen := os.environ.get("JAXDELAY_THREADS"):
         if not chosen.isdecimal() or int(chosen) < 1:
-            raise JaxdelayError(f"JAXDELAY_THREADS must be a positive whole number, not '{chosen}'")
+            raise JaxdelayError(
+                f"JAXDELAY_THREADS must be a positive whole number, not '{chosen}'"
+            )
         return int(chosen)
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/cpu.max") as limit:
+    count = (
+        len(os.sched_getaffinity(0))
+        if hasattr(os, "sched_getaffinity")
+        else os.cpu_count() or 1
+    )
+    with (
+        contextlib.suppress(OSError, ValueError),
+        open("/sys/fs/cgroup/cpu.max") as limit,
+    ):
         quota, period = map(int, limit.read().split())
         count = min(count, math.ceil(quota / period))
     return count
 
 
 @contextlib.contextmanager
-def local_workers(work: Callable[[Any, Control], Any], advance: Advance = lambda amount: None) -> Iterator[Workers]:
+def local_workers(
+    work: Callable[[Any, Control], Any], advance: Advance = lambda amount: None
+) -> Iterator[Workers]:
     """A thread for each core, or for each accelerator. Each thread keeps to one device."""
     devices = compiler.devices()
     count = max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
@@ -58,7 +69,9 @@ def local_workers(work: Callable[[Any, Control], Any], advance: Advance = lambda
         with jax.default_device(mine.device):
             return work(unit, control)
 
-    pool = ThreadPoolExecutor(count, "jaxdelay", lambda: setattr(mine, "device", next(turns)))
+    pool = ThreadPoolExecutor(
+        count, "jaxdelay", lambda: setattr(mine, "device", next(turns))
+    )
     try:
         yield Workers(lambda unit: pool.submit(call, unit), lambda: count, control)
     finally:

@@ -12,7 +12,9 @@ from jaxdelay.core.elementary import log, log1p_over
 
 class Law(NamedTuple):
     arguments: tuple[str, ...]
-    log_density: Callable[..., Any]  # of (y, *arguments); NaN where the arguments are impossible
+    log_density: Callable[
+        ..., Any
+    ]  # of (y, *arguments); NaN where the arguments are impossible
     draw: Callable[..., np.ndarray]  # of (rng, *arguments)
     accepts: Callable[[np.ndarray], np.ndarray]
     needs: str
@@ -31,8 +33,16 @@ def _counted(y: Any, mean: Any, rest: Any) -> Any:
 def _negbin(y: Any, mean: Any, size: Any) -> Any:
     shared = gammaln(y + size) - gammaln(size) - y * jnp.log(size)
     # Far above the counts, the law is Poisson's to rounding, and the difference of gammas is all rounding.
-    shared = jnp.where(size * jnp.finfo(y.dtype).eps ** 0.4 > y + 1, y * (y - 1) / (2 * size), shared)
-    return _counted(y, mean, shared - (y + size) * (mean / size) * log1p_over(mean / size) + 0 * jnp.log(size))
+    shared = jnp.where(
+        size * jnp.finfo(y.dtype).eps ** 0.4 > y + 1, y * (y - 1) / (2 * size), shared
+    )
+    return _counted(
+        y,
+        mean,
+        shared
+        - (y + size) * (mean / size) * log1p_over(mean / size)
+        + 0 * jnp.log(size),
+    )
 
 
 def _is_count(y: np.ndarray) -> np.ndarray:
@@ -41,7 +51,13 @@ def _is_count(y: np.ndarray) -> np.ndarray:
 
 _COUNTS = "whole numbers of at least 0"
 LAWS = {
-    "normal": Law(("mean", "sd"), _normal, lambda rng, mean, sd: rng.normal(mean, sd), np.isfinite, "finite values"),
+    "normal": Law(
+        ("mean", "sd"),
+        _normal,
+        lambda rng, mean, sd: rng.normal(mean, sd),
+        np.isfinite,
+        "finite values",
+    ),
     "lognormal": Law(
         ("median", "sd_log"),
         lambda y, median, sd: _normal(jnp.log(y), log(median), sd) - jnp.log(y),
@@ -50,12 +66,18 @@ LAWS = {
         "positive values",
     ),
     "poisson": Law(
-        ("mean",), lambda y, mean: _counted(y, mean, -mean), lambda rng, mean: rng.poisson(mean), _is_count, _COUNTS
+        ("mean",),
+        lambda y, mean: _counted(y, mean, -mean),
+        lambda rng, mean: rng.poisson(mean),
+        _is_count,
+        _COUNTS,
     ),
     "negbin": Law(
         ("mean", "size"),
         _negbin,
-        lambda rng, mean, size: rng.poisson(np.minimum(rng.gamma(size, mean / size), 1e18)),
+        lambda rng, mean, size: rng.poisson(
+            np.minimum(rng.gamma(size, mean / size), 1e18)
+        ),
         _is_count,
         _COUNTS,
     ),

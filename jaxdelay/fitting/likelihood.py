@@ -48,12 +48,21 @@ def collapses(problem: Problem, result: Any) -> list[str]:
     """What to say of rows that the model cannot explain, or that leave the filter few particles."""
     times, lost = problem.rows.times, ~np.isfinite(result.terms)
     if lost.any():
-        cause = "the filter collapsed: no particle explains" if problem.method == FILTER else "the model cannot explain"
+        cause = (
+            "the filter collapsed: no particle explains"
+            if problem.method == FILTER
+            else "the model cannot explain"
+        )
         return [
             f"{cause} the row at time {times[lost][0]:g}, so the log-likelihood is -inf. The model may "
             "diverge, or give a mean of 0 or less: try other parameters, a smaller dt or the scheme positive"
         ]
-    if problem.method == FILTER and (low := np.asarray(result.effective) < min(3, problem.kernel.particles / 2)).any():
+    if (
+        problem.method == FILTER
+        and (
+            low := np.asarray(result.effective) < min(3, problem.kernel.particles / 2)
+        ).any()
+    ):
         return [
             f"the filter collapsed to under 3 effective particles at {low.sum()} of {len(times)} rows, first at time "
             f"{times[low][0]:g}, so the log-likelihood is too low and noisy. "
@@ -89,38 +98,62 @@ def likelihood_function(
     True
     """
     for name in {"seed", "precision"} & set(options):
-        raise JaxdelayError(f"the option {name} does not apply: the function takes a key, and follows JAX's precision")
-    base = build_problem(model, data, observe, free, bounds, t0, options).with_particles(
-        whole("particles", particles, 1, 2**30)
-    )
+        raise JaxdelayError(
+            f"the option {name} does not apply: the function takes a key, and follows JAX's precision"
+        )
+    base = build_problem(
+        model, data, observe, free, bounds, t0, options
+    ).with_particles(whole("particles", particles, 1, 2**30))
     known = [axis.name for axis in base.axes]
     eq = base.plan.equations
-    zeros = {f"{PREVIOUS}{index}": 0.0 for index in range(len(getattr(base.kernel, "changes", ())))}
+    zeros = {
+        f"{PREVIOUS}{index}": 0.0
+        for index in range(len(getattr(base.kernel, "changes", ())))
+    }
     laws = [function for one in base.observations for function in one.arguments]
     switches = eq.trace(
-        lambda t, x, past, p: [f(t, x, past | zeros, p) for f in laws], "observe", eq.nonnegative
+        lambda t, x, past, p: [f(t, x, past | zeros, p) for f in laws],
+        "observe",
+        eq.nonnegative,
     ).switches
 
     @jax.jit
     def function(params: Mapping[str, Any], key: Array | None = None) -> Array:
         require_known("free parameter", params, known)
         if key is None and base.method == FILTER:
-            raise JaxdelayError("the particle filter needs a key: f(params, jax.random.key(0))")
+            raise JaxdelayError(
+                "the particle filter needs a key: f(params, jax.random.key(0))"
+            )
         plan = replace(base.plan, precision=jnp.result_type(float).name)
-        problem = replace(base, plan=plan, kernel=replace(base.kernel, plan=plan, tuned=False))
+        problem = replace(
+            base, plan=plan, kernel=replace(base.kernel, plan=plan, tuned=False)
+        )
 
         def value(own: Any, words: Array) -> Array:
-            return problem.kernel(*problem.arguments(problem.parameters(own), words, jnp)).terms.sum()
+            return problem.kernel(
+                *problem.arguments(problem.parameters(own), words, jnp)
+            ).terms.sum()
 
         # The loops have traced lengths, which only forward mode can differentiate. This serves both modes.
         wrapped = jax.custom_jvp(value)
 
         @wrapped.defjvp
         def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-            slopes, total = jax.jacfwd(lambda own: (value(own, primals[1]),) * 2, has_aux=True)(primals[0])
-            return total, sum((slopes[name] * tangents[0][name] for name in slopes), jnp.zeros_like(total))
+            slopes, total = jax.jacfwd(
+                lambda own: (value(own, primals[1]),) * 2, has_aux=True
+            )(primals[0])
+            return total, sum(
+                (slopes[name] * tangents[0][name] for name in slopes),
+                jnp.zeros_like(total),
+            )
 
-        own = guard(eq, {name: jnp.asarray(v, plan.dtype) for name, v in params.items()}, switches)
-        return wrapped(own, noise.seed_words(0) if key is None else noise.key_words(key))
+        own = guard(
+            eq,
+            {name: jnp.asarray(v, plan.dtype) for name, v in params.items()},
+            switches,
+        )
+        return wrapped(
+            own, noise.seed_words(0) if key is None else noise.key_words(key)
+        )
 
     return function

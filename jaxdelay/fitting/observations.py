@@ -35,12 +35,26 @@ class Rows(NamedTuple):
 
 def checked_frame(data: Any) -> pd.DataFrame:
     if not isinstance(data, pd.DataFrame):
-        raise JaxdelayError("data must be a DataFrame indexed by model time, as jd.read_data returns")
-    if not pd.api.types.is_numeric_dtype(data.index) or data.empty or not np.isfinite(data.index.to_numpy(float)).all():
-        raise JaxdelayError("data needs rows, and an index of finite model times; jd.read_data converts dates")
+        raise JaxdelayError(
+            "data must be a DataFrame indexed by model time, as jd.read_data returns"
+        )
+    if (
+        not pd.api.types.is_numeric_dtype(data.index)
+        or data.empty
+        or not np.isfinite(data.index.to_numpy(float)).all()
+    ):
+        raise JaxdelayError(
+            "data needs rows, and an index of finite model times; jd.read_data converts dates"
+        )
     if isinstance(data.index, pd.RangeIndex) and data.index.name is None:
-        for name in (c for c in data.columns if str(c).lower() in ("time", "t", "day", "date", "week", "year")):
-            raise JaxdelayError(f"data is indexed by row number, not by time. Use data.set_index('{name}')")
+        for name in (
+            c
+            for c in data.columns
+            if str(c).lower() in ("time", "t", "day", "date", "week", "year")
+        ):
+            raise JaxdelayError(
+                f"data is indexed by row number, not by time. Use data.set_index('{name}')"
+            )
     for time in data.index[data.index.duplicated()][:1]:
         raise JaxdelayError(f"the time {time:g} repeats in the data")
     return data.sort_index()
@@ -48,7 +62,9 @@ def checked_frame(data: Any) -> pd.DataFrame:
 
 def column(data: pd.DataFrame, name: str) -> np.ndarray:
     """The column of this name, in any letter case."""
-    matches = [c for c in data.columns if c == name] or [c for c in data.columns if str(c).lower() == str(name).lower()]
+    matches = [c for c in data.columns if c == name] or [
+        c for c in data.columns if str(c).lower() == str(name).lower()
+    ]
     if len(matches) != 1:
         raise unknown("data column", name, map(str, data.columns))
     try:
@@ -89,19 +105,32 @@ def history_from(data: pd.DataFrame, name: str, t0: float) -> DataHistory:
     values, times = column(data, name), data.index.to_numpy(float) - t0
     keep = ~np.isnan(values) & (times <= 1e-9)
     if not keep.any():
-        raise JaxdelayError(f"a history from the column {name} needs rows up to t0 = {t0:g}; give a later t0")
+        raise JaxdelayError(
+            f"a history from the column {name} needs rows up to t0 = {t0:g}; give a later t0"
+        )
     return DataHistory(tuple(times[keep].tolist()), tuple(values[keep].tolist()))
 
 
-def compile_observations(model: Model, observe: Any) -> tuple[Model, tuple[Observation, ...], tuple[Function, ...]]:
+def compile_observations(
+    model: Model, observe: Any
+) -> tuple[Model, tuple[Observation, ...], tuple[Function, ...]]:
     """The model with any further past values, the observations, and the expressions under change(...)."""
-    if not isinstance(observe, Mapping) or not observe or not all(isinstance(v, str) for v in observe.values()):
-        raise JaxdelayError('observe must be a dict from data column to text, such as {"cases": "poisson(I)"}')
+    if (
+        not isinstance(observe, Mapping)
+        or not observe
+        or not all(isinstance(v, str) for v in observe.values())
+    ):
+        raise JaxdelayError(
+            'observe must be a dict from data column to text, such as {"cases": "poisson(I)"}'
+        )
     vocabulary, observations, changes = Vocabulary(model), [], list[Function]()
     graph = vocabulary.scope.graph
 
     def change(node: int) -> int:
-        if any(graph.nodes[i].op == "read" and graph.nodes[i].value.startswith(PREVIOUS) for i in graph.under([node])):
+        if any(
+            graph.nodes[i].op == "read" and graph.nodes[i].value.startswith(PREVIOUS)
+            for i in graph.under([node])
+        ):
             raise JaxdelayError("change(...) cannot hold another change(...)")
         changes.append(vocabulary.compile(node))
         return graph.add("-", node, graph.leaf("read", f"{PREVIOUS}{len(changes) - 1}"))
@@ -115,12 +144,20 @@ def compile_observations(model: Model, observe: Any) -> tuple[Model, tuple[Obser
             law, inside = split_call(text, "an observation law", LAWS)
             arguments = vocabulary.along_paths(inside, {"change": change})
             if len(arguments) != len(LAWS[law].arguments):
-                raise JaxdelayError(f"the form is {law}({', '.join(LAWS[law].arguments)})")
+                raise JaxdelayError(
+                    f"the form is {law}({', '.join(LAWS[law].arguments)})"
+                )
             observations.append(Observation(name, law, tuple(arguments)))
     return vocabulary.model, tuple(observations), tuple(changes)
 
 
-def place_rows(data: pd.DataFrame, observations: tuple[Observation, ...], t0: float, dt: float, after: float) -> Rows:
+def place_rows(
+    data: pd.DataFrame,
+    observations: tuple[Observation, ...],
+    t0: float,
+    dt: float,
+    after: float,
+) -> Rows:
     """The rows from the time `after` on, each at its nearest step."""
     times = data.index.to_numpy(float)
     keep = times >= after - 1e-9 * dt
@@ -129,7 +166,11 @@ def place_rows(data: pd.DataFrame, observations: tuple[Observation, ...], t0: fl
     if np.isnan(values).all():
         raise JaxdelayError(f"there are no data after the model's start, t0 = {t0:g}")
     for one, own in zip(observations, values.T, strict=True):
-        for bad in np.flatnonzero(~np.isnan(own) & ~LAWS[one.law].accepts(own))[:1] if one.law else ():
+        for bad in (
+            np.flatnonzero(~np.isnan(own) & ~LAWS[one.law].accepts(own))[:1]
+            if one.law
+            else ()
+        ):
             raise JaxdelayError(
                 f"{one.column} is {own[bad]:.10g} at time {times[bad]:g}, "
                 f"but {one.law} needs {LAWS[one.law or ''].needs}. "
@@ -137,4 +178,6 @@ def place_rows(data: pd.DataFrame, observations: tuple[Observation, ...], t0: fl
             )
     steps = np.round((times - t0) / dt)
     shift = float(np.abs(steps * dt + t0 - times).max())
-    return Rows(times, steps.astype(np.int64), values, shift if shift > 1e-7 * dt else 0.0)
+    return Rows(
+        times, steps.astype(np.int64), values, shift if shift > 1e-7 * dt else 0.0
+    )

@@ -45,30 +45,67 @@ class Filter:
         plan, count = self.plan, self.particles
         memory = Memory(plan, p, (count,))
 
-        def move(state: loop.State, changes: Any, parents: Array, stop: Array, p: Named, words: Array) -> Any:
+        def move(
+            state: loop.State,
+            changes: Any,
+            parents: Array,
+            stop: Array,
+            p: Named,
+            words: Array,
+        ) -> Any:
             """Resample, and run to the next row."""
-            state, changes = jax.tree.map(lambda values: _inherit(values, parents), (state, changes))
-            source = noise.brownian(
-                words, plan.equations.noises, jnp.arange(count, dtype=jnp.uint32), plan.dt, plan.dtype
+            state, changes = jax.tree.map(
+                lambda values: _inherit(values, parents), (state, changes)
             )
-            return loop.advance(Memory(plan, p, (count,)), state, stop - state.n, source, self.block)[0], changes
+            source = noise.brownian(
+                words,
+                plan.equations.noises,
+                jnp.arange(count, dtype=jnp.uint32),
+                plan.dt,
+                plan.dtype,
+            )
+            return loop.advance(
+                Memory(plan, p, (count,)), state, stop - state.n, source, self.block
+            )[0], changes
 
         def row(carry: Any, inputs: Any) -> tuple[Any, Filtered]:
             (*moving, carried), (stop, y, uniform) = carry, inputs
-            call: Any = functools.partial(compiler.as_one_function, move) if self.tuned else move
+            call: Any = (
+                functools.partial(compiler.as_one_function, move)
+                if self.tuned
+                else move
+            )
             state, previous = call(*moving, stop, p, words)
-            past = memory.peek(state.record, state.n, state.x) | {f"{PREVIOUS}{i}": v for i, v in enumerate(previous)}
-            logs, arguments = memory.call(self._weigh, list(y), memory.time(state.n), state.x, past, p)
-            logs = jnp.broadcast_to(jnp.where(jnp.isnan(logs) | state.diverged(), -jnp.inf, logs), (count,))
+            past = memory.peek(state.record, state.n, state.x) | {
+                f"{PREVIOUS}{i}": v for i, v in enumerate(previous)
+            }
+            logs, arguments = memory.call(
+                self._weigh, list(y), memory.time(state.n), state.x, past, p
+            )
+            logs = jnp.broadcast_to(
+                jnp.where(jnp.isnan(logs) | state.diverged(), -jnp.inf, logs), (count,)
+            )
             top = lax.stop_gradient(logs.max())
             alive = jnp.isfinite(top)
             weights = jnp.exp(jnp.where(alive, logs - top, 0)) * carried
             term = jnp.where(alive, top + jnp.log(weights.mean()), -jnp.inf)
             effective = jnp.where(alive, weights.sum() ** 2 / (weights**2).sum(), 0)
-            parents = _systematic(lax.stop_gradient(weights), uniform, self.tuned) if count > 1 else moving[2]
+            parents = (
+                _systematic(lax.stop_gradient(weights), uniform, self.tuned)
+                if count > 1
+                else moving[2]
+            )
             share = (weights / weights.mean())[parents]
-            kept = jax.tree.map(lambda value: jnp.broadcast_to(value, (count,))[:: -(-count // _KEPT)], arguments)
-            carry = (state, observe(memory, list(self.changes), state), parents, ratio(share, lax.stop_gradient(share)))
+            kept = jax.tree.map(
+                lambda value: jnp.broadcast_to(value, (count,))[:: -(-count // _KEPT)],
+                arguments,
+            )
+            carry = (
+                state,
+                observe(memory, list(self.changes), state),
+                parents,
+                ratio(share, lax.stop_gradient(share)),
+            )
             return carry, Filtered(term, effective, kept)
 
         # No path has the last number, so this counter is free for the resampling.
@@ -87,46 +124,80 @@ class Filter:
     def _weigh(self, y: list[Array], *point: Any) -> tuple[Any, list[list[Any]]]:
         total, arguments = jnp.zeros_like(y[0]), []
         for value, one in zip(y, self.observations, strict=True):
-            arguments.append([jnp.asarray(function(*point), value.dtype) for function in one.arguments])
-            density = LAWS[one.law or ""].log_density(jnp.where(jnp.isnan(value), 1, value), *arguments[-1])
+            arguments.append(
+                [
+                    jnp.asarray(function(*point), value.dtype)
+                    for function in one.arguments
+                ]
+            )
+            density = LAWS[one.law or ""].log_density(
+                jnp.where(jnp.isnan(value), 1, value), *arguments[-1]
+            )
             total += jnp.where(jnp.isnan(value), 0, density)
         return total, arguments
 
 
 def _inherit(values: Array, parents: Array) -> Array:
-    return values.at[..., parents].get(mode="promise_in_bounds") if values.ndim else values
+    return (
+        values.at[..., parents].get(mode="promise_in_bounds") if values.ndim else values
+    )
 
 
 def _cumulative(values: Array, tuned: bool) -> Array:
     """On a CPU, a plain loop beats the tree of sums that XLA makes."""
 
     def one_by_one(values: Array) -> Array:
-        return lax.scan(lambda total, value: (total + value,) * 2, jnp.zeros((), values.dtype), values)[1]
+        return lax.scan(
+            lambda total, value: (total + value,) * 2,
+            jnp.zeros((), values.dtype),
+            values,
+        )[1]
 
-    return compiler.as_one_function(one_by_one, values) if tuned else jnp.cumsum(values, dtype=values.dtype)
+    return (
+        compiler.as_one_function(one_by_one, values)
+        if tuned
+        else jnp.cumsum(values, dtype=values.dtype)
+    )
 
 
 def _systematic(weights: Array, uniform: Array, tuned: bool) -> Array:
     """Each new particle's parent. A parent's children end where its cumulative weight does."""
     count, totals = len(weights), _cumulative(weights, tuned)
     ends = jnp.ceil(totals / totals[-1] * count - uniform).astype(jnp.int32)
-    parents = _cumulative(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"), tuned)
+    parents = _cumulative(
+        jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"), tuned
+    )
     parents = jnp.minimum(parents, count - 1)
     # Rounding in the sums must never revive a particle of no weight.
-    return jnp.where(weights[parents] > 0, parents, jnp.argmax(weights).astype(jnp.int32))
+    return jnp.where(
+        weights[parents] > 0, parents, jnp.argmax(weights).astype(jnp.int32)
+    )
 
 
-def predictive_quantiles(observations: tuple[Observation, ...], filtered: Filtered, levels: Any) -> list[np.ndarray]:
+def predictive_quantiles(
+    observations: tuple[Observation, ...], filtered: Filtered, levels: Any
+) -> list[np.ndarray]:
     """For each observation, quantiles over (level, row) of its prediction from the rows before."""
     rng, result = np.random.default_rng(0), []
     for one, arguments in zip(observations, filtered.predictions, strict=True):
-        wide = np.array([np.tile(value, -(-4000 // value.shape[1])) for value in arguments], float)
+        wide = np.array(
+            [np.tile(value, -(-4000 // value.shape[1])) for value in arguments], float
+        )
         signed = 1 if one.law == "normal" else 0
-        sound = (np.abs(wide) < 1e17).all(0) & (wide[signed:] >= 0).all(0) & (wide[1:] > 0).all(0)
-        draws = np.where(sound, LAWS[one.law or ""].draw(rng, *np.where(sound, wide, 1)), np.nan)
+        sound = (
+            (np.abs(wide) < 1e17).all(0)
+            & (wide[signed:] >= 0).all(0)
+            & (wide[1:] > 0).all(0)
+        )
+        draws = np.where(
+            sound, LAWS[one.law or ""].draw(rng, *np.where(sound, wide, 1)), np.nan
+        )
         result.append(
             np.array(
-                [np.quantile(r[s], levels) if s.any() else levels * np.nan for r, s in zip(draws, sound, strict=True)]
+                [
+                    np.quantile(r[s], levels) if s.any() else levels * np.nan
+                    for r, s in zip(draws, sound, strict=True)
+                ]
             ).T
         )
     return result

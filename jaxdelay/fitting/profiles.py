@@ -25,7 +25,12 @@ class Profile(NamedTuple):
 
 
 def _maximise_rest(
-    surface: Surface, z: np.ndarray, fallback: np.ndarray, basis: np.ndarray, top: float, label: tuple[int, ...]
+    surface: Surface,
+    z: np.ndarray,
+    fallback: np.ndarray,
+    basis: np.ndarray,
+    top: float,
+    label: tuple[int, ...],
 ) -> Point:
     """The top over z + basis @ u. On a noisy surface, the search starts from the fallback if that is higher."""
     if not surface.noise:
@@ -38,15 +43,29 @@ def _maximise_rest(
         repeats = int(_REPEATS * np.clip(2 * surface.noise, 1, 4))
         return pooled([value(point, turn, index) for index in range(repeats)])
 
-    centre, enough = height(z, 0), top - min(surface.noise, 1)  # above this, any gain would be lost in the noise
+    centre, enough = (
+        height(z, 0),
+        top - min(surface.noise, 1),
+    )  # above this, any gain would be lost in the noise
     if not basis.shape[1] or centre > enough:
         return Point(z, centre)
-    if value(fallback, 4) > centre - surface.noise and (other := height(fallback, 5)) > centre:
+    if (
+        value(fallback, 4) > centre - surface.noise
+        and (other := height(fallback, 5)) > centre
+    ):
         z, centre = fallback, other
     for turn in range(1, 4):
         # A Newton step from wide differences, shrunk by the share of the slope that is only noise.
-        up, down = (np.array([value(z + s * 1.5 * b, turn, i, s + 1) for i, b in enumerate(basis.T)]) for s in (1, -1))
-        slope, curvature = (up - down) / 3, np.maximum((2 * centre - up - down) / 2.25, 0.7)
+        up, down = (
+            np.array(
+                [value(z + s * 1.5 * b, turn, i, s + 1) for i, b in enumerate(basis.T)]
+            )
+            for s in (1, -1)
+        )
+        slope, curvature = (
+            (up - down) / 3,
+            np.maximum((2 * centre - up - down) / 2.25, 0.7),
+        )
         step = np.clip(slope / curvature, -2, 2) * max(
             0, 1 - len(slope) * surface.noise**2 / 4.5 / (slope @ slope + 1e-12)
         )
@@ -62,10 +81,15 @@ def _maximise_rest(
     return Point(z, centre)
 
 
-def walk(surface: Surface, peak: Peak, top: float, index: int, side: int, attempt: int) -> list[Point]:
+def walk(
+    surface: Surface, peak: Peak, top: float, index: int, side: int, attempt: int
+) -> list[Point]:
     """Step one coordinate away from the peak, maximising over the rest, until the profile has fallen."""
     covariance = peak.scale @ peak.scale.T
-    sd, ridge = np.sqrt(covariance[index, index]), covariance[index] / covariance[index, index]
+    sd, ridge = (
+        np.sqrt(covariance[index, index]),
+        covariance[index] / covariance[index, index],
+    )
     axes, widths, _ = np.linalg.svd(peak.scale - np.outer(ridge, peak.scale[index]))
     basis = (axes * widths)[:, :-1]
     basis[index] = 0
@@ -82,7 +106,11 @@ def walk(surface: Surface, peak: Peak, top: float, index: int, side: int, attemp
     for turn in range(16):
         inside = [point for point in points if top - point.value < goal]
         last = max(inside, key=distance)
-        beyond = min((point for point in points if distance(point) > distance(last)), key=distance, default=None)
+        beyond = min(
+            (point for point in points if distance(point) > distance(last)),
+            key=distance,
+            default=None,
+        )
         if beyond and depth(beyond) - depth(last) < 1.3:
             break
         if not beyond and distance(last) >= limit - 1e-9:
@@ -94,7 +122,11 @@ def walk(surface: Surface, peak: Peak, top: float, index: int, side: int, attemp
             target = min(distance(last) + min(max(pace, 0.4 * sd), 2.5), limit)
         else:
             target = 0.8 * sd
-        before = max((point for point in inside if distance(point) < distance(last)), key=distance, default=None)
+        before = max(
+            (point for point in inside if distance(point) < distance(last)),
+            key=distance,
+            default=None,
+        )
         slope = (
             ridge
             if before is None or surface.noise
@@ -103,7 +135,16 @@ def walk(surface: Surface, peak: Peak, top: float, index: int, side: int, attemp
         guess = last.z + side * (target - distance(last)) * slope
         # Along a flat coordinate, a ridge fitted to noisy values is mere noise, and leads downhill.
         straight = np.where(np.arange(len(guess)) == index, guess, peak.z)
-        points.append(_maximise_rest(surface, guess, straight, basis, top, (4, attempt, index, side + 1, turn)))
+        points.append(
+            _maximise_rest(
+                surface,
+                guess,
+                straight,
+                basis,
+                top,
+                (4, attempt, index, side + 1, turn),
+            )
+        )
     return points[1:]
 
 
@@ -115,8 +156,13 @@ def interval(points: list[Point], index: int, noise: float) -> Profile:
     error of a point, if that is more.
     """
     points = sorted(points, key=lambda point: point.z[index])
-    x, y = np.array([point.z[index] for point in points]), np.array([point.value for point in points])
-    grid = np.interp(np.linspace(0, len(x) - 1, 100 * len(x) - 99), np.arange(len(x)), x)
+    x, y = (
+        np.array([point.z[index] for point in points]),
+        np.array([point.value for point in points]),
+    )
+    grid = np.interp(
+        np.linspace(0, len(x) - 1, 100 * len(x) - 99), np.arange(len(x)), x
+    )
     y, cutoff, best = np.maximum(y, y.max() - 50), CUTOFF, int(np.argmax(y))
     near = y > y.max() - 8
     if noise and near.sum() >= 5:
@@ -124,18 +170,31 @@ def interval(points: list[Point], index: int, noise: float) -> Profile:
         for place in np.flatnonzero(near):
             weights = np.exp(-(((ranks - place) / 2.0) ** 2) / 4) * near
             smooth[place] = np.polyfit(x - x[place], y, 2, w=weights)[-1]
-        y = np.clip(smooth, y - noise, y + noise)  # a larger change would be the smoother's bias, not noise
+        y = np.clip(
+            smooth, y - noise, y + noise
+        )  # a larger change would be the smoother's bias, not noise
         best = int(np.argmax(y))
         (a, b, _), cov = np.polyfit(x[near] - x[best], y[near], 2, cov="unscaled")
         slope = np.array([b / (2 * a * a), -1 / (2 * a)])
         spread = -a * slope @ cov[:2, :2] @ slope * noise**2 / _REPEATS
         cutoff += max(min(2 * CUTOFF * spread, 2 * noise), noise / _REPEATS**0.5)
-    depth = PchipInterpolator(x, np.sign(x - x[best]) * np.sqrt(2 * (y[best] - y)))(grid)
+    depth = PchipInterpolator(x, np.sign(x - x[best]) * np.sqrt(2 * (y[best] - y)))(
+        grid
+    )
     within = np.flatnonzero(np.abs(depth) <= np.sqrt(2 * cutoff))
 
     def end(inner: int, outer: int) -> float:
         if not 0 <= outer < len(grid):
             return np.inf * (outer - inner)
-        return float(np.interp(np.sqrt(2 * cutoff), np.abs(depth[[inner, outer]]), grid[[inner, outer]]))
+        return float(
+            np.interp(
+                np.sqrt(2 * cutoff), np.abs(depth[[inner, outer]]), grid[[inner, outer]]
+            )
+        )
 
-    return Profile(points, end(within[0], within[0] - 1), end(within[-1], within[-1] + 1), float(y[best] - cutoff))
+    return Profile(
+        points,
+        end(within[0], within[0] - 1),
+        end(within[-1], within[-1] + 1),
+        float(y[best] - cutoff),
+    )

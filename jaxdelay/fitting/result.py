@@ -52,7 +52,9 @@ class Fit:
         """One line: the method, the log-likelihood and convergence."""
         error = f" ± {self.log_likelihood_se:.2f}" if self.particles else ""
         particles = (
-            f" ({self.particles:,} particles, smallest ESS {self.effective_sample_size:.0f})" if self.particles else ""
+            f" ({self.particles:,} particles, smallest ESS {self.effective_sample_size:.0f})"
+            if self.particles
+            else ""
         )
         state = "converged" if self.converged else "NOT converged"
         return f"{self.method}{particles}: log-likelihood {self.log_likelihood:.2f}{error}, AIC {self.aic:.1f}, {state}"
@@ -63,4 +65,10 @@ class Fit:
             f"  {name:{width}}  {self.estimates[name]:<10.5g} 95%: {low:.5g} to {high:.5g}"
             for name, (low, high) in self.intervals.items()
         ]
-        return "\n".join([f"Fit by {self.summary}", *rows, *(f"  Note: {note}" for note in self.notes)])
+        return "\n".join(
+            [
+                f"Fit by {self.summary}",
+                *rows,
+                *(f"  Note: {note}" for note in self.notes),
+            ]
+        )

@@ -35,7 +35,9 @@ class Axis(NamedTuple):
             share = share if 0 < share < 1 else min(max(share, 0.02), 0.98)
             return math.log(share / (1 - share))
         if math.isfinite(low) or math.isfinite(high):
-            gap = (start - low if math.isfinite(low) else high - start) or 0.02 * (abs(start) or 1)
+            gap = (start - low if math.isfinite(low) else high - start) or 0.02 * (
+                abs(start) or 1
+            )
             return math.log(gap) if math.isfinite(low) else -math.log(gap)
         return math.asinh(start / (abs(start) or 1))
 
@@ -49,13 +51,17 @@ def axis(name: str, start: float, bounds: Mapping[str, Any]) -> Axis:
             )
         return Axis(name, start, 0.0 if start > 0 else -math.inf, math.inf)
     if np.shape(bounds[name]) != (2,):
-        raise JaxdelayError(f"the bounds of {name} must be a pair, (low, high); None leaves a side open")
+        raise JaxdelayError(
+            f"the bounds of {name} must be a pair, (low, high); None leaves a side open"
+        )
     low, high = (
         side if value in (None, side) else finite(f"a bound of {name}", value)
         for value, side in zip(bounds[name], (-math.inf, math.inf), strict=True)
     )
     if not low < high:
-        raise JaxdelayError(f"the bounds of {name} must go from low to high, not from {low:g} to {high:g}")
+        raise JaxdelayError(
+            f"the bounds of {name} must go from low to high, not from {low:g} to {high:g}"
+        )
     if not low <= start <= high:
         raise JaxdelayError(
             f"{name} starts at {start:g}, outside its bounds [{low:g}, {high:g}]; set a start with params"

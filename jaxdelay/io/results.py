@@ -26,11 +26,17 @@ def save_result(result: xr.Dataset | Fit, path: PathLike) -> None:
     >>> jd.save_result(jd.simulate("hiv", t_end=1, paths=2), "run.nc")
     """
     if not isinstance(result, xr.Dataset | Fit):
-        raise JaxdelayError(f"save_result takes a dataset or a fit, not {type(result).__name__}")
-    target = check_target(path, FIT_SUFFIXES if isinstance(result, Fit) else DATASET_SUFFIXES)
+        raise JaxdelayError(
+            f"save_result takes a dataset or a fit, not {type(result).__name__}"
+        )
+    target = check_target(
+        path, FIT_SUFFIXES if isinstance(result, Fit) else DATASET_SUFFIXES
+    )
     with atomically(target) as scratch:
         if isinstance(result, Fit):
-            scratch.write_text(json.dumps(_fit_to_json(result), indent=1, allow_nan=False), "utf-8")
+            scratch.write_text(
+                json.dumps(_fit_to_json(result), indent=1, allow_nan=False), "utf-8"
+            )
         elif target.suffix.lower() == ".csv":
             _write_csv(result, scratch)
         else:
@@ -48,15 +54,23 @@ def _write_csv(result: xr.Dataset, path: Path) -> None:
         if not dims:
             result.expand_dims("point").to_dataframe().to_csv(file, index=False)
             return
-        step = max(1, 200_000 * result.sizes[dims[0]] // math.prod(result.sizes.values()))
+        step = max(
+            1, 200_000 * result.sizes[dims[0]] // math.prod(result.sizes.values())
+        )
         for first in range(0, result.sizes[dims[0]], step):
-            result.isel({dims[0]: slice(first, first + step)}).to_dataframe(dims).to_csv(file, header=not first)
+            result.isel({dims[0]: slice(first, first + step)}).to_dataframe(
+                dims
+            ).to_csv(file, header=not first)
 
 
 def _map_floats(value: Any, function: Any) -> Any:
     if isinstance(value, dict):
         return {key: _map_floats(item, function) for key, item in value.items()}
-    return [_map_floats(item, function) for item in value] if isinstance(value, list | tuple) else function(value)
+    return (
+        [_map_floats(item, function) for item in value]
+        if isinstance(value, list | tuple)
+        else function(value)
+    )
 
 
 _TEXT_FIELDS = ("method", "notes", "attrs")
@@ -65,7 +79,8 @@ _TEXT_FIELDS = ("method", "notes", "attrs")
 def _fit_to_json(fit: Fit) -> dict[str, Any]:
     """Strict JSON has no inf or NaN, so those are the strings "inf", "-inf" and "nan"."""
     fields = _map_floats(
-        dataclasses.asdict(fit), lambda v: str(v) if isinstance(v, float) and not math.isfinite(v) else v
+        dataclasses.asdict(fit),
+        lambda v: str(v) if isinstance(v, float) and not math.isfinite(v) else v,
     )
     return {"format_version": FORMAT_VERSION, **fields}
 
@@ -75,8 +90,17 @@ def _fit_from_json(path: Path) -> Fit:
         fields = json.loads(read_bytes(path, 2**30))
         _require_version(path, fields.pop("format_version"))
         for key in set(fields) - set(_TEXT_FIELDS):
-            fields[key] = _map_floats(fields[key], lambda v: float(v) if isinstance(v, str) else v)
-        return Fit(**fields | {"intervals": {name: tuple(pair) for name, pair in fields["intervals"].items()}})
+            fields[key] = _map_floats(
+                fields[key], lambda v: float(v) if isinstance(v, str) else v
+            )
+        return Fit(
+            **fields
+            | {
+                "intervals": {
+                    name: tuple(pair) for name, pair in fields["intervals"].items()
+                }
+            }
+        )
     except JaxdelayError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
@@ -85,7 +109,9 @@ def _fit_from_json(path: Path) -> Fit:
 
 def _require_version(path: Path, version: Any) -> None:
     if int(version) > FORMAT_VERSION:
-        raise JaxdelayError(f"{path} has format {version}, from a newer jaxdelay; upgrade to open it")
+        raise JaxdelayError(
+            f"{path} has format {version}, from a newer jaxdelay; upgrade to open it"
+        )
 
 
 def load_result(path: PathLike) -> xr.Dataset | Fit:
@@ -104,7 +130,9 @@ def load_result(path: PathLike) -> xr.Dataset | Fit:
         read_attrs(source)
         result = open_dataset(source)
         if missing := int(np.isnan(result["diverged"].values).sum()):
-            warn(f"{path} is unfinished: {missing:,} of {result['diverged'].size:,} points are NaN so far")
+            warn(
+                f"{path} is unfinished: {missing:,} of {result['diverged'].size:,} points are NaN so far"
+            )
         return result
     if source.suffix.lower() == ".json":
         return _fit_from_json(source)

@@ -19,10 +19,16 @@ def _scope(document: Document, parameters: Mapping[str, float]) -> Scope:
     for table in ("parameters", "history", "define", "thresholds"):
         for name in tables[table]:
             if seen.setdefault(name, table) != table:
-                raise JaxdelayError(f"'{name}' is named in both [{seen[name]}] and [{table}]")
+                raise JaxdelayError(
+                    f"'{name}' is named in both [{seen[name]}] and [{table}]"
+                )
     for name in (*tables["equations"], *tables["parameters"], *tables["define"]):
-        if name in (document.noises or ()) or (name in tables["equations"] and name in tables["define"]):
-            raise JaxdelayError(f"'{name}' is named twice, among noises, equations, parameters and definitions")
+        if name in (document.noises or ()) or (
+            name in tables["equations"] and name in tables["define"]
+        ):
+            raise JaxdelayError(
+                f"'{name}' is named twice, among noises, equations, parameters and definitions"
+            )
     definitions = tables["define"] | tables["thresholds"] | tables["equations"]
     return Scope(tables["history"], parameters, definitions, document.noises)
 
@@ -30,7 +36,9 @@ def _scope(document: Document, parameters: Mapping[str, float]) -> Scope:
 def build(document: Document) -> Model:
     tables = document.tables
     keys = [f"d{state}" for state in tables["history"]]
-    require_known("equation (each is d and a state of [history])", tables["equations"], keys)
+    require_known(
+        "equation (each is d and a state of [history])", tables["equations"], keys
+    )
     for key in keys:
         if key not in tables["equations"]:
             raise JaxdelayError(f"[equations] has no {key} for the state {key[1:]}")
@@ -40,9 +48,13 @@ def build(document: Document) -> Model:
     diffusion: dict[str, dict[str, int]] = {}
     for key in keys:
         with quoting(key, tables["equations"][key]):
-            parts = coefficients(graph, scope.check(scope.nodes[key], (*ALONG_A_PATH, "differential")))
+            parts = coefficients(
+                graph, scope.check(scope.nodes[key], (*ALONG_A_PATH, "differential"))
+            )
             terms = graph.summands(parts.pop("dt", graph.number(0)))
-            drift[key[1:]] = [lowering.lower(graph.scaled(term, count)) for term, count in terms]
+            drift[key[1:]] = [
+                lowering.lower(graph.scaled(term, count)) for term, count in terms
+            ]
             for noise, coefficient in parts.items():
                 diffusion.setdefault(noise, {})[key[1:]] = lowering.lower(coefficient)
     for noise in document.noises or ():
@@ -51,7 +63,9 @@ def build(document: Document) -> Model:
     thresholds = {}
     for name, text in tables["thresholds"].items():
         with quoting(name, text):
-            thresholds[name] = formula(graph, scope.check(scope.nodes[name], ()), ("p",))
+            thresholds[name] = formula(
+                graph, scope.check(scope.nodes[name], ()), ("p",)
+            )
     reads: dict[str, Any] = lowering.reads
     model = Model(
         parameters=tables["parameters"],
@@ -75,7 +89,9 @@ def _starts(scope: Scope, kind: str, values: Mapping[str, Any]) -> dict[str, Any
     for state, text in values.items():
         if isinstance(text, str):
             with quoting(f"{kind} {state}", text):
-                result[state] = formula(scope.graph, scope.expression(text, ("t",)), ("t", "p"))
+                result[state] = formula(
+                    scope.graph, scope.expression(text, ("t",)), ("t", "p")
+                )
     return result
 
 
@@ -90,7 +106,9 @@ class Vocabulary:
         if model._document:
             self.scope = _scope(model._document, model.parameters)
         else:
-            self.scope = Scope(model.states, model.parameters, {}, (), [read.name for read in reads])
+            self.scope = Scope(
+                model.states, model.parameters, {}, (), [read.name for read in reads]
+            )
         self._lowering = Lowering(self.scope.graph, reads)
 
     def starts(self, kind: str, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -100,9 +118,14 @@ class Vocabulary:
         """A function of (t, x, past, p)."""
         return formula(self.scope.graph, self._lowering.lower(node), _FIELD)
 
-    def along_paths(self, text: str, calls: dict[str, Callable[[int], int]] | None = None) -> list[Formula]:
+    def along_paths(
+        self, text: str, calls: dict[str, Callable[[int], int]] | None = None
+    ) -> list[Formula]:
         """The expressions of a list separated by commas."""
-        return [self.compile(node) for node in self.scope.expressions(text, ALONG_A_PATH, calls)]
+        return [
+            self.compile(node)
+            for node in self.scope.expressions(text, ALONG_A_PATH, calls)
+        ]
 
     @property
     def model(self) -> Model:

@@ -11,7 +11,15 @@ from jaxdelay.version import FORMAT_VERSION
 
 MAX_BYTES = 200_000
 MAX_STATES = 200
-_TABLES = ("parameters", "history", "initial", "define", "equations", "thresholds", "run")
+_TABLES = (
+    "parameters",
+    "history",
+    "initial",
+    "define",
+    "equations",
+    "thresholds",
+    "run",
+)
 _PRESET_TABLES = ("parameters", "history", "initial", "run")
 _KEYS = ("format", "title", "infected", "nonnegative", "noises", "presets")
 
@@ -32,7 +40,9 @@ class Document:
 def read_document(source: str, name: str, preset: str | None) -> Document:
     raw = _toml(source)
     if whole("format", raw.get("format", 1), 1) > FORMAT_VERSION:
-        raise JaxdelayError(f"the file has format {raw['format']}, from a newer jaxdelay; upgrade to read it")
+        raise JaxdelayError(
+            f"the file has format {raw['format']}, from a newer jaxdelay; upgrade to read it"
+        )
     require_known("key or table", raw, (*_KEYS, *_TABLES))
     tables = {key: _table(key, raw.get(key, {}), key) for key in _TABLES}
     if not tables["history"] or not tables["equations"]:
@@ -40,15 +50,30 @@ def read_document(source: str, name: str, preset: str | None) -> Document:
     if len(tables["history"]) > MAX_STATES:
         raise JaxdelayError(f"the model is past the limit of {MAX_STATES} states")
     presets = {}
-    for key, value in _typed("[presets]", raw.get("presets", {}), dict, "a table").items():
-        require_known(f"table in [presets.{key}]", _typed(f"[presets.{key}]", value, dict, "a table"), _PRESET_TABLES)
-        presets[key] = {kind: _table(kind, table, f"presets.{key}.{kind}") for kind, table in value.items()}
+    for key, value in _typed(
+        "[presets]", raw.get("presets", {}), dict, "a table"
+    ).items():
+        require_known(
+            f"table in [presets.{key}]",
+            _typed(f"[presets.{key}]", value, dict, "a table"),
+            _PRESET_TABLES,
+        )
+        presets[key] = {
+            kind: _table(kind, table, f"presets.{key}.{kind}")
+            for kind, table in value.items()
+        }
         for kind, table in presets[key].items():
-            known = RUN_KEYS if kind == "run" else tables["parameters" if kind == "parameters" else "history"]
+            known = (
+                RUN_KEYS
+                if kind == "run"
+                else tables["parameters" if kind == "parameters" else "history"]
+            )
             require_known(f"name in [presets.{key}.{kind}]", table, known)
     if preset is not None:
         require_known("preset", [preset], presets)
-        tables |= {kind: tables[kind] | table for kind, table in presets[preset].items()}
+        tables |= {
+            kind: tables[kind] | table for kind, table in presets[preset].items()
+        }
     return Document(
         source,
         name,
@@ -67,15 +92,21 @@ def _toml(source: str) -> dict[str, Any]:
         raise JaxdelayError(f"the file is past the limit of {MAX_BYTES:,} characters")
     # The standard parser's memory is quadratic in the parts of a dotted key.
     if re.search(r"(?m)^[^=#\n.]*(?:\.[^=#\n.]*){200}", source):
-        raise JaxdelayError("a line has more than the limit of 200 dots before any = sign")
+        raise JaxdelayError(
+            "a line has more than the limit of 200 dots before any = sign"
+        )
     try:
         return tomllib.loads(source)
     except RecursionError:
-        raise JaxdelayError("the file's arrays or tables are nested past the limit") from None
+        raise JaxdelayError(
+            "the file's arrays or tables are nested past the limit"
+        ) from None
     except ValueError as error:
         number = re.search(r"at line (\d+)", str(error))
         lines = source.rstrip("\n").split("\n")
-        line = lines[min(int(number[1]) if number else len(lines), len(lines)) - 1].strip()
+        line = lines[
+            min(int(number[1]) if number else len(lines), len(lines)) - 1
+        ].strip()
         key, _, value = (part.strip() for part in line.partition("="))
         hint = ""
         if not key.isascii() and key.isidentifier():
@@ -84,7 +115,9 @@ def _toml(source: str) -> dict[str, Any]:
             hint = ' Use straight quotes (").'
         elif value and value[0] not in "\"'[{":
             hint = " Put an expression in quotes, and write a number as 0.5 or 5e-1."
-        raise JaxdelayError(f"not valid TOML: {error}, in `{shorten(line)}`.{hint}") from None
+        raise JaxdelayError(
+            f"not valid TOML: {error}, in `{shorten(line)}`.{hint}"
+        ) from None
 
 
 def _typed(place: str, value: Any, kind: type, words: str) -> Any:
@@ -95,7 +128,9 @@ def _typed(place: str, value: Any, kind: type, words: str) -> Any:
 
 def _names(place: str, value: Any) -> tuple[str, ...]:
     words = 'a list of names, such as ["I"]'
-    return tuple(_typed(place, item, str, words) for item in _typed(place, value, list, words))
+    return tuple(
+        _typed(place, item, str, words) for item in _typed(place, value, list, words)
+    )
 
 
 def _table(kind: str, table: Any, place: str) -> dict[str, Any]:
@@ -103,15 +138,21 @@ def _table(kind: str, table: Any, place: str) -> dict[str, Any]:
     for key, value in _typed(f"[{place}]", table, dict, "a table").items():
         where = f"[{place}] {shorten(key)}"
         if key in _KEYS and isinstance(value, list | bool):
-            raise JaxdelayError(f"{where} belongs at the top of the file, before any table")
+            raise JaxdelayError(
+                f"{where} belongs at the top of the file, before any table"
+            )
         if not key.isidentifier():
-            raise JaxdelayError(f"{where} is not a name (letters, digits and _, not starting with a digit)")
+            raise JaxdelayError(
+                f"{where} is not a name (letters, digits and _, not starting with a digit)"
+            )
         if isinstance(value, dict | list):
             raise JaxdelayError(f"{where} must be one value, not a list or table")
         if kind == "run":
             require_known(f"option in [{place}]", [key], RUN_KEYS)
         elif kind == "parameters" and isinstance(value, str):
-            raise JaxdelayError(f"{where} must be a number without quotes; put expressions under [define]")
+            raise JaxdelayError(
+                f"{where} must be a number without quotes; put expressions under [define]"
+            )
         elif not isinstance(value, str):
             value = finite(where, value)
             value = value if kind in _PRESET_TABLES else repr(value)

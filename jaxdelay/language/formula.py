@@ -29,7 +29,11 @@ class Formula:
     takes_numpy = True
 
     def __call__(self, *args: Any) -> Any:
-        xp = jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(args)) else np
+        xp = (
+            jnp
+            if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(args))
+            else np
+        )
         named = dict(zip(self.signature, args, strict=True))
         values: list[Any] = []
         for op, places, value in self.program:
@@ -37,7 +41,9 @@ class Formula:
             if op in _SOURCES:
                 values.append(named[_SOURCES[op]][value])
             elif op in ("number", "t", "lag"):
-                values.append(value if op == "number" else named["t" if op == "t" else "s"])
+                values.append(
+                    value if op == "number" else named["t" if op == "t" else "s"]
+                )
             elif op == "integral":
                 values.append(_integrate(value, named, *operands))
             else:
@@ -47,13 +53,18 @@ class Formula:
     @functools.cached_property
     def inputs(self) -> frozenset[tuple[str, Any]]:
         """The leaves of the program, as (op, value)."""
-        return frozenset((op, value) for op, places, value in self.program if not places)
+        return frozenset(
+            (op, value) for op, places, value in self.program if not places
+        )
 
 
 def _integrate(integrand: Formula, named: dict[str, Any], start: Any, end: Any) -> Any:
     """An integral outside the equations, where there is no step grid: Gauss-Legendre on a last axis."""
     nodes, weights = quadrature()
-    wide = jax.tree.map(lambda leaf: leaf[..., None] if np.ndim(leaf) else leaf, (start, end, [*named.values()]))
+    wide = jax.tree.map(
+        lambda leaf: leaf[..., None] if np.ndim(leaf) else leaf,
+        (start, end, [*named.values()]),
+    )
     values = integrand(wide[0] + (wide[1] - wide[0]) * nodes, *wide[2])
     return (end - start) * (weights * values).sum(-1)
 
@@ -77,7 +88,11 @@ def _pack(tree: Any) -> Any:
 
 def formula(graph: Graph, tree: Any, signature: Sequence[str]) -> Formula:
     """Compile a node, or dicts and lists of nodes."""
-    limits = [graph.nodes[i].args[1:] for i in graph.under(jax.tree.leaves(tree)) if graph.nodes[i].op == "integral"]
+    limits = [
+        graph.nodes[i].args[1:]
+        for i in graph.under(jax.tree.leaves(tree))
+        if graph.nodes[i].op == "integral"
+    ]
     roots = [*jax.tree.leaves(tree), *(bound for pair in limits for bound in pair)]
     order = graph.under(roots, lambda index: graph.nodes[index].op != "integral")
     place = {index: position for position, index in enumerate(order)}
@@ -87,4 +102,8 @@ def formula(graph: Graph, tree: Any, signature: Sequence[str]) -> Formula:
         if op == "integral":
             args, value = args[1:], formula(graph, args[0], ("s", *signature))
         program.append(Node(op, tuple(place[arg] for arg in args), value))
-    return Formula(tuple(program), _arrange(_pack(tree), place.__getitem__, unpack=False), tuple(signature))
+    return Formula(
+        tuple(program),
+        _arrange(_pack(tree), place.__getitem__, unpack=False),
+        tuple(signature),
+    )

@@ -36,7 +36,9 @@ class Graph:
         self.nodes: list[Node] = []
         # The kinds of leaf under each node. A past value at a lag counts as "then" and not as "lag".
         self.uses: list[frozenset[str]] = []
-        self.lags: list[frozenset[str]] = []  # the variables of integration that are still free
+        self.lags: list[
+            frozenset[str]
+        ] = []  # the variables of integration that are still free
         self._depth: list[int] = []
         self._known: dict[Node, int] = {}
         self._visits = 0
@@ -52,22 +54,31 @@ class Graph:
     def add(self, op: str, *args: int, value: Any = None) -> int:
         if op in OPERATIONS and all(self.nodes[arg].op == "number" for arg in args):
             with np.errstate(all="ignore"):
-                return self.number(float(apply(np, op, [self.nodes[arg].value for arg in args], value)))
+                return self.number(
+                    float(apply(np, op, [self.nodes[arg].value for arg in args], value))
+                )
         node = Node(op, args, value)
         if node in self._known:
             return self._known[node]
         depth = 1 + max((self._depth[arg] for arg in args), default=0)
         if len(self.nodes) >= MAX_NODES:
-            raise JaxdelayError(f"the model is past the limit of {MAX_NODES:,} operations")
+            raise JaxdelayError(
+                f"the model is past the limit of {MAX_NODES:,} operations"
+            )
         if depth > MAX_DEPTH:
-            raise JaxdelayError(f"with its definitions, this is past the limit of {MAX_DEPTH} chained operations")
+            raise JaxdelayError(
+                f"with its definitions, this is past the limit of {MAX_DEPTH} chained operations"
+            )
         uses = frozenset[str]().union(*(self.uses[arg] for arg in args))
         lags = frozenset[str]().union(*(self.lags[arg] for arg in args))
         if op == "past":
             uses = frozenset({"then"}) if lags else uses | {"past"}
         elif op == "integral":
             remembers = {"past"} if "then" in uses else set()
-            uses, lags = uses - {"lag", "then"} | {"integral"} | remembers, lags - {value}
+            uses, lags = (
+                uses - {"lag", "then"} | {"integral"} | remembers,
+                lags - {value},
+            )
         elif not args and op != "number":
             uses, lags = frozenset({op}), frozenset({value} if op == "lag" else ())
         self._known[node] = len(self.nodes)
@@ -81,7 +92,9 @@ class Graph:
         one = self.number(1)
         return b if a == one else a if b == one else self.add("*", a, b)
 
-    def under(self, roots: Iterable[int], enter: Callable[[int], bool] = lambda _: True) -> list[int]:
+    def under(
+        self, roots: Iterable[int], enter: Callable[[int], bool] = lambda _: True
+    ) -> list[int]:
         """The nodes reached from `roots` through those that `enter` accepts, arguments first."""
         seen, stack = set(), list(roots)
         while stack:
@@ -91,19 +104,32 @@ class Graph:
                 stack.extend(self.nodes[index].args if enter(index) else ())
         self._visits += len(seen)
         if self._visits > _MAX_VISITS:
-            raise JaxdelayError("the model is past the limit of complexity: its definitions are reused too often")
+            raise JaxdelayError(
+                "the model is past the limit of complexity: its definitions are reused too often"
+            )
         return sorted(seen)
 
     def rewrite(
-        self, root: int, rule: Callable[[int, Node], int | None], enter: Callable[[int], bool] = lambda _: True
+        self,
+        root: int,
+        rule: Callable[[int, Node], int | None],
+        enter: Callable[[int], bool] = lambda _: True,
     ) -> int:
         """Rebuild from the leaves up. `rule` sees a node with its new arguments; None keeps it."""
         new: dict[int, int] = {}
         for index in self.under([root], enter):
             node = self.nodes[index]
-            node = node._replace(args=tuple(new[arg] for arg in node.args)) if enter(index) else node
+            node = (
+                node._replace(args=tuple(new[arg] for arg in node.args))
+                if enter(index)
+                else node
+            )
             result = rule(index, node)
-            new[index] = self.add(node.op, *node.args, value=node.value) if result is None else result
+            new[index] = (
+                self.add(node.op, *node.args, value=node.value)
+                if result is None
+                else result
+            )
         return new[root]
 
     def summands(self, root: int) -> list[tuple[int, float]]:
@@ -117,13 +143,23 @@ class Graph:
             op, args, _ = self.nodes[index]
             for sign in (1, -1):
                 count = counts.pop((index, sign), 0)
-                for arg, own in zip(args, {"+": (1, 1), "-": (1, -1), "neg": (-1,)}[op], strict=True):
+                for arg, own in zip(
+                    args, {"+": (1, 1), "-": (1, -1), "neg": (-1,)}[op], strict=True
+                ):
                     if count:
-                        counts[arg, sign * own] = counts.get((arg, sign * own), 0) + count
-        return [(index, sign * count) for (index, sign), count in sorted(counts.items())]
+                        counts[arg, sign * own] = (
+                            counts.get((arg, sign * own), 0) + count
+                        )
+        return [
+            (index, sign * count) for (index, sign), count in sorted(counts.items())
+        ]
 
     def scaled(self, index: int, count: float) -> int:
-        return self.add("neg", index) if count == -1 else self.times(self.number(count), index)
+        return (
+            self.add("neg", index)
+            if count == -1
+            else self.times(self.number(count), index)
+        )
 
     def total(self, terms: Iterable[tuple[int, float]]) -> int:
         result = None

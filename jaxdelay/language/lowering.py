@@ -28,22 +28,37 @@ class Lowering:
         return self.graph.rewrite(root, rule)
 
     def _declare(
-        self, signals: list[int], bounds: Iterable[int], kernel: int | None = None, integrand: int | None = None
+        self,
+        signals: list[int],
+        bounds: Iterable[int],
+        kernel: int | None = None,
+        integrand: int | None = None,
     ) -> int:
         graph, bounds = self.graph, list(bounds)
         parts = (
             tuple(formula(graph, signal, _NOW) for signal in signals),
             tuple(formula(graph, bound, _NOW) for bound in bounds),
             None if kernel is None else formula(graph, kernel, ("s", "p")),
-            None if integrand is None else formula(graph, integrand, ("s", "t", "x", "then", "past", "p")),
+            None
+            if integrand is None
+            else formula(graph, integrand, ("s", "t", "x", "then", "past", "p")),
         )
         for name, read in self.reads.items():
             if read == Read(name, *parts):
                 return graph.leaf("read", name)
         if len(self.reads) >= MAX_READS:
-            raise JaxdelayError(f"the model is past the limit of {MAX_READS} delays and integrals")
-        of, spans = ", ".join(map(self._show, signals)), [self._show(bound) for bound in bounds]
-        name = f"{of}(t - {spans[0]})" if len(spans) == 1 else f"integral({of}, {spans[0]} to {spans[1]})"
+            raise JaxdelayError(
+                f"the model is past the limit of {MAX_READS} delays and integrals"
+            )
+        of, spans = (
+            ", ".join(map(self._show, signals)),
+            [self._show(bound) for bound in bounds],
+        )
+        name = (
+            f"{of}(t - {spans[0]})"
+            if len(spans) == 1
+            else f"integral({of}, {spans[0]} to {spans[1]})"
+        )
         name += f" #{len(self.reads)}" if name in self.reads else ""
         self.reads[name] = Read(name, *parts)
         return graph.leaf("read", name)
@@ -54,24 +69,39 @@ class Lowering:
         if not args:
             return f"{value:g}" if op == "number" else value or op
         leaves = [self.graph.nodes[i] for i in self.graph.under([index])]
-        return "f[" + ", ".join([n.value or n.op for n in leaves if not n.args and n.op != "number"][:4]) + "]"
+        return (
+            "f["
+            + ", ".join(
+                [n.value or n.op for n in leaves if not n.args and n.op != "number"][:4]
+            )
+            + "]"
+        )
 
     def _integral(self, node: Node) -> int:
         """Split each term into present, kernel and past factors, so that the core can use its fast forms."""
         graph, results = self.graph, []
         for term, count in self._terms(node.args[0]):
             term, offset = self._centre(term, node.value)
-            bounds = [b if offset is None else graph.add("+", b, offset) for b in node.args[1:]]
+            bounds = [
+                b if offset is None else graph.add("+", b, offset)
+                for b in node.args[1:]
+            ]
             groups = self._factors(term)
             outside = groups.pop("present", graph.number(1))
             if "mixed" in groups:
                 whole = functools.reduce(graph.times, groups.values())
                 signals = list(dict.fromkeys(n.value for n in self._pasts(whole)))
-                integrand = self._replace_pasts(whole, {s: graph.leaf("then", i) for i, s in enumerate(signals)})
-                read = self._declare(signals or [graph.number(1)], bounds, integrand=integrand)
+                integrand = self._replace_pasts(
+                    whole, {s: graph.leaf("then", i) for i, s in enumerate(signals)}
+                )
+                read = self._declare(
+                    signals or [graph.number(1)], bounds, integrand=integrand
+                )
             elif groups:
                 past = groups.get("past", graph.number(1))
-                signal = self._replace_pasts(past, {n.value: n.value for n in self._pasts(past)})
+                signal = self._replace_pasts(
+                    past, {n.value: n.value for n in self._pasts(past)}
+                )
                 read = self._declare([signal], bounds, groups.get("kernel"))
             else:
                 read = graph.add("-", bounds[1], bounds[0])
@@ -79,16 +109,25 @@ class Lowering:
         return graph.total(results)
 
     def _terms(self, integrand: int) -> list[tuple[int, float]]:
-        one_signal = self._kind(integrand) != "mixed" and len({n.args for n in self._pasts(integrand)}) < 2
+        one_signal = (
+            self._kind(integrand) != "mixed"
+            and len({n.args for n in self._pasts(integrand)}) < 2
+        )
         return [(integrand, 1)] if one_signal else self.graph.summands(integrand)
 
     def _pasts(self, root: int) -> list[Node]:
-        return [self.graph.nodes[i] for i in self.graph.under([root]) if self.graph.nodes[i].op == "past"]
+        return [
+            self.graph.nodes[i]
+            for i in self.graph.under([root])
+            if self.graph.nodes[i].op == "past"
+        ]
 
     def _replace_pasts(self, root: int, by_signal: dict[int, int]) -> int:
         graph = self.graph
         return graph.rewrite(
-            root, lambda _, n: by_signal[n.value] if n.op == "past" else None, lambda i: graph.nodes[i].op != "past"
+            root,
+            lambda _, n: by_signal[n.value] if n.op == "past" else None,
+            lambda i: graph.nodes[i].op != "past",
         )
 
     def _centre(self, term: int, name: str) -> tuple[int, int | None]:
@@ -130,7 +169,11 @@ class Lowering:
                 stack += [(graph.number(-1), "*"), (args[0], how)]
             else:
                 old = groups.get(kind, graph.number(1))
-                groups[kind] = graph.times(old, index) if how == "*" else graph.add("/", old, index)
+                groups[kind] = (
+                    graph.times(old, index)
+                    if how == "*"
+                    else graph.add("/", old, index)
+                )
         return {"mixed": term}
 
 
@@ -150,17 +193,30 @@ def coefficients(graph: Graph, root: int) -> dict[str, int]:
             parts[index] = {name: graph.add("neg", c) for name, c in sides[0].items()}
         elif op in ("+", "-") and sides[0] and sides[1]:
             left, right = sides[0], sides[1]
-            parts[index] = {name: graph.add("neg", c) if op == "-" else c for name, c in right.items()} | left
-            parts[index] |= {name: graph.add(op, left[name], right[name]) for name in left if name in right}
+            parts[index] = {
+                name: graph.add("neg", c) if op == "-" else c
+                for name, c in right.items()
+            } | left
+            parts[index] |= {
+                name: graph.add(op, left[name], right[name])
+                for name in left
+                if name in right
+            }
         elif op in ("+", "-"):
-            raise JaxdelayError("a term has neither dt nor a noise. Put the whole drift in brackets: (...)*dt")
+            raise JaxdelayError(
+                "a term has neither dt nor a noise. Put the whole drift in brackets: (...)*dt"
+            )
         elif op in ("*", "/") and sides[0] and not sides[1]:
             scale = graph.times if op == "*" else functools.partial(graph.add, "/")
             parts[index] = {name: scale(c, args[1]) for name, c in sides[0].items()}
         elif op == "*" and sides[1] and not sides[0]:
-            parts[index] = {name: graph.times(args[0], c) for name, c in sides[1].items()}
+            parts[index] = {
+                name: graph.times(args[0], c) for name, c in sides[1].items()
+            }
         else:
             raise JaxdelayError("an equation must be linear in dt and the noises")
     if root not in parts and root != graph.number(0):
-        raise JaxdelayError("it has neither dt nor a noise. Write the drift as (...)*dt")
+        raise JaxdelayError(
+            "it has neither dt nor a noise. Write the drift as (...)*dt"
+        )
     return parts.get(root, {})

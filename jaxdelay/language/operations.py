@@ -34,7 +34,9 @@ def apply(xp: Any, op: str, args: Sequence[Any], value: Any = None) -> Any:
     if op == "whole_power":
         return xp.power(args[0], value)
     if xp is jnp and op in ("sqrt", "^", "/", "log"):
-        return {"sqrt": _root, "^": _power, "/": ratio, "log": log}[op](*map(jnp.asarray, args))
+        return {"sqrt": _root, "^": _power, "/": ratio, "log": log}[op](
+            *map(jnp.asarray, args)
+        )
     return getattr(xp, _ARITHMETIC.get(op, op))(*args)
 
 
@@ -49,7 +51,9 @@ def _root(x: Any) -> Any:
 @_root.defjvp
 def _root_jvp(primals: Any, tangents: Any) -> Any:
     root = _root(*primals)
-    return root, tangents[0] * jnp.where(root == 0, 0, 0.5 / jnp.where(root == 0, 1, root))
+    return root, tangents[0] * jnp.where(
+        root == 0, 0, 0.5 / jnp.where(root == 0, 1, root)
+    )
 
 
 @jax.custom_jvp

@@ -22,7 +22,12 @@ class Parser:
         resolve: Callable[[str], int],
         calls: dict[str, Callable[[int], int]] | None = None,
     ) -> None:
-        self.graph, self.tokens, self.resolve, self.calls = graph, tokens, resolve, calls or {}
+        self.graph, self.tokens, self.resolve, self.calls = (
+            graph,
+            tokens,
+            resolve,
+            calls or {},
+        )
         self.at = self.nesting = 0
 
     def expressions(self) -> list[int]:
@@ -45,7 +50,9 @@ class Parser:
             return JaxdelayError(f"expected {wanted} at the end")
         product = wanted != "a value" and (token.kind != "op" or token.text == "(")
         hint = " Write * for a product." if product else ""
-        return JaxdelayError(f"expected {wanted} at column {token.column}, not '{token.text[:40]}'.{hint}")
+        return JaxdelayError(
+            f"expected {wanted} at column {token.column}, not '{token.text[:40]}'.{hint}"
+        )
 
     def _list(self) -> list[int]:
         nodes = [self._comparison()]
@@ -76,7 +83,9 @@ class Parser:
     def _signed(self) -> int:
         self.nesting += 1
         if self.nesting > MAX_NESTING:
-            raise JaxdelayError(f"brackets, signs and powers are nested past the limit of {MAX_NESTING}")
+            raise JaxdelayError(
+                f"brackets, signs and powers are nested past the limit of {MAX_NESTING}"
+            )
         if sign := self._take("+", "-"):
             node = self._signed()
             node = self.graph.add("neg", node) if sign == "-" else node
@@ -103,7 +112,9 @@ class Parser:
         if self._take("("):
             nodes = self._bracketed()
             if len(nodes) > 1:
-                raise JaxdelayError(f"unexpected ',' in the bracket at column {token.column}; decimals take a point")
+                raise JaxdelayError(
+                    f"unexpected ',' in the bracket at column {token.column}; decimals take a point"
+                )
             return nodes[0]
         if token.kind not in ("number", "name"):
             raise self._unexpected("a value")
@@ -125,9 +136,13 @@ class Parser:
             except JaxdelayError as error:
                 if "Did you mean" in str(error):
                     raise
-                raise unknown("function or name", name, [*FUNCTIONS, "integral", *self.calls]) from None
+                raise unknown(
+                    "function or name", name, [*FUNCTIONS, "integral", *self.calls]
+                ) from None
         if len(args) != wanted and (wanted or len(args) < 2):
-            raise JaxdelayError(f"{name}(...) takes {wanted or 'two or more'} argument(s), not {len(args)}")
+            raise JaxdelayError(
+                f"{name}(...) takes {wanted or 'two or more'} argument(s), not {len(args)}"
+            )
         if target is not None:
             return delayed(self.graph, name, target, args[0])
         if name in self.calls:
@@ -135,5 +150,7 @@ class Parser:
         if name == "integral":
             return integral(self.graph, *args)
         return (
-            self.graph.add(name, *args) if wanted else functools.reduce(functools.partial(self.graph.add, name), args)
+            self.graph.add(name, *args)
+            if wanted
+            else functools.reduce(functools.partial(self.graph.add, name), args)
         )

@@ -10,11 +10,17 @@ def delayed(graph: Graph, name: str, target: int, when: int) -> int:
     """The node for `target` at the time `when`."""
     uses, t = graph.uses[target], graph.leaf("t")
     if not uses & {"t", "state", "past", "read"} or name == "t":
-        raise JaxdelayError(f"{name} has no past, so {name}(...) means nothing. Write {name}*(...) for a product")
+        raise JaxdelayError(
+            f"{name} has no past, so {name}(...) means nothing. Write {name}*(...) for a product"
+        )
     if uses & {"differential", "lag", "then", "read"}:
-        raise JaxdelayError(f"the past of {name} cannot be read: it holds dt, a noise, a lag or a Python delay")
+        raise JaxdelayError(
+            f"the past of {name} cannot be read: it holds dt, a noise, a lag or a Python delay"
+        )
     if graph.uses[when] & _NOT_IN_A_DELAY:
-        raise JaxdelayError(f"the time in {name}(...) may use only parameters, t and present states")
+        raise JaxdelayError(
+            f"the time in {name}(...) may use only parameters, t and present states"
+        )
     if "t" not in graph.uses[when]:
         raise JaxdelayError(
             f"the time in {name}(...) has no t. Write {name}(t - d) for a past value, or {name}*(...) for a product"
@@ -23,7 +29,11 @@ def delayed(graph: Graph, name: str, target: int, when: int) -> int:
     if terms == [(t, 1)]:
         return target
     plain = (t, 1) in terms
-    delay = graph.total((i, -n) for i, n in terms if (i, n) != (t, 1)) if plain else graph.add("-", t, when)
+    delay = (
+        graph.total((i, -n) for i, n in terms if (i, n) != (t, 1))
+        if plain
+        else graph.add("-", t, when)
+    )
     if graph.nodes[delay].op == "number" and graph.nodes[delay].value < 0:
         raise JaxdelayError(f"{name}(...) reads the future: the delay is negative")
     if "state" in uses and not uses & {"past", "integral"}:
@@ -39,8 +49,14 @@ def delayed(graph: Graph, name: str, target: int, when: int) -> int:
         if node.op in ("past", "integral"):
             inner = node.args if node.op == "past" else node.args[1:]
             if any(graph.uses[arg] & _NOT_IN_A_DELAY for arg in inner):
-                raise JaxdelayError(f"the past of {name} cannot be read: its own delay depends on a state")
-        return graph.add("past", graph.add("+", node.args[0], delay), value=node.value) if node.op == "past" else None
+                raise JaxdelayError(
+                    f"the past of {name} cannot be read: its own delay depends on a state"
+                )
+        return (
+            graph.add("past", graph.add("+", node.args[0], delay), value=node.value)
+            if node.op == "past"
+            else None
+        )
 
     return graph.rewrite(target, earlier)
 
@@ -48,9 +64,16 @@ def delayed(graph: Graph, name: str, target: int, when: int) -> int:
 def integral(graph: Graph, integrand: int, variable: int, start: int, end: int) -> int:
     op, _, name = graph.nodes[variable]
     if op != "lag":
-        raise JaxdelayError("the second argument of integral(f, s, a, b) must be a new name, for the lag")
+        raise JaxdelayError(
+            "the second argument of integral(f, s, a, b) must be a new name, for the lag"
+        )
     if graph.uses[integrand] & {"integral", "differential"}:
         raise JaxdelayError("an integral cannot hold dt, a noise or another integral")
-    if any(graph.uses[bound] & _NOT_IN_A_DELAY or graph.lags[bound] for bound in (start, end)):
-        raise JaxdelayError("the limits of an integral may use only parameters, t and present states")
+    if any(
+        graph.uses[bound] & _NOT_IN_A_DELAY or graph.lags[bound]
+        for bound in (start, end)
+    ):
+        raise JaxdelayError(
+            "the limits of an integral may use only parameters, t and present states"
+        )
     return graph.add("integral", integrand, start, end, value=name)

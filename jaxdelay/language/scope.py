@@ -12,7 +12,13 @@ from jaxdelay.language.parser import Parser
 from jaxdelay.language.tokens import lag_names, tokenize
 
 MAX_TEXT = 20_000
-_WORDS = {"t": "t", "state": "a state", "past": "a past value", "differential": "dt or a noise", "read": "a delay"}
+_WORDS = {
+    "t": "t",
+    "state": "a state",
+    "past": "a past value",
+    "differential": "dt or a noise",
+    "read": "a delay",
+}
 
 
 @contextlib.contextmanager
@@ -41,32 +47,48 @@ class Scope:
         self.lags: set[str] = set()
         for name in (*self.leaves, *definitions):
             if name in (*FUNCTIONS, "integral", "t", "dt"):
-                raise JaxdelayError(f"'{name}' is a word of the model language; choose another name")
+                raise JaxdelayError(
+                    f"'{name}' is a word of the model language; choose another name"
+                )
         needs = {}
         for name, text in definitions.items():
             with quoting(name, text):
                 tokens = self._tokenize(text)
-            needs[name] = [k.text for k in tokens if k.text in definitions and k.text not in self.leaves]
+            needs[name] = [
+                k.text
+                for k in tokens
+                if k.text in definitions and k.text not in self.leaves
+            ]
         try:
             order = list(graphlib.TopologicalSorter(needs).static_order())
         except graphlib.CycleError as error:
-            raise JaxdelayError(f"definitions form a cycle: {shorten(' -> '.join(error.args[1]), 200)}") from None
+            raise JaxdelayError(
+                f"definitions form a cycle: {shorten(' -> '.join(error.args[1]), 200)}"
+            ) from None
         for name in order:
             with quoting(name, definitions[name]):
                 self.nodes[name] = self._one(self._parse(definitions[name]))
 
     def _tokenize(self, text: str) -> list:
         if len(text) > MAX_TEXT:
-            raise JaxdelayError(f"the expression is past the limit of {MAX_TEXT:,} characters")
+            raise JaxdelayError(
+                f"the expression is past the limit of {MAX_TEXT:,} characters"
+            )
         tokens = tokenize(text)
         for name in lag_names(tokens):
             if name in self.leaves or name in self.definitions or name == "t":
-                raise JaxdelayError(f"the variable of integration '{name}' already names something else")
+                raise JaxdelayError(
+                    f"the variable of integration '{name}' already names something else"
+                )
             self.lags.add(name)
         return tokens
 
-    def _parse(self, text: str, calls: dict[str, Callable[[int], int]] | None = None) -> list[int]:
-        return Parser(self.graph, self._tokenize(text), self._resolve, calls).expressions()
+    def _parse(
+        self, text: str, calls: dict[str, Callable[[int], int]] | None = None
+    ) -> list[int]:
+        return Parser(
+            self.graph, self._tokenize(text), self._resolve, calls
+        ).expressions()
 
     def _one(self, nodes: list[int]) -> int:
         if len(nodes) > 1:
@@ -74,7 +96,11 @@ class Scope:
         return nodes[0]
 
     def _resolve(self, name: str) -> int:
-        noise = name.startswith(("dW", "dB")) if self.noises is None else name in self.noises
+        noise = (
+            name.startswith(("dW", "dB"))
+            if self.noises is None
+            else name in self.noises
+        )
         if noise and (name in self.leaves or name in self.definitions):
             raise JaxdelayError(
                 f"'{name}' is a noise, and also names an equation, parameter or definition. "
@@ -90,19 +116,26 @@ class Scope:
             return self.graph.leaf("lag", name)
         if name in ("t", "pi"):
             return self.graph.leaf("t") if name == "t" else self.graph.number(math.pi)
-        raise unknown("name", name, [*self.leaves, *self.definitions, *(self.noises or ()), "dt"])
+        raise unknown(
+            "name", name, [*self.leaves, *self.definitions, *(self.noises or ()), "dt"]
+        )
 
     def check(self, node: int, allowed: Collection[str]) -> int:
         """Refuse an expression that uses more than parameters and the `allowed` kinds of name."""
         for name in self.graph.lags[node]:
-            raise JaxdelayError(f"unknown name '{name}': it exists only inside its integral")
+            raise JaxdelayError(
+                f"unknown name '{name}': it exists only inside its integral"
+            )
         for kind, words in _WORDS.items():
             if kind in self.graph.uses[node] and kind not in allowed:
                 raise JaxdelayError(f"it cannot depend on {words}")
         return node
 
     def expressions(
-        self, text: str, allowed: Collection[str], calls: dict[str, Callable[[int], int]] | None = None
+        self,
+        text: str,
+        allowed: Collection[str],
+        calls: dict[str, Callable[[int], int]] | None = None,
     ) -> Sequence[int]:
         return [self.check(node, allowed) for node in self._parse(text, calls)]
 

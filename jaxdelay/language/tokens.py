@@ -11,7 +11,11 @@ _TOKEN = re.compile(
 )
 # Signs as they arrive from a PDF or a word processor, one character for one.
 _TYPESET = str.maketrans("−–×·⋅∗", "--****")
-_HINTS = {"=": " Write == to compare.", "[": " Use round brackets.", "{": " Use round brackets."}
+_HINTS = {
+    "=": " Write == to compare.",
+    "[": " Use round brackets.",
+    "{": " Use round brackets.",
+}
 _HINTS |= dict.fromkeys("²³", " Write powers with ^.")
 
 
@@ -27,14 +31,19 @@ def tokenize(text: str) -> list[Token]:
         kind = match.lastgroup or "other"
         word, column = match[kind], match.start(kind) + 1
         if kind == "other":
-            raise JaxdelayError(f"unexpected {word!r} at column {column}.{_HINTS.get(word, '')}")
+            raise JaxdelayError(
+                f"unexpected {word!r} at column {column}.{_HINTS.get(word, '')}"
+            )
         tokens.append(Token(kind, "^" if word == "**" else word, column))
     return [*tokens, Token("end", "", len(text) + 1)]
 
 
 def lag_names(tokens: list[Token]) -> set[str]:
     """The variables of integration: the second argument of each `integral`."""
-    found, commas = set(), []  # for each open bracket, a count of commas; only an integral starts at 0
+    found, commas = (
+        set(),
+        [],
+    )  # for each open bracket, a count of commas; only an integral starts at 0
     for index, token in enumerate(tokens):
         if token.text == "(":
             commas.append(0 if index and tokens[index - 1].text == "integral" else 2)

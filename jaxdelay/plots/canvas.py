@@ -21,12 +21,18 @@ class _Figure(Figure):
         return buffer.getvalue()
 
 
-def panels(fig: Any, count: int, columns: int = 3, size: tuple[float, float] = (3.9, 3.1)) -> tuple[Any, list[Any]]:
+def panels(
+    fig: Any, count: int, columns: int = 3, size: tuple[float, float] = (3.9, 3.1)
+) -> tuple[Any, list[Any]]:
     """A figure with `count` axes, in rows of even length."""
     rows = math.ceil(count / columns) or 1
     columns = math.ceil(count / rows) or 1
     if fig is None:
-        fig = _Figure(figsize=(max(size[0] * columns, 6.0), size[1] * rows + 0.7), layout="constrained", dpi=120)
+        fig = _Figure(
+            figsize=(max(size[0] * columns, 6.0), size[1] * rows + 0.7),
+            layout="constrained",
+            dpi=120,
+        )
     axes = [fig.add_subplot(rows, columns, index + 1) for index in range(count)]
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
@@ -39,14 +45,23 @@ def literal(text: Any) -> str:
 
 
 def heading(fig: Any, attrs: Any, detail: str = "") -> None:
-    source = attrs.get("model", "") if attrs.get("model_source") else ""  # Python functions have no file to name
+    source = (
+        attrs.get("model", "") if attrs.get("model_source") else ""
+    )  # Python functions have no file to name
     name = " ".join(str(attrs.get("title") or source).split())[:150]
     fig.suptitle(literal(f"{name}\n{detail}".strip()), fontsize=10, wrap=True)
 
 
 def shared_legend(fig: Any, ax: Any) -> None:
     handles, labels = ax.get_legend_handles_labels()
-    fig.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 5), frameon=False, fontsize=9)
+    fig.legend(
+        handles,
+        labels,
+        loc="outside lower center",
+        ncols=min(len(labels), 5),
+        frameon=False,
+        fontsize=9,
+    )
 
 
 def run_line(attrs: Any) -> str:

@@ -32,16 +32,33 @@ def sweep(
         fig: A figure or subfigure to draw into.
     """
     require_job(result, ["sweep", "sensitivity"])
-    roles = {str(name): variable.attrs.get("role") for name, variable in result.data_vars.items()}
+    roles = {
+        str(name): variable.attrs.get("role")
+        for name, variable in result.data_vars.items()
+    }
     order = json.loads(result.attrs.get("stats", "{}")) or roles
-    names = [stats] if isinstance(stats, str) else list(stats or [n for n in order if roles.get(n) == "statistic"])
+    names = (
+        [stats]
+        if isinstance(stats, str)
+        else list(stats or [n for n in order if roles.get(n) == "statistic"])
+    )
     levels = {threshold: 1.0} if isinstance(threshold, str) else dict(threshold or {})
     require_known("variable", [*names, *levels], roles)
     if threshold is None:
-        first = [name for name in json.loads(result.attrs.get("thresholds", "[]"))[:1] if name in roles]
-        levels = {name: 1.0 for name in first if result[name].min() < 1 < result[name].max()}
-    result = result.squeeze([dim for dim, size in result.sizes.items() if size == 1 and dim != "point"])
-    result = result.sortby([dim for dim in result.dims if result[dim].dtype.kind == "f"])
+        first = [
+            name
+            for name in json.loads(result.attrs.get("thresholds", "[]"))[:1]
+            if name in roles
+        ]
+        levels = {
+            name: 1.0 for name in first if result[name].min() < 1 < result[name].max()
+        }
+    result = result.squeeze(
+        [dim for dim, size in result.sizes.items() if size == 1 and dim != "point"]
+    )
+    result = result.sortby(
+        [dim for dim in result.dims if result[dim].dtype.kind == "f"]
+    )
     if "point" in result.dims:
         fig = _table(result, names, fig)
     else:
@@ -57,7 +74,9 @@ def sweep(
                         else "; vary a parameter, or use curve(...)"
                     )
                 )
-            is_map = values.ndim == 2 and min(values.shape) > (8 if "time" in values.dims else 4)
+            is_map = values.ndim == 2 and min(values.shape) > (
+                8 if "time" in values.dims else 4
+            )
             (_heat_map if is_map else _lines)(ax, result, name, levels)
     heading(fig, result.attrs, run_line(result.attrs))
     return fig
@@ -68,28 +87,72 @@ def _label(values: xr.DataArray) -> str:
 
 
 def _is_logarithmic(axis: np.ndarray) -> bool:
-    return bool(len(axis) > 3 and axis[0] > 0 and axis[-1] > 30 * axis[0] and np.median(axis) < 0.2 * axis[-1])
+    return bool(
+        len(axis) > 3
+        and axis[0] > 0
+        and axis[-1] > 30 * axis[0]
+        and np.median(axis) < 0.2 * axis[-1]
+    )
 
 
 def _lines(ax: Any, result: xr.Dataset, name: str, levels: dict[str, float]) -> None:
     values = result[name]
-    along = "time" if "time" in values.dims else max(values.dims, key=lambda dim: values.sizes[dim])
+    along = (
+        "time"
+        if "time" in values.dims
+        else max(values.dims, key=lambda dim: values.sizes[dim])
+    )
     across, x = [dim for dim in values.dims if dim != along], result[along].values
-    slices = [result.isel({across[0]: index}) for index in range(result.sizes[across[0]])] if across else [result]
+    slices = (
+        [result.isel({across[0]: index}) for index in range(result.sizes[across[0]])]
+        if across
+        else [result]
+    )
     for index, part in enumerate(slices):
-        colour = colormaps["viridis"](0.85 * index / (len(slices) - 1)) if across else BLUE
-        label = f"{across[0]} = {float(part[across[0]]):g}" if across else "mean, with 95% band"
-        ax.plot(x, part[name], color=colour, marker="o" if len(x) < 30 else None, ms=3.5, label=label)
+        colour = (
+            colormaps["viridis"](0.85 * index / (len(slices) - 1)) if across else BLUE
+        )
+        label = (
+            f"{across[0]} = {float(part[across[0]]):g}"
+            if across
+            else "mean, with 95% band"
+        )
+        ax.plot(
+            x,
+            part[name],
+            color=colour,
+            marker="o" if len(x) < 30 else None,
+            ms=3.5,
+            label=label,
+        )
         if f"{name}_se" in part:
             half = 1.96 * part[f"{name}_se"]
-            ax.fill_between(x, part[name] - half, part[name] + half, color=colour, alpha=0.25, lw=0)
-        for (other, level), (own, style) in zip(levels.items(), _STYLES * len(levels), strict=False):
-            gap = part[other].values - level if part[other].dims == (along,) else np.zeros(1)
+            ax.fill_between(
+                x, part[name] - half, part[name] + half, color=colour, alpha=0.25, lw=0
+            )
+        for (other, level), (own, style) in zip(
+            levels.items(), _STYLES * len(levels), strict=False
+        ):
+            gap = (
+                part[other].values - level
+                if part[other].dims == (along,)
+                else np.zeros(1)
+            )
             for count, i in enumerate(np.flatnonzero((gap[:-1] < 0) != (gap[1:] < 0))):
                 crossing = x[i] + (x[i + 1] - x[i]) * gap[i] / (gap[i] - gap[i + 1])
                 text = None if count or index else f"{other} = {level:g}"
-                ax.axvline(crossing, color=colour if across else own, ls=style, lw=1.2, label=text)
-    ax.set(xlabel=along, ylabel=_label(values), xscale="log" if _is_logarithmic(x) else "linear")
+                ax.axvline(
+                    crossing,
+                    color=colour if across else own,
+                    ls=style,
+                    lw=1.2,
+                    label=text,
+                )
+    ax.set(
+        xlabel=along,
+        ylabel=_label(values),
+        xscale="log" if _is_logarithmic(x) else "linear",
+    )
     ax.legend(frameon=False, fontsize=9)
 
 
@@ -98,25 +161,52 @@ def _heat_map(ax: Any, result: xr.Dataset, name: str, levels: dict[str, float]) 
     x, y = values.dims[::-1] if "time" in values.dims else values.dims
     grid, axes = values.transpose(y, x).values, (result[x].values, result[y].values)
     sound = grid[np.isfinite(grid)]
-    signed = len(sound) > 0 and min(-sound.min(), sound.max()) > 0.05 * np.abs(sound).max()
+    signed = (
+        len(sound) > 0 and min(-sound.min(), sound.max()) > 0.05 * np.abs(sound).max()
+    )
     colours = colormaps["RdBu_r" if signed else "viridis"].with_extremes(bad="#cccccc")
-    mesh = ax.pcolormesh(*axes, grid, cmap=colours, norm=CenteredNorm() if signed else None, rasterized=True)
+    mesh = ax.pcolormesh(
+        *axes,
+        grid,
+        cmap=colours,
+        norm=CenteredNorm() if signed else None,
+        rasterized=True,
+    )
     ax.figure.colorbar(mesh, ax=ax, label=_label(values))
     outline = [patheffects.withStroke(linewidth=3.5, foreground="white")]
-    for (other, level), (colour, style) in zip(levels.items(), _STYLES * len(levels), strict=False):
+    for (other, level), (colour, style) in zip(
+        levels.items(), _STYLES * len(levels), strict=False
+    ):
         surface = result[other].broadcast_like(values).transpose(y, x).values
         crosses = (surface < level).any() and (surface > level).any()
         if crosses:
-            ax.contour(*axes, surface, [level], colors=[colour], linestyles=style, linewidths=1.8).set(
-                path_effects=outline
-            )
-        ax.plot([], [], color=colour, ls=style, label=f"{other} = {level:g}" + ("" if crosses else " (not in view)"))
+            ax.contour(
+                *axes,
+                surface,
+                [level],
+                colors=[colour],
+                linestyles=style,
+                linewidths=1.8,
+            ).set(path_effects=outline)
+        ax.plot(
+            [],
+            [],
+            color=colour,
+            ls=style,
+            label=f"{other} = {level:g}" + ("" if crosses else " (not in view)"),
+        )
     if len(sound) < grid.size:
         ax.plot([], [], "s", color="#cccccc", label="unfinished or diverged")
     if levels or len(sound) < grid.size:
         ax.legend(fontsize=9, loc="upper left", framealpha=0.9)
     ax.set(
-        xlabel=x, ylabel=y, **{f"{k}scale": "log" for k, axis in zip("xy", axes, strict=True) if _is_logarithmic(axis)}
+        xlabel=x,
+        ylabel=y,
+        **{
+            f"{k}scale": "log"
+            for k, axis in zip("xy", axes, strict=True)
+            if _is_logarithmic(axis)
+        },
     )
 
 
@@ -124,9 +214,23 @@ def _table(result: xr.Dataset, names: list[str], fig: Any) -> Any:
     """Each statistic against each parameter."""
     varied = json.loads(result.attrs["varied"])
     for name in (name for name in names if result[name].ndim > 1):
-        raise JaxdelayError(f"{name} has a curve at each point; choose a time with .sel or --at")
-    fig, axes = panels(fig, len(names) * len(varied), columns=min(len(varied), 4), size=(3.4, 2.9))
-    for ax, (name, parameter) in zip(axes, [(n, p) for n in names for p in varied], strict=True):
-        ax.plot(result[parameter], result[name], ".", color=BLUE, ms=4, alpha=0.6, rasterized=True)
+        raise JaxdelayError(
+            f"{name} has a curve at each point; choose a time with .sel or --at"
+        )
+    fig, axes = panels(
+        fig, len(names) * len(varied), columns=min(len(varied), 4), size=(3.4, 2.9)
+    )
+    for ax, (name, parameter) in zip(
+        axes, [(n, p) for n in names for p in varied], strict=True
+    ):
+        ax.plot(
+            result[parameter],
+            result[name],
+            ".",
+            color=BLUE,
+            ms=4,
+            alpha=0.6,
+            rasterized=True,
+        )
         ax.set(xlabel=parameter, ylabel=_label(result[name]))
     return fig

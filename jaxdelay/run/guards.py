@@ -10,13 +10,17 @@ from jaxdelay.core.tracing import Uses, names
 from jaxdelay.errors import JaxdelayError
 
 
-def why_not_differentiable(eq: Equations, parameter: str, more: Uses = frozenset()) -> str | None:
+def why_not_differentiable(
+    eq: Equations, parameter: str, more: Uses = frozenset()
+) -> str | None:
     """`more` holds the switches of functions outside the equations."""
     switches = eq.expand(eq.structure.switches | more)
     if ("p", parameter) in switches:
         cause = f"{parameter} is inside a comparison or a rounding"
     elif states := names(switches, "x"):
-        cause = f"the model switches on the state {states[0]}, which {parameter} can move"
+        cause = (
+            f"the model switches on the state {states[0]}, which {parameter} can move"
+        )
     else:
         return None
     return (
@@ -39,4 +43,6 @@ def guard(eq: Equations, p: dict[str, Any], more: Uses = frozenset()) -> dict[st
     """The parameters, made to raise an error if the caller differentiates one that cannot be."""
     traced = [name for name, value in p.items() if isinstance(value, jax.core.Tracer)]
     reasons = {name: why_not_differentiable(eq, name, more) for name in traced}
-    return p | {name: _refuse(reason, p[name]) for name, reason in reasons.items() if reason}
+    return p | {
+        name: _refuse(reason, p[name]) for name, reason in reasons.items() if reason
+    }

@@ -46,7 +46,9 @@ class Run:
 
     def finer(self, factor: int) -> "Run":
         """The same run with each step split in `factor`."""
-        steps, stride, burn = (count * factor for count in (self.steps, self.stride, self.burn))
+        steps, stride, burn = (
+            count * factor for count in (self.steps, self.stride, self.burn)
+        )
         return replace(self, dt=self.dt / factor, steps=steps, stride=stride, burn=burn)
 
     def saved_times(self) -> np.ndarray:
@@ -81,7 +83,10 @@ class Run:
             "noise_stream": STREAM,
             **more,
         }
-        flat = {k: json.dumps(v, ensure_ascii=False) if isinstance(v, dict | list) else v for k, v in attrs.items()}
+        flat = {
+            k: json.dumps(v, ensure_ascii=False) if isinstance(v, dict | list) else v
+            for k, v in attrs.items()
+        }
         return {key: value for key, value in flat.items() if value is not None}
 
 
@@ -89,31 +94,49 @@ def as_model(model: Any) -> Model:
     return model if isinstance(model, Model) else load_model(model)
 
 
-def prepare(model: Any, options: Mapping[str, Any], without: Collection[str] = ()) -> Model:
+def prepare(
+    model: Any, options: Mapping[str, Any], without: Collection[str] = ()
+) -> Model:
     """The model with its overrides, once the names of the options are known to be right."""
     for name in set(options) & set(without):
         raise JaxdelayError(f"the option {name} does not apply to this job")
     require_known("option", options, [name for name in ALL if name not in without])
-    return override(as_model(model), options.get("params"), options.get("history"), options.get("initial"))
+    return override(
+        as_model(model),
+        options.get("params"),
+        options.get("history"),
+        options.get("initial"),
+    )
 
 
-def resolve(model: Any, options: Mapping[str, Any], without: Collection[str] = ()) -> Run:
+def resolve(
+    model: Any, options: Mapping[str, Any], without: Collection[str] = ()
+) -> Run:
     """Check `options`, falling back on the model's [run] table. The job takes all options but `without`."""
     model = prepare(model, options, without)
     defaults = {name: value for name, value in model.run.items() if name not in without}
-    given = defaults | {name: value for name, value in options.items() if value is not None}
+    given = defaults | {
+        name: value for name, value in options.items() if value is not None
+    }
     dt = positive("dt", given.get("dt"))
     steps = count_steps("t_end", positive("t_end", given.get("t_end")), dt)
     scheme = given.get("scheme", "euler")
     require_known("scheme", [scheme], SCHEMES)
-    precision = given.get("precision", "float32" if default_device().platform == "tpu" else "float64")
+    precision = given.get(
+        "precision", "float32" if default_device().platform == "tpu" else "float64"
+    )
     require_known("precision", [precision], ("float64", "float32"))
     burn = count_steps("burn_in", finite("burn_in", given.get("burn_in", 0), 0), dt)
     if burn >= steps:
-        raise JaxdelayError(f"burn_in ({given['burn_in']:g}) must be less than t_end ({given['t_end']:g})")
+        raise JaxdelayError(
+            f"burn_in ({given['burn_in']:g}) must be less than t_end ({given['t_end']:g})"
+        )
     stride = _default_stride(steps)
     if "save_every" in given:
-        stride = min(count_steps("save_every", positive("save_every", given["save_every"]), dt), steps)
+        stride = min(
+            count_steps("save_every", positive("save_every", given["save_every"]), dt),
+            steps,
+        )
     return Run(
         model,
         dt,
@@ -131,7 +154,9 @@ def resolve(model: Any, options: Mapping[str, Any], without: Collection[str] = (
 
 def positive(name: str, value: Any) -> float:
     if value is None:
-        raise JaxdelayError(f"{name} is not set: give it as an option, or in the model's [run] table")
+        raise JaxdelayError(
+            f"{name} is not set: give it as an option, or in the model's [run] table"
+        )
     if finite(name, value) <= 0:
         raise JaxdelayError(f"{name} must be positive, not {value}")
     return float(value)
@@ -140,8 +165,12 @@ def positive(name: str, value: Any) -> float:
 def count_steps(name: str, span: float, dt: float) -> int:
     exact = span / dt
     if exact > MAX_STEPS:
-        raise JaxdelayError(f"{name} = {span:g} takes {exact:.3g} steps of dt = {dt:g}; the limit is {MAX_STEPS:,}")
-    if abs(exact - round(exact)) > 1e-7 + 1e-12 * exact or (span > 0 and round(exact) == 0):
+        raise JaxdelayError(
+            f"{name} = {span:g} takes {exact:.3g} steps of dt = {dt:g}; the limit is {MAX_STEPS:,}"
+        )
+    if abs(exact - round(exact)) > 1e-7 + 1e-12 * exact or (
+        span > 0 and round(exact) == 0
+    ):
         near = [f"{n * dt:.12g}" for n in (math.floor(exact), math.ceil(exact)) if n]
         raise JaxdelayError(
             f"{name} = {span:.12g} is not a multiple of dt = {dt:.12g}. The nearest valid values: {' and '.join(near)}"
@@ -151,4 +180,11 @@ def count_steps(name: str, span: float, dt: float) -> int:
 
 def _default_stride(steps: int) -> int:
     least = -(-steps // 1000)
-    return next((stride for stride in range(least, min(2 * least, least + 10_000)) if steps % stride == 0), least)
+    return next(
+        (
+            stride
+            for stride in range(least, min(2 * least, least + 10_000))
+            if steps % stride == 0
+        ),
+        least,
+    )

@@ -69,32 +69,58 @@ def solve(
     """
     model = as_model(model)
     if params is not None and not isinstance(params, Mapping):
-        raise JaxdelayError(f"params must be a dict by name, not {type(params).__name__}")
+        raise JaxdelayError(
+            f"params must be a dict by name, not {type(params).__name__}"
+        )
     require_known("parameter", params or {}, model.parameters)
-    traced = {name: value for name, value in (params or {}).items() if isinstance(value, jax.core.Tracer)}
-    known = {name: value for name, value in (params or {}).items() if name not in traced}
+    traced = {
+        name: value
+        for name, value in (params or {}).items()
+        if isinstance(value, jax.core.Tracer)
+    }
+    known = {
+        name: value for name, value in (params or {}).items() if name not in traced
+    }
     for name, value in {**(params or {}), "path": path}.items():
         if np.ndim(value):
-            raise JaxdelayError(f"{name} must be one number; use jax.vmap or jd.sweep for many")
+            raise JaxdelayError(
+                f"{name} must be one number; use jax.vmap or jd.sweep for many"
+            )
     if key is None and model.noises:
         raise JaxdelayError("a model with noise needs a key, such as jax.random.key(0)")
     if key is not None and not isinstance(key, jax.Array | np.ndarray):
-        raise JaxdelayError(f"key must be a JAX key such as jax.random.key(0), not {key!r}")
+        raise JaxdelayError(
+            f"key must be a JAX key such as jax.random.key(0), not {key!r}"
+        )
     dtype = jnp.result_type(float)
-    run = resolve(model, {**options, "params": known}, without=("paths", "seed", "precision", "burn_in"))
+    run = resolve(
+        model,
+        {**options, "params": known},
+        without=("paths", "seed", "precision", "burn_in"),
+    )
     plan = plan_for(replace(run, precision=dtype.name), traced=traced)
     first = 0 if state is None else state.step
     if state is not None:
         plan = _continued(plan, state, run.steps)
     p = {name: np.asarray(value, dtype) for name, value in run.model.parameters.items()}
-    p = guard(plan.equations, p | {name: jnp.asarray(value, dtype) for name, value in traced.items()})
+    p = guard(
+        plan.equations,
+        p | {name: jnp.asarray(value, dtype) for name, value in traced.items()},
+    )
     words = noise.seed_words(0) if key is None else noise.key_words(key)
     number = (
-        path.astype(jnp.uint32) if isinstance(path, jax.core.Tracer) else np.uint32(whole("path", path, 0, MAX_PATHS))
+        path.astype(jnp.uint32)
+        if isinstance(path, jax.core.Tracer)
+        else np.uint32(whole("path", path, 0, MAX_PATHS))
     )
-    kernel, args = _OnePath(plan, first, run.steps, run.stride), (p, words, number, state)
+    kernel, args = (
+        _OnePath(plan, first, run.steps, run.stride),
+        (p, words, number, state),
+    )
     inside = isinstance(lax.add(np.int32(0), np.int32(0)), jax.core.Tracer)
-    if inside or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
+    if inside or any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)
+    ):
         result = _jitted(kernel)(*args)
     else:
         result = compiler.run(kernel, *args)
@@ -107,14 +133,22 @@ def _continued(plan: Plan, state: Any, steps: int) -> Plan:
     if set(state.x) != set(plan.equations.states) or len(state.rings) != len(plan.rows):
         raise JaxdelayError("the state comes from another model")
     if state.dt != plan.dt:
-        raise JaxdelayError(f"the state was made with dt = {state.dt:g}, and cannot continue with dt = {plan.dt:g}")
+        raise JaxdelayError(
+            f"the state was made with dt = {state.dt:g}, and cannot continue with dt = {plan.dt:g}"
+        )
     if steps <= state.step:
-        raise JaxdelayError(f"t_end must be later than the state's time, {state.step * state.dt:g}")
+        raise JaxdelayError(
+            f"t_end must be later than the state's time, {state.step * state.dt:g}"
+        )
     if any(value.dtype != plan.dtype for value in state.x.values()):
-        raise JaxdelayError(f"the state was made in another precision than {plan.precision}")
+        raise JaxdelayError(
+            f"the state was made in another precision than {plan.precision}"
+        )
     rows = tuple(len(ring) for ring in state.rings)
     if any(have < need for have, need in zip(rows, plan.rows, strict=True)):
-        raise JaxdelayError("the state keeps too short a history for these delays; give the first run a max_delay")
+        raise JaxdelayError(
+            "the state keeps too short a history for these delays; give the first run a max_delay"
+        )
     return replace(plan, rows=rows)
 
 
@@ -133,7 +167,11 @@ class _OnePath:
     def __call__(self, p: Any, words: Array, path: Array, end: EndState | None) -> Path:
         plan, n = self.plan, jnp.int32(self.first)
         memory = Memory(plan, p, ())
-        state = loop.begin(memory) if end is None else loop.State(n, end.x, memory.resume(end.rings, n), end.lowest)
+        state = (
+            loop.begin(memory)
+            if end is None
+            else loop.State(n, end.x, memory.resume(end.rings, n), end.lowest)
+        )
         source = noise.brownian(words, plan.equations.noises, path, plan.dt, plan.dtype)
 
         def row(state: loop.State, steps: int) -> tuple[loop.State, Any]:
@@ -143,12 +181,16 @@ class _OnePath:
         count, rest = divmod(self.last - self.first, self.stride)
         parts = [jax.tree.map(lambda value: value[None], state.x)]
         if count:
-            state, rows = lax.scan(lambda state, _: row(state, self.stride), state, length=count)
+            state, rows = lax.scan(
+                lambda state, _: row(state, self.stride), state, length=count
+            )
             parts.append(rows)
         if rest:
             state, last = row(state, rest)
             parts.append(jax.tree.map(lambda value: value[None], last))
-        steps = self.first + self.stride * jnp.arange(1 + math.ceil((self.last - self.first) / self.stride))
+        steps = self.first + self.stride * jnp.arange(
+            1 + math.ceil((self.last - self.first) / self.stride)
+        )
         return Path(
             memory.time(jnp.minimum(steps, self.last)),
             jax.tree.map(lambda *values: jnp.concatenate(values), *parts),

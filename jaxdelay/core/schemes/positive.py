@@ -31,7 +31,12 @@ def _factor(mean: Array, row: Named, dW: Named, dt: float) -> Array:
     relative = {noise: jnp.clip(ratio(g, safe), -cap, cap) for noise, g in row.items()}
     q = total(u * u for u in relative.values()) * dt
     shrink = log1p_over(q)
-    return jnp.exp(total(u * dW[noise] for noise, u in relative.items()) * jnp.sqrt(shrink) - q * shrink / 2)
+    return jnp.exp(
+        total(u * dW[noise] for noise, u in relative.items()) * jnp.sqrt(shrink)
+        - q * shrink / 2
+    )
 
 
-SCHEME = Scheme(step, strong_order=0.5, splits_losses=True, needs_nonnegative_start=True)
+SCHEME = Scheme(
+    step, strong_order=0.5, splits_losses=True, needs_nonnegative_start=True
+)
