@@ -1,6 +1,7 @@
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import load_text, model, toml
 from hypothesis import given
@@ -166,3 +167,87 @@ def test_definitions_that_reuse_each_other_cost_their_size():
     }
     with pytest.raises(jd.JaxdelayError, match="limit"):
         model({"x": 0}, dx="a40*dt", define=doubling)
+
+
+MICRO, MU = "\u00b5", "\u03bc"
+
+
+@pytest.mark.parametrize(
+    ("defined", "typed"),
+    [
+        (MICRO, MU),
+        (MU, MICRO),
+        (f"{MICRO}_h", f"{MU}_h"),
+        ("\u2126", "\u03a9"),  # the ohm sign and omega
+        ("\u03c6", "\u03d5"),  # the two forms of phi
+        ("\u03b21", "\u03b2\u2081"),  # a digit, and its subscript
+        ("\u00e9", "e\u0301"),  # an accent, joined and apart
+    ],
+)
+def test_a_name_may_be_typed_as_its_twin(defined, typed):
+    twins = model(
+        {"x": 0},
+        {defined: 2},
+        dx=f"{typed}*dt",
+        define={f"b{defined}": f"3*{typed}"},
+        thresholds={"v": f"b{typed}"},
+    )
+    assert twins.thresholds() == {"v": 6}
+    assert twins.thresholds({typed: 1}) == {"v": 3}
+
+
+def test_twins_serve_in_keys_statistics_and_designs():
+    twins = model({MICRO: 0}, {f"{MICRO}0": 2}, **{f"d{MU}": f"{MU}0*dt"})
+    stats = {"end": f"final({MU})"}
+    result = jd.sweep(twins, {f"{MU}0": [1, 3]}, stats, t_end=1, dt=1)
+    assert result["end"].sel({f"{MICRO}0": 3}) == 3
+    with pytest.raises(jd.JaxdelayError, match="given twice"):
+        jd.sweep(twins, {f"{MU}0": [1], f"{MICRO}0": [2]}, t_end=1, dt=1)
+
+
+def test_twins_that_are_both_defined_stay_apart():
+    both = model(
+        {"x": 0}, {MICRO: 2, MU: 5}, dx="dt", thresholds={"v": f"10*{MICRO} + {MU}"}
+    )
+    assert both.thresholds() == {"v": 25}
+
+
+def test_a_raised_digit_is_not_the_digit():
+    with pytest.raises(jd.JaxdelayError, match="unknown name"):
+        model({"x": 0}, {"x4": 1}, dx="x\u2074*dt")
+
+
+def test_the_advice_on_a_delayed_noise_gives_the_delayed_term():
+    """The reference adds up X's own increments: dX = -X dt + g dW - g(t-d) dW(t-d)."""
+    with pytest.raises(jd.JaxdelayError) as refusal:
+        model({"X": 1}, dX="-X*dt + X*dW - X(t - 0.3)*dW(t - 0.3)")
+    for advice in ('dF = "g*dW"', "history 0", 'X = "Y + F(t - d)"'):
+        assert advice in str(refusal.value)
+
+    followed = model(
+        {"Y": 1, "F": 0},
+        dY="-X*dt + X*dW",
+        dF="-X*dW",
+        define={"X": "Y + F(t - 0.3)"},
+    )
+    dW = np.random.default_rng(0).normal(0, math.sqrt(0.1), 10)
+    X = [1.0]
+    for n in range(10):
+        delayed = X[n - 3] * dW[n - 3] if n >= 3 else 0
+        X.append(X[n] - X[n] * 0.1 + X[n] * dW[n] - delayed)
+    run = jd.simulate(followed, increments={"dW": dW[None]}, t_end=1, dt=0.1)
+    Y, F = run["Y"][0], run["F"][0]
+    np.testing.assert_allclose(Y + F.shift(time=3, fill_value=0), X, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("x*dW(t)", "write dW without"),
+        ("dW(x + 1)", r"Write dW\*\(...\) for a product"),
+        ("flow(t - 1)", "adds up the noisy flow"),
+    ],
+)
+def test_other_brackets_after_a_noise_get_their_own_advice(text, advice):
+    with pytest.raises(jd.JaxdelayError, match=advice):
+        model({"x": 1}, dx=text, define={"flow": "x*dW"})

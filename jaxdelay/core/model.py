@@ -17,6 +17,7 @@ from jaxdelay.core.delays import (
 )
 from jaxdelay.core.equations import Equations
 from jaxdelay.core.lanes import on_host
+from jaxdelay.core.spelling import as_defined, respelled
 from jaxdelay.core.tracing import trace
 from jaxdelay.errors import JaxdelayError, finite, require_known
 from jaxdelay.options import RUN_KEYS
@@ -73,14 +74,14 @@ class Model:
             k: finite(f"parameter {k}", v)
             for k, v in _named("parameters", parameters).items()
         }
-        self._thresholds = _named("thresholds", thresholds)
+        self._thresholds = {
+            name: _hashable(function)
+            for name, function in _named("thresholds", thresholds).items()
+        }
         self._run = _named("run", run)
         require_known("option in run", self._run, RUN_KEYS)
         self._document: Any = None  # what the model language keeps of a text model
         self._overrides: dict[str, dict[str, Any]] = {"history": {}, "initial": {}}
-        self.infected = (
-            (infected,) if isinstance(infected, str) else tuple(dict.fromkeys(infected))
-        )
         self.title = str(title)
         states = tuple(_named("history", history))
         if not states:
@@ -96,24 +97,25 @@ class Model:
                 raise JaxdelayError(
                     f"'{name}' names more than one state, parameter or threshold"
                 )
+        listed = [infected] if isinstance(infected, str) else infected
+        self.infected = tuple(dict.fromkeys(as_defined(s, states) for s in listed))
         require_known("infected state", self.infected, states)
-        require_known("state in initial", _named("initial", initial), states)
+        initial = respelled(_named("initial", initial), states)
+        require_known("state in initial", initial, states)
         self._equations = Equations(
             states,
             tuple(self._parameters),
             tuple(_function(f"history of {s}", history[s]) for s in states),
             tuple(
-                _function(f"initial {s}", initial[s])
-                if initial and s in initial
-                else None
+                _function(f"initial {s}", initial[s]) if s in initial else None
                 for s in states
             ),
             tuple(
                 self._read(name, delay, states)
                 for name, delay in dict(delays or {}).items()
             ),
-            drift,
-            diffusion,
+            _hashable(drift),
+            None if diffusion is None else _hashable(diffusion),
             bool(nonnegative),
         )
         self.noises = self._equations.noises
@@ -141,8 +143,9 @@ class Model:
 
     def thresholds(self, params: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """The thresholds at these parameters, which may be arrays that broadcast. Undefined ones are NaN."""
-        require_known("parameter", params or {}, self._parameters)
-        p = {**self._parameters, **(params or {})}
+        params = respelled(params or {}, self._parameters)
+        require_known("parameter", params, self._parameters)
+        p = {**self._parameters, **params}
         values = {
             name: on_host(function, p) for name, function in self._thresholds.items()
         }
@@ -171,16 +174,17 @@ class Model:
             [b for b in bounds if isinstance(b, str)],
             self._parameters,
         )
+        kernel = delay.kernel if isinstance(delay, Window) else None
         return Read(
             name,
-            (delay.of if callable(delay.of) else StateNamed(delay.of),),
+            (_hashable(delay.of) if callable(delay.of) else StateNamed(delay.of),),
             tuple(
                 ParameterNamed(b)
                 if isinstance(b, str)
                 else _function(f"delay {name}", b)
                 for b in bounds
             ),
-            getattr(delay, "kernel", None),
+            None if kernel is None else _hashable(kernel),
         )
 
 
@@ -216,7 +220,26 @@ def derive(
 
 
 def _function(place: str, value: Any) -> Function:
-    return value if callable(value) else Constant(finite(place, value))
+    return _hashable(value) if callable(value) else Constant(finite(place, value))
+
+
+class _ByIdentity:
+    """A callable that equals only itself, as a plain function does."""
+
+    def __init__(self, function: Function) -> None:
+        self.function = function
+
+    def __call__(self, *args: object) -> object:
+        return self.function(*args)
+
+
+def _hashable(function: Function) -> Function:
+    """Functions are the keys of compiled kernels, and a plain dataclass has no hash."""
+    try:
+        hash(function)
+    except TypeError:
+        return _ByIdentity(function)
+    return function
 
 
 def _named(place: str, values: Any) -> dict[str, Any]:

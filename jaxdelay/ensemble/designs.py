@@ -1,5 +1,6 @@
 """The points of a sweep: a grid, or the rows of a table."""
 
+import datetime
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxdelay.core.model import Model
+from jaxdelay.core.spelling import as_defined, respelled
 from jaxdelay.errors import JaxdelayError, finite, require_known, whole
 
 MAX_POINTS = 10**9
+
+Ranges = dict[str, tuple[float, float]]  # (low, high) by parameter
 
 
 @dataclass(frozen=True)
@@ -77,50 +81,79 @@ def design_for(model: Model, vary: Any, fixed: Any) -> Design:
     is_table = isinstance(vary, pd.DataFrame)
     if not is_table and not isinstance(vary, Mapping):
         raise JaxdelayError(
-            "vary must be a dict of values by parameter, a DataFrame of points, or a CSV file"
+            "vary must be a dict of values by parameter, "
+            "a DataFrame of points, or a CSV file"
         )
     if is_table and (vary.empty or vary.columns.has_duplicates):
         raise JaxdelayError(
-            "a table of points needs at least one row, and one column for each parameter"
+            "a table of points needs at least one row, "
+            "and one column for each parameter"
         )
-    require_known("parameter to vary", vary, model.parameters)
-    values = {}
-    for name in vary:
-        if name in (fixed or {}):
+    columns = respelled(dict(vary.items()), model.parameters)
+    require_known("parameter to vary", columns, model.parameters)
+    already_set = {as_defined(name, model.parameters) for name in fixed or ()}
+    for name in columns:
+        if name in already_set:
             raise JaxdelayError(f"{name} is both set and varied; give it once")
-        try:
-            values[name] = np.array(vary[name], float, ndmin=1)
-        except (TypeError, ValueError) as error:
-            raise JaxdelayError(
-                f"the values of {name} must be numbers: {error}"
-            ) from None
-        if values[name].ndim != 1 or not values[name].size:
-            raise JaxdelayError(
-                f"the values of {name} must be a flat list with at least one number"
-            )
-        for place in np.flatnonzero(~np.isfinite(values[name]))[:1]:
-            raise JaxdelayError(
-                f"value {place + 1} of {name} is {values[name][place]}; it must be finite"
-            )
+    values = {name: _numbers(name, column) for name, column in columns.items()}
     design = Design(values, is_table)
     if np.prod(design.shape, dtype=float) > MAX_POINTS:
         raise JaxdelayError(
-            f"the grid {design.shape} is past the limit of {MAX_POINTS:,} points; use jd.sample"
+            f"the grid {design.shape} is past the limit of {MAX_POINTS:,} points; "
+            "use jd.sample"
         )
     return design
 
 
-def checked_ranges(ranges: Any) -> dict[str, tuple[float, float]]:
+def _refuse_times(place: str, given: object) -> None:
+    """NumPy would read a date or a duration as a count of some tiny unit."""
+    array = np.asarray(given)
+    items = array.ravel() if array.dtype == object else array.ravel()[:1]
+    kinds = (np.timedelta64, np.datetime64, datetime.timedelta, datetime.date)
+    if any(isinstance(item, kinds) for item in items):
+        raise JaxdelayError(
+            f"{place} must be plain numbers in the model's unit of time, not dates or "
+            'durations. For days, divide durations by pd.Timedelta("1D")'
+        )
+
+
+def _numbers(name: str, given: Any) -> np.ndarray:
+    """The values of one parameter, as a flat array of finite floats."""
+    place = f"the values of {name}"
+    try:
+        _refuse_times(place, given)
+        if np.iscomplexobj(given):
+            raise JaxdelayError(f"{place} must be real numbers, not complex ones")
+        if np.ma.isMaskedArray(given):
+            given = np.ma.filled(given.astype(float), np.nan)
+        values = np.array(given, float, ndmin=1)
+    except JaxdelayError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise JaxdelayError(f"{place} must be numbers: {error}") from None
+    if values.ndim != 1 or not values.size:
+        raise JaxdelayError(f"{place} must be a flat list with at least one number")
+    if not np.isfinite(values).all():
+        first = np.argmin(np.isfinite(values))
+        raise JaxdelayError(
+            f"value {first + 1} of {name} is {values[first]}; it must be finite"
+        )
+    return values
+
+
+def checked_ranges(ranges: object) -> Ranges:
     if not isinstance(ranges, Mapping) or not ranges:
         raise JaxdelayError('ranges must be a dict such as {"beta1": (8, 16)}')
     result = {}
     for name, pair in ranges.items():
         if np.shape(pair) != (2,):
             raise JaxdelayError(f"the range of {name} must be a pair, (low, high)")
+        _refuse_times(f"the ends of the range of {name}", pair)
         low, high = (finite(f"the range of {name}", value) for value in pair)
         if low >= high:
             raise JaxdelayError(
-                f"the range of {name} must go from low to high, not from {low:g} to {high:g}"
+                f"the range of {name} must go from low to high, "
+                f"not from {low:g} to {high:g}"
             )
         result[name] = (low, high)
     return result
@@ -134,7 +167,8 @@ def sample(
 ) -> pd.DataFrame:
     """A table of points for `vary=`, spread evenly over a box of parameters.
 
-    `method` is "lhs" (Latin hypercube) or "sobol" (scrambled, which needs a power of two of points).
+    `method` is "lhs" (Latin hypercube) or "sobol" (scrambled, which needs a power of
+    two of points).
 
     >>> jd.sample({"beta1": (8, 16), "tau1": (0.5, 2)}, 64, "sobol").shape
     (64, 2)
@@ -146,7 +180,8 @@ def sample(
     if method == "sobol" and points & (points - 1):
         below = 1 << points.bit_length() - 1
         raise JaxdelayError(
-            f"a Sobol sample is balanced only at a power of two: use {below} or {2 * below} points"
+            f"a Sobol sample is balanced only at a power of two: "
+            f"use {below} or {2 * below} points"
         )
     engine = (qmc.Sobol if method == "sobol" else qmc.LatinHypercube)(
         len(box), rng=whole("seed", seed, 0)

@@ -1,9 +1,11 @@
 """From a checked document to a Model, and further expressions in a model's names."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from jaxdelay.core.model import Model, derive
+from jaxdelay.core.spelling import respelled
 from jaxdelay.errors import JaxdelayError, require_known
 from jaxdelay.language.document import Document
 from jaxdelay.language.formula import Formula, formula
@@ -34,8 +36,10 @@ def _scope(document: Document, parameters: Mapping[str, float]) -> Scope:
 
 
 def build(document: Document) -> Model:
-    tables = document.tables
-    keys = [f"d{state}" for state in tables["history"]]
+    keys = [f"d{state}" for state in document.tables["history"]]
+    equations = respelled(document.tables["equations"], keys)
+    tables = document.tables | {"equations": equations}
+    document = replace(document, tables=tables)
     require_known(
         "equation (each is d and a state of [history])", tables["equations"], keys
     )

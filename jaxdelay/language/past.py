@@ -6,9 +6,32 @@ from jaxdelay.language.graph import Graph, Node
 _NOT_IN_A_DELAY = {"past", "then", "integral", "differential", "read"}
 
 
+def _holds_noise(graph: Graph, target: int) -> bool:
+    if "differential" not in graph.uses[target]:
+        return False
+    nodes = (graph.nodes[index] for index in graph.under([target]))
+    return any(node.op == "differential" and node.value != "dt" for node in nodes)
+
+
+def _noise_has_no_past(name: str, is_now: bool) -> JaxdelayError:
+    """The delayed term g(t - d) dW(t - d) is the change of F(t - d), if dF = g dW."""
+    if is_now:
+        return JaxdelayError(
+            f"write {name} without (t): a noise is always the present one"
+        )
+    return JaxdelayError(
+        f"the past of {name} cannot be read, because a noise is not kept. Delay a state "
+        f"that adds up the noisy flow. For a term g(t - d)*{name}(t - d) in dX: add a "
+        f'state F with history 0 and dF = "g*{name}"; rename the state X to Y and leave '
+        'that term out of dY; and under [define] write X = "Y + F(t - d)"'
+    )
+
+
 def delayed(graph: Graph, name: str, target: int, when: int) -> int:
     """The node for `target` at the time `when`."""
     uses, t = graph.uses[target], graph.leaf("t")
+    if "t" in graph.uses[when] and _holds_noise(graph, target):
+        raise _noise_has_no_past(name, is_now=graph.summands(when) == [(t, 1)])
     if not uses & {"t", "state", "past", "read"} or name == "t":
         raise JaxdelayError(
             f"{name} has no past, so {name}(...) means nothing. Write {name}*(...) for a product"

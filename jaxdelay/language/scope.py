@@ -5,13 +5,16 @@ import graphlib
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
+from jaxdelay.core.spelling import as_defined, plain_form
 from jaxdelay.errors import JaxdelayError, shorten, unknown
 from jaxdelay.language.graph import Graph
 from jaxdelay.language.operations import FUNCTIONS
 from jaxdelay.language.parser import Parser
-from jaxdelay.language.tokens import lag_names, tokenize
+from jaxdelay.language.tokens import Token, lag_names, tokenize
 
 MAX_TEXT = 20_000
+_NOISE_PREFIXES = ("dW", "dB")
+_KEYWORDS = (*FUNCTIONS, "integral", "t", "dt")
 _WORDS = {
     "t": "t",
     "state": "a state",
@@ -30,7 +33,10 @@ def quoting(key: str, text: str) -> Iterator[None]:
 
 
 class Scope:
-    """States, parameters and definitions. `noises` lists the noises; None takes every dW... and dB... name."""
+    """States, parameters and definitions.
+
+    `noises` lists the noises. None takes every name that starts with dW or dB.
+    """
 
     def __init__(
         self,
@@ -46,10 +52,12 @@ class Scope:
         self.nodes: dict[str, int] = {}
         self.lags: set[str] = set()
         for name in (*self.leaves, *definitions):
-            if name in (*FUNCTIONS, "integral", "t", "dt"):
+            if name in _KEYWORDS:
                 raise JaxdelayError(
                     f"'{name}' is a word of the model language; choose another name"
                 )
+        self._names = {*self.leaves, *definitions, *(noises or ()), *_KEYWORDS, "pi"}
+        self._plain_names = set(map(plain_form, self._names))
         needs = {}
         for name, text in definitions.items():
             with quoting(name, text):
@@ -69,7 +77,7 @@ class Scope:
             with quoting(name, definitions[name]):
                 self.nodes[name] = self._one(self._parse(definitions[name]))
 
-    def _tokenize(self, text: str) -> list:
+    def _tokenize(self, text: str) -> list[Token]:
         if len(text) > MAX_TEXT:
             raise JaxdelayError(
                 f"the expression is past the limit of {MAX_TEXT:,} characters"
@@ -81,7 +89,17 @@ class Scope:
                     f"the variable of integration '{name}' already names something else"
                 )
             self.lags.add(name)
-        return tokens
+        return [self._as_defined(token) for token in tokens]
+
+    def _as_defined(self, token: Token) -> Token:
+        """A name spelled as the model spells it, where it is only typed differently."""
+        name = token.text
+        if token.kind != "name" or name in self._names or name in self.lags:
+            return token
+        if self.noises is None and name.startswith(_NOISE_PREFIXES):
+            return token  # a noise's spelling chooses its random numbers
+        known = self._names if plain_form(name) in self._plain_names else self.lags
+        return token._replace(text=as_defined(name, known))
 
     def _parse(
         self, text: str, calls: dict[str, Callable[[int], int]] | None = None
@@ -97,7 +115,7 @@ class Scope:
 
     def _resolve(self, name: str) -> int:
         noise = (
-            name.startswith(("dW", "dB"))
+            name.startswith(_NOISE_PREFIXES)
             if self.noises is None
             else name in self.noises
         )

@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 from jaxdelay.errors import JaxdelayError
 
+_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+# An accent may follow its letter as a character of its own.
+_NAME = r"[^\W\d²³¹](?:[^\W²³¹]|[\u0300-\u036f])*"
+_OPERATOR = r"\*\*|[<>=!]=|[-+*/^<>(),]"
 _TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d²³¹][^\W²³¹]*)"
-    r"|(?P<op>\*\*|[<>=!]=|[-+*/^<>(),])|(?P<other>\S))"
+    rf"\s*(?:(?P<number>{_NUMBER})|(?P<name>{_NAME})|(?P<op>{_OPERATOR})|(?P<other>\S))"
 )
 # Signs as they arrive from a PDF or a word processor, one character for one.
 _TYPESET = str.maketrans("−–×·⋅∗", "--****")
@@ -40,10 +43,8 @@ def tokenize(text: str) -> list[Token]:
 
 def lag_names(tokens: list[Token]) -> set[str]:
     """The variables of integration: the second argument of each `integral`."""
-    found, commas = (
-        set(),
-        [],
-    )  # for each open bracket, a count of commas; only an integral starts at 0
+    found = set()
+    commas = []  # a count for each open bracket; only an integral's starts at 0
     for index, token in enumerate(tokens):
         if token.text == "(":
             commas.append(0 if index and tokens[index - 1].text == "integral" else 2)
