@@ -14,6 +14,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun
 
+from jaxdelay.core.settings import array_rules, job_rules
+
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 # Primitives that XLA:CPU can emit inside one machine-code function. Others (sorts, scatters, matrix
@@ -67,16 +69,17 @@ def as_one_function(function: Callable[..., Any], *args: Any) -> Any:
             *[leaf if leaf.size else jnp.zeros_like(leaf) for leaf in leaves]
         ), witness
 
-    marked = set_xla_metadata(
-        jax.jit(whole)(*leaves), xla_cpu_small_call="true", inlineable="false"
-    )
-    return jax.tree.unflatten(tree, lax.optimization_barrier(marked)[0])
+    results = jax.jit(whole)(*leaves)
+    hints = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    marked = set_xla_metadata(results, **hints)  # type: ignore[no-untyped-call]
+    outputs, _ = lax.optimization_barrier(marked)  # type: ignore[no-untyped-call]
+    return jax.tree.unflatten(tree, outputs)
 
 
 @contextlib.contextmanager
 def precision(name: str) -> Iterator[None]:
-    """Set JAX's precision for this thread alone."""
-    with jax.enable_x64(name == "float64"):
+    """Set JAX's precision, and its other settings for a job, in this thread alone."""
+    with jax.enable_x64(name == "float64"), job_rules():
         yield
 
 
@@ -94,6 +97,14 @@ def default_device() -> Any:
     return devices()[0]
 
 
+def host_device() -> Any:
+    """The CPU, or the default device if the caller has told JAX to leave the CPU out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return default_device()
+
+
 def compiled(kernel: Any, *args: Any, whole: bool = True) -> Any:
     """The executable of a hashable `kernel` for arguments like these, on the default device.
 
@@ -101,7 +112,7 @@ def compiled(kernel: Any, *args: Any, whole: bool = True) -> Any:
     """
     leaves, tree = jax.tree.flatten(args)
     types = tuple((np.shape(leaf), leaf.dtype) for leaf in leaves)
-    with _lock:
+    with _lock, array_rules():
         return _compile(
             kernel, tree, types, default_device(), jnp.result_type(float), whole
         )
@@ -117,9 +128,8 @@ def _compile(
 ) -> Any:
     cpu = device.platform == "cpu"
     call: Any = kernel
-    args = jax.tree.unflatten(
-        tree, [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in types]
-    )
+    leaves = [jax.ShapeDtypeStruct(*kind) for kind in types]  # type: ignore[no-untyped-call]
+    args = jax.tree.unflatten(tree, leaves)
 
     def jaxdelay_kernel(*args: Any) -> Any:
         return as_one_function(call, *args) if cpu and whole else call(*args)

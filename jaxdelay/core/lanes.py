@@ -1,19 +1,23 @@
 """Running functions of scalars over lanes (paths and parameter points)."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdelay.core.compiler import host_device
+from jaxdelay.core.settings import array_rules, job_rules
+
 
 def lanewise(function: Callable[..., Any], *args: Any, dtype: Any = None) -> Any:
     """Map a function of scalars over arguments that broadcast together.
 
-    An argument is mapped only along the axes where it varies, so terms in the parameters alone
-    are not repeated for each path.
+    An argument is mapped only along the axes where it varies, so terms in the
+    parameters alone are not repeated for each path.
     """
     leaves, tree = jax.tree.flatten(args)
     shape = np.broadcast_shapes(*map(np.shape, leaves))
@@ -28,17 +32,19 @@ def lanewise(function: Callable[..., Any], *args: Any, dtype: Any = None) -> Any
     mapped: Callable[..., Any] = call
     for axis in reversed(range(len(shape))):
         if shape[axis] != 1:
-            mapped = jax.vmap(
-                mapped, tuple(0 if own[axis] != 1 else None for own in shapes)
-            )
-    result = mapped(*[jnp.squeeze(leaf) if np.ndim(leaf) else leaf for leaf in leaves])
+            in_axes = tuple(None if sizes[axis] == 1 else 0 for sizes in shapes)
+            mapped = jax.vmap(mapped, in_axes)
+    squeezed = [jnp.squeeze(leaf) if np.ndim(leaf) else leaf for leaf in leaves]
+    with array_rules():
+        result = mapped(*squeezed)
     return jax.tree.map(lambda value: value.reshape(shape), result)
 
 
 def on_host(function: Callable[..., Any], *args: Any) -> Any:
-    """Evaluate on concrete arrays in float64, giving NumPy arrays of the broadcast shape.
+    """Evaluate on the CPU in float64, giving NumPy arrays of the broadcast shape.
 
-    A function whose `takes_numpy` is true runs without JAX, which saves a compilation.
+    The arguments are concrete. A function whose `takes_numpy` is true runs without JAX,
+    which saves a compilation.
     """
     args = jax.tree.map(lambda leaf: np.asarray(leaf, float), args)
     shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(args)))
@@ -46,11 +52,25 @@ def on_host(function: Callable[..., Any], *args: Any) -> Any:
         with np.errstate(all="ignore"):
             result = function(*args)
     else:
-        with jax.core.eval_context(), jax.enable_x64(jax.default_backend() != "tpu"):
-            result = _jitted(function)(*args)
+        with _host():
+            result = jax.device_get(_jitted(function)(*args))
     return jax.tree.map(
         lambda value: np.broadcast_to(np.asarray(value, float), shape), result
     )
+
+
+@contextlib.contextmanager
+def _host() -> Iterator[None]:
+    """Step out of the caller's trace and mesh, and keep off any accelerator."""
+    device = host_device()
+    with (
+        jax.core.eval_context(),
+        jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())),
+        jax.default_device(device),
+        jax.enable_x64(device.platform != "tpu"),
+        job_rules(),
+    ):
+        yield
 
 
 @functools.lru_cache(maxsize=256)

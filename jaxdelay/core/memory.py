@@ -324,7 +324,7 @@ class Memory:
         total = windows.add_up(
             term,
             self._rows(read) - 1,
-            jnp.zeros(self.shape, self.plan.dtype),
+            jnp.zeros_like(sources[0](near.whole), shape=self.shape),
             self.plan.cpu,
         )
         for at, weight in zip((near, far), windows.end_weights(near, far), strict=True):

@@ -1,100 +1,129 @@
 """Reading and writing one row of an array, as JAX primitives.
 
-`vmap` turns JAX's own dynamic slices into gathers and scatters, even when every lane uses the same row,
-and XLA then copies the whole ring at each step. These stay slices, so forward derivatives and a user's
-`vmap` of `solve` cost what they should.
+`vmap` turns JAX's own dynamic slices into gathers and scatters, even when every lane
+uses the same row, and XLA then copies the whole ring at each step. These stay slices,
+so forward derivatives and a user's `vmap` of `solve` cost what they should.
 """
 
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-_get_p, _set_p = Primitive("get_row"), Primitive("set_row")
+from jaxdelay.core.meshes import vary, varying_axes
+
+Operand = Array | ad.UndefinedPrimal  # in a transpose, the linear ones have no value
+Cotangent = Array | ad.Zero
+
+_GET_ROW = Primitive("get_row")
+_SET_ROW = Primitive("set_row")
 
 
 def get_row(array: Array, index: Array, axis: int = 0) -> Array:
-    return _get_p.bind(array, index, axis=axis)
+    return _bind(_GET_ROW, [array, index], axis)
 
 
 def set_row(array: Array, row: Array, index: Array, axis: int = 0) -> Array:
-    return _set_p.bind(array, row, index, axis=axis)
+    return _bind(_SET_ROW, [array, row, index], axis)
 
 
-def _get(array: Array, index: Array, axis: int) -> Array:
-    return lax.dynamic_index_in_dim(
-        array, index, axis, False, allow_negative_indices=False
+def _bind(primitive: Primitive, operands: Sequence[Array], axis: int) -> Array:
+    operands = vary(operands, varying_axes(operands))
+    result: Array = primitive.bind(*operands, axis=axis)  # type: ignore[no-untyped-call]
+    return result
+
+
+def _slice(array: Array, index: Array, axis: int) -> Array:
+    row: Array = lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
     )
+    return row
 
 
-def _set(array: Array, row: Array, index: Array, axis: int) -> Array:
-    return lax.dynamic_update_index_in_dim(
+def _update(array: Array, row: Array, index: Array, axis: int) -> Array:
+    updated: Array = lax.dynamic_update_index_in_dim(
         array, row, index, axis, allow_negative_indices=False
     )
+    return updated
 
 
-def _register(primitive: Primitive, plain: Any) -> None:
-    """Both are linear in every argument but the last, the index."""
+def _dense(value: Cotangent) -> Array:
+    """An array in place of JAX's symbol for zeros."""
+    result: Array = ad.instantiate_zeros(value)  # type: ignore[no-untyped-call]
+    return result
 
-    def jvp(primals: Any, tangents: Any, axis: int) -> Any:
-        moved = [ad.instantiate_zeros(tangent) for tangent in tangents[:-1]]
-        return primitive.bind(*primals, axis=axis), primitive.bind(
-            *moved, primals[-1], axis=axis
-        )
 
-    def batch(args: Any, dims: Any, axis: int) -> Any:
-        if dims[-1] is not None:
-            return jax.vmap(lambda *own: plain(*own, axis), tuple(dims))(*args), 0
-        size = next(
-            arg.shape[dim]
-            for arg, dim in zip(args, dims, strict=True)
-            if dim is not None
-        )
-        arrays = [
-            jnp.broadcast_to(arg, (size, *arg.shape))
-            if dim is None
-            else jnp.moveaxis(arg, dim, 0)
-            for arg, dim in zip(args[:-1], dims, strict=False)
-        ]
-        return primitive.bind(*arrays, args[-1], axis=axis + 1), 0
+def _register(primitive: Primitive, plain: Callable[..., Array]) -> None:
+    """Both primitives are linear in every operand but the last, the index."""
 
-    primitive.def_impl(plain)
+    def jvp(
+        primals: Sequence[Array], tangents: Sequence[Cotangent], axis: int
+    ) -> tuple[Array, Array]:
+        linear = [_dense(tangent) for tangent in tangents[:-1]]
+        value = _bind(primitive, primals, axis)
+        return value, _bind(primitive, [*linear, primals[-1]], axis)
+
+    def batch(
+        operands: Sequence[Array], dims: Sequence[int | None], axis: int
+    ) -> tuple[Array, int]:
+        if dims[-1] is not None:  # each lane has its own row, so this is a gather
+            mapped = jax.vmap(functools.partial(plain, axis=axis), tuple(dims))
+            return mapped(*operands), 0
+        # Mapping the identity gives each array the batch axis, first and sharded alike.
+        align = jax.vmap(lambda *arrays: arrays, tuple(dims[:-1]))
+        return _bind(primitive, [*align(*operands[:-1]), operands[-1]], axis + 1), 0
+
+    primitive.def_impl(plain)  # type: ignore[no-untyped-call]
     mlir.register_lowering(primitive, mlir.lower_fun(plain, multiple_results=False))
-    ad.primitive_jvps[primitive], batching.primitive_batchers[primitive] = jvp, batch
+    ad.primitive_jvps[primitive] = jvp
+    batching.primitive_batchers[primitive] = batch  # type: ignore[no-untyped-call]
 
 
-def _get_transpose(cotangent: Any, array: Any, index: Array, axis: int) -> Any:
-    zeros = jnp.zeros(array.aval.shape, array.aval.dtype)
-    return set_row(zeros, ad.instantiate_zeros(cotangent), index, axis), None
+def _type_of_get(array: ShapedArray, index: ShapedArray, axis: int) -> ShapedArray:
+    """The array's type without `axis`, in its shape and in its sharding."""
+    shape = array.shape[:axis] + array.shape[axis + 1 :]
+    spec = tuple(array.sharding.spec)
+    kept = jax.sharding.PartitionSpec(*spec[:axis], *spec[axis + 1 :])  # type: ignore[no-untyped-call]
+    sharding = array.sharding.update(spec=kept)
+    row: ShapedArray = array.update(shape, weak_type=False, sharding=sharding)  # type: ignore[no-untyped-call]
+    return row
 
 
-def _set_transpose(
-    cotangent: Any, array: Any, row: Any, index: Array, axis: int
-) -> Any:
-    cotangent = ad.instantiate_zeros(cotangent)
-    taken = get_row(cotangent, index, axis)
-    rest = set_row(cotangent, jnp.zeros_like(taken), index, axis)
+def _type_of_set(
+    array: ShapedArray, row: ShapedArray, index: ShapedArray, axis: int
+) -> ShapedArray:
+    updated: ShapedArray = array.update(weak_type=False)  # type: ignore[no-untyped-call]
+    return updated
+
+
+def _transpose_of_get(
+    cotangent: Cotangent, array: ad.UndefinedPrimal, index: Array, axis: int
+) -> tuple[Array, None]:
+    zeros = _dense(ad.Zero(array.aval))
+    return set_row(zeros, _dense(cotangent), index, axis), None
+
+
+def _transpose_of_set(
+    cotangent: Cotangent, array: Operand, row: Operand, index: Array, axis: int
+) -> tuple[Array | None, Array | None, None]:
+    whole = _dense(cotangent)
+    taken = get_row(whole, index, axis)
+    rest = set_row(whole, jnp.zeros_like(taken), index, axis)
     return (
-        rest if ad.is_undefined_primal(array) else None,
-        taken if ad.is_undefined_primal(row) else None,
+        rest if isinstance(array, ad.UndefinedPrimal) else None,
+        taken if isinstance(row, ad.UndefinedPrimal) else None,
         None,
     )
 
 
-_register(_get_p, _get)
-_register(_set_p, _set)
-_get_p.def_abstract_eval(
-    lambda a, index, axis: jax.core.ShapedArray(
-        a.shape[:axis] + a.shape[axis + 1 :], a.dtype
-    )
-)
-_set_p.def_abstract_eval(
-    lambda a, row, index, axis: jax.core.ShapedArray(a.shape, a.dtype)
-)
-ad.primitive_transposes[_get_p], ad.primitive_transposes[_set_p] = (
-    _get_transpose,
-    _set_transpose,
-)
+_register(_GET_ROW, _slice)
+_register(_SET_ROW, _update)
+_GET_ROW.def_abstract_eval(_type_of_get)  # type: ignore[no-untyped-call]
+_SET_ROW.def_abstract_eval(_type_of_set)  # type: ignore[no-untyped-call]
+ad.primitive_transposes[_GET_ROW] = _transpose_of_get
+ad.primitive_transposes[_SET_ROW] = _transpose_of_set

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,19 +12,24 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdelay.core import compiler, loop, noise
-from jaxdelay.core.memory import Memory
+from jaxdelay.core.memory import Memory, Named
+from jaxdelay.core.meshes import call_with_automatic_sharding, vary, varying_axes
 from jaxdelay.core.model import Model
 from jaxdelay.core.plan import Plan
+from jaxdelay.core.settings import array_rules
+from jaxdelay.core.spelling import respelled
 from jaxdelay.errors import JaxdelayError, require_known, whole
 from jaxdelay.run.guards import guard
 from jaxdelay.run.planning import plan_for
 from jaxdelay.run.resolve import MAX_PATHS, as_model, resolve
 
+_NOISE_BLOCK = 256  # steps whose noise is drawn at once
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class EndState:
-    """The values and rings at the end of a run. The step count is static, as `t_end` is."""
+    """The values and rings at the end of a run. Its step is static, as `t_end` is."""
 
     x: dict[str, Array]
     rings: tuple[Array, ...]
@@ -50,16 +55,18 @@ def solve(
     state: EndState | None = None,
     **options: Any,
 ) -> Path:
-    """Solve for one path. `params`, `key` and `path` may be traced by `jit`, `vmap` and `grad`.
+    """Solve for one path, as a function that JAX can transform.
 
-    With `jax.random.key(seed)` this is path number `path` of `simulate(seed=seed)`, in the precision
-    that the caller's JAX is set to. A traced delay needs `max_delay`. Pass an earlier result's `state`,
-    with the same key and path, to continue to a later `t_end`. The options are history, initial, t_end, dt,
-    scheme, theta, max_delay and save_every.
+    `params`, `key` and `path` may be traced by `jit`, `vmap`, `grad` and `shard_map`.
+    With `jax.random.key(seed)` this is path number `path` of `simulate(seed=seed)`, in
+    the precision that the caller's JAX is set to. A traced delay needs `max_delay`.
+    Pass an earlier result's `state`, with the same key and path, to continue to a later
+    `t_end`. The options are history, initial, t_end, dt, scheme, theta, max_delay and
+    save_every.
 
     Returns:
-        `ts`, `ys` by state, `state`, and the flags `went_negative` and `diverged`. A traced delay that is
-        negative or past `max_delay` gives NaN and sets `diverged`.
+        `ts`, `ys` by state, `state`, and the flags `went_negative` and `diverged`. A
+        traced delay that is negative or past `max_delay` gives NaN and sets `diverged`.
 
     >>> model = jd.load_model("svir")
     >>> def last(beta1):
@@ -68,73 +75,103 @@ def solve(
     True
     """
     model = as_model(model)
-    if params is not None and not isinstance(params, Mapping):
+    params = _checked_params(model, params)
+    _check_noise(model, key, path)
+    traced = {name: value for name, value in params.items() if _is_traced(value)}
+    known = {name: value for name, value in params.items() if name not in traced}
+    run = resolve(
+        model,
+        {**options, "params": known},
+        without=("paths", "seed", "precision", "burn_in"),
+    )
+    dtype = jnp.result_type(float)
+    plan = plan_for(replace(run, precision=dtype.name), traced=traced)
+    if state is not None:
+        plan = _continued(plan, state, run.steps)
+    first = 0 if state is None else state.step
+    kernel = _OnePath(plan, first, run.steps, run.stride)
+
+    with array_rules():
+        values = run.model.parameters
+        p = {name: np.asarray(value, dtype) for name, value in values.items()}
+        moving = {name: jnp.asarray(value, dtype) for name, value in traced.items()}
+        words = noise.seed_words(0) if key is None else noise.key_words(key)
+        p = guard(plan.equations, p | moving)
+        result = _call(kernel, p, words, _path_number(path), state)
+    return result._replace(ys={name: result.ys[name] for name in model.states})
+
+
+def _is_traced(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def _path_number(path: Any) -> Array | np.uint32:
+    if isinstance(path, jax.core.Tracer):
+        return jnp.asarray(path).astype(jnp.uint32)
+    return np.uint32(whole("path", path, 0, MAX_PATHS))
+
+
+def _require_scalar(name: str, value: Any) -> None:
+    if np.ndim(value):
+        raise JaxdelayError(
+            f"{name} must be one number; use jax.vmap or jd.sweep for many"
+        )
+
+
+def _checked_params(model: Model, params: object) -> dict[str, Any]:
+    if params is None:
+        return {}
+    if not isinstance(params, Mapping):
         raise JaxdelayError(
             f"params must be a dict by name, not {type(params).__name__}"
         )
-    require_known("parameter", params or {}, model.parameters)
-    traced = {
-        name: value
-        for name, value in (params or {}).items()
-        if isinstance(value, jax.core.Tracer)
-    }
-    known = {
-        name: value for name, value in (params or {}).items() if name not in traced
-    }
-    for name, value in {**(params or {}), "path": path}.items():
-        if np.ndim(value):
-            raise JaxdelayError(
-                f"{name} must be one number; use jax.vmap or jd.sweep for many"
-            )
+    checked = respelled(params, model.parameters)
+    require_known("parameter", checked, model.parameters)
+    for name, value in checked.items():
+        _require_scalar(name, value)
+    return checked
+
+
+def _check_noise(model: Model, key: object, path: object) -> None:
+    _require_scalar("path", path)
     if key is None and model.noises:
         raise JaxdelayError("a model with noise needs a key, such as jax.random.key(0)")
     if key is not None and not isinstance(key, jax.Array | np.ndarray):
         raise JaxdelayError(
             f"key must be a JAX key such as jax.random.key(0), not {key!r}"
         )
-    dtype = jnp.result_type(float)
-    run = resolve(
-        model,
-        {**options, "params": known},
-        without=("paths", "seed", "precision", "burn_in"),
-    )
-    plan = plan_for(replace(run, precision=dtype.name), traced=traced)
-    first = 0 if state is None else state.step
-    if state is not None:
-        plan = _continued(plan, state, run.steps)
-    p = {name: np.asarray(value, dtype) for name, value in run.model.parameters.items()}
-    p = guard(
-        plan.equations,
-        p | {name: jnp.asarray(value, dtype) for name, value in traced.items()},
-    )
-    words = noise.seed_words(0) if key is None else noise.key_words(key)
-    number = (
-        path.astype(jnp.uint32)
-        if isinstance(path, jax.core.Tracer)
-        else np.uint32(whole("path", path, 0, MAX_PATHS))
-    )
-    kernel, args = (
-        _OnePath(plan, first, run.steps, run.stride),
-        (p, words, number, state),
-    )
-    inside = isinstance(lax.add(np.int32(0), np.int32(0)), jax.core.Tracer)
-    if inside or any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)
-    ):
-        result = _jitted(kernel)(*args)
-    else:
-        result = compiler.run(kernel, *args)
-    return result._replace(ys={name: result.ys[name] for name in model.states})
 
 
-def _continued(plan: Plan, state: Any, steps: int) -> Plan:
+def _call(kernel: "_OnePath", *args: object) -> Path:
+    """Run the kernel where its arguments are, or add it to the caller's trace."""
+    leaves = jax.tree.leaves(args)
+    being_staged = _is_traced(lax.add(np.int32(0), np.int32(0)))
+    is_transformed = being_staged or any(map(_is_traced, leaves))
+    if is_transformed or _is_placed(leaves):
+        return call_with_automatic_sharding(_jitted(kernel), *args)
+    # Nothing will transform or move this call, so it can take the faster compilation.
+    result: Path = compiler.run(kernel, *args)
+    return result
+
+
+def _is_placed(leaves: list[object]) -> bool:
+    """Whether the caller has chosen a mesh, or any device but the default."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        return True
+    default = jax.sharding.SingleDeviceSharding(compiler.default_device())
+    arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+    return any(array.sharding != default for array in arrays)
+
+
+def _continued(plan: Plan, state: object, steps: int) -> Plan:
     if not isinstance(state, EndState):
         raise JaxdelayError("state must be the .state of an earlier result of solve")
     if set(state.x) != set(plan.equations.states) or len(state.rings) != len(plan.rows):
         raise JaxdelayError("the state comes from another model")
     if state.dt != plan.dt:
         raise JaxdelayError(
-            f"the state was made with dt = {state.dt:g}, and cannot continue with dt = {plan.dt:g}"
+            f"the state was made with dt = {state.dt:g}, "
+            f"and cannot continue with dt = {plan.dt:g}"
         )
     if steps <= state.step:
         raise JaxdelayError(
@@ -147,35 +184,42 @@ def _continued(plan: Plan, state: Any, steps: int) -> Plan:
     rows = tuple(len(ring) for ring in state.rings)
     if any(have < need for have, need in zip(rows, plan.rows, strict=True)):
         raise JaxdelayError(
-            "the state keeps too short a history for these delays; give the first run a max_delay"
+            "the state keeps too short a history for these delays; "
+            "give the first run a max_delay"
         )
     return replace(plan, rows=rows)
 
 
 @functools.lru_cache(maxsize=128)
-def _jitted(kernel: "_OnePath") -> Any:
+def _jitted(kernel: "_OnePath") -> Callable[..., Path]:
     return jax.jit(kernel)
 
 
 @dataclass(frozen=True)
 class _OnePath:
+    """Steps `first` to `last` of one path, saved every `stride` steps."""
+
     plan: Plan
     first: int
     last: int
     stride: int
 
-    def __call__(self, p: Any, words: Array, path: Array, end: EndState | None) -> Path:
-        plan, n = self.plan, jnp.int32(self.first)
-        memory = Memory(plan, p, ())
-        state = (
-            loop.begin(memory)
-            if end is None
-            else loop.State(n, end.x, memory.resume(end.rings, n), end.lowest)
-        )
+    def __call__(
+        self, p: Named, words: Array, path: Array, end: EndState | None
+    ) -> Path:
+        plan = self.plan
+        axes = varying_axes((p, words, path, end))
+        memory = Memory(plan, vary(p, axes), ())
+        if end is None:
+            state = loop.begin(memory)
+        else:
+            n = jnp.int32(self.first)
+            state = loop.State(n, end.x, memory.resume(end.rings, n), end.lowest)
+        state = vary(state, axes)._replace(n=state.n)
         source = noise.brownian(words, plan.equations.noises, path, plan.dt, plan.dtype)
 
-        def row(state: loop.State, steps: int) -> tuple[loop.State, Any]:
-            state = loop.advance(memory, state, steps, source, 256)[0]
+        def row(state: loop.State, steps: int) -> tuple[loop.State, Named]:
+            state = loop.advance(memory, state, steps, source, _NOISE_BLOCK)[0]
             return state, state.x
 
         count, rest = divmod(self.last - self.first, self.stride)
