@@ -4,7 +4,6 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
-import psutil
 
 from jaxdelay.core.compiler import default_device
 from jaxdelay.core.delays import Read
@@ -15,19 +14,10 @@ from jaxdelay.core.ring import rows_for
 from jaxdelay.core.schemes import SCHEMES
 from jaxdelay.core.tracing import names
 from jaxdelay.errors import JaxdelayError
+from jaxdelay.run.machine import free_memory
 from jaxdelay.run.resolve import Run
 
 Values = Mapping[str, Any]
-
-
-def free_memory() -> int:
-    """Bytes of host memory that a job can still take, within any container's limit."""
-    free = psutil.virtual_memory().available
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return min(free, int(limit.read()) - psutil.Process().memory_info().rss)
-    except (OSError, ValueError):
-        return free
 
 
 def plan_for(
