@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import os
+import stat
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +11,8 @@ from pathlib import Path
 from jaxdelay.errors import JaxdelayError
 
 PathLike = str | os.PathLike[str]
+
+_OWNER_ONLY = stat.S_IRUSR | stat.S_IWUSR
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -89,15 +92,40 @@ def check_target(path: PathLike, suffixes: tuple[str, ...]) -> Path:
     return target
 
 
+def flush_to_disk(path: Path) -> None:
+    """Wait until a file would survive a power cut."""
+    with open(path, "rb+") as file:
+        os.fsync(file.fileno())
+
+
+def copy_permissions(old: Path, new: Path, plus: int = 0) -> None:
+    """Give `new` the group of `old`, and its mode with the bits `plus`.
+
+    Nothing happens if there is no `old`, or if the file system has no permissions.
+    """
+    with contextlib.suppress(OSError):
+        status = old.stat()
+        if hasattr(os, "chown"):
+            with contextlib.suppress(OSError):  # only a member may choose a group
+                os.chown(new, -1, status.st_gid)
+        new.chmod(stat.S_IMODE(status.st_mode) | plus)
+
+
 @contextlib.contextmanager
 def atomically(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` only if the block succeeds."""
+    """Yield a scratch path that replaces `path` only if the block succeeds.
+
+    A file that is replaced keeps its permissions, and they guard the scratch file too.
+    """
     target = Path(path).expanduser().resolve()
     scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:
+        if target.exists():
+            scratch.touch(_OWNER_ONLY)
+            copy_permissions(target, scratch, plus=_OWNER_ONLY)
         yield scratch
-        with open(scratch, "rb+") as file:
-            os.fsync(file.fileno())
+        flush_to_disk(scratch)
+        copy_permissions(target, scratch)
         os.replace(scratch, target)
     except OSError as error:
         raise JaxdelayError(f"cannot write {path}: {error.strerror or error}") from None

@@ -2,5 +2,8 @@
 
 __version__ = "0.1.0"
 
-# One number covers model files, results, sweep stores and fits.
+# The format of model files, results, fits, and sweep stores that need nothing newer.
 FORMAT_VERSION = 1
+
+# The format of a sweep store that keeps some variables under other names.
+STORE_VERSION = 2

@@ -1,6 +1,7 @@
-"""How a sweep is cut: into tiles that suit the device, and into units of work that last about a second.
+"""How a sweep is cut: into tiles that suit the device, and into units of work.
 
-A layout does not depend on the number of cores or workers, so neither do the results.
+A unit lasts about a second. A layout does not depend on the number of cores or workers,
+so neither do the results.
 """
 
 import itertools
@@ -8,13 +9,31 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxdelay.core.compiler import default_device, devices
+from jaxdelay.core.compiler import devices
 from jaxdelay.ensemble.kernel import Tile
 
 _CACHE = 2**21  # bytes of rings and states for one core
 _ROW = 128  # LLVM vectorises shorter loops badly
 _UNIT_STEPS = (2**23, 2**27)
 _UNIT_VALUES = 2**21
+
+
+_UNKNOWN_MEMORY = 2**32  # bytes assumed of a device that does not say
+_USEFUL_MEMORY = 2**33  # bytes; the most of a device that a tile is sized for
+
+
+class Hardware(NamedTuple):
+    """The devices of one process."""
+
+    cpu: bool
+    memory: int  # bytes of one device
+    devices: int
+
+
+def local_hardware() -> Hardware:
+    found = devices()
+    memory = (found[0].memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
+    return Hardware(found[0].platform == "cpu", memory, len(found))
 
 
 class Layout(NamedTuple):
@@ -89,8 +108,12 @@ def choose(
     lane_bytes: int,
     values: int,
     cpu: bool,
+    hardware: Hardware | None = None,
 ) -> Layout:
-    """`cost` is the steps of one path, and `values` the numbers that it returns."""
+    """`cost` is the steps of one path, and `values` the numbers that it returns.
+
+    Tiles for accelerators are sized for `hardware`, which is by default this process's.
+    """
     points, lane_bytes = math.prod(shape), lane_bytes + 8 * values // (32 if cpu else 1)
     if cpu:
         tile = cpu_tile(points, paths, cost, lane_bytes)
@@ -100,8 +123,9 @@ def choose(
             _UNIT_VALUES / values,
         )
     else:
-        memory = (default_device().memory_stats() or {}).get("bytes_limit", 2**32)
-        tile = wide_tile(points, paths, lane_bytes, min(memory, 2**33), len(devices()))
+        hardware = hardware or local_hardware()
+        memory = min(hardware.memory, _USEFUL_MEMORY)
+        tile = wide_tile(points, paths, lane_bytes, memory, hardware.devices)
         share = tile.lanes
     part = min(paths, max(int(share / tile.points) // tile.paths, 1) * tile.paths)
     room, chunk = max(int(share / part) // tile.points, 1) * tile.points, list[int]()

@@ -82,15 +82,15 @@ class Pass:
             + summed * max(self.plan.rows, default=0) / 32
             + settings.get("refine", 1) // 2
         )
-        return self.steps * per_step * (1 + len(settings.get("wrt", ())))
+        return float(self.steps * per_step * (1 + len(settings.get("wrt", ()))))
 
     @functools.lru_cache(maxsize=16)  # noqa: B019  (a pass is small, and is a value)
     def _schedule(
-        self, varied: tuple[str, ...], tile: Tile
+        self, varied: tuple[str, ...], tile: Tile, cpu: bool
     ) -> tuple[Kernel, np.ndarray, np.ndarray]:
         """The kernel, the stops of each call, and which stops are rows of the curves."""
         settings = dict(self.settings)
-        work = _STEPS_PER_CALL * (1 if self.plan.cpu else 256)
+        work = _STEPS_PER_CALL * (1 if cpu else 256)
         longest = max(int(work * self.steps / self.cost / tile.lanes) // 64 * 64, 64)
         saved = (
             np.append(np.arange(0, self.steps, self.stride), self.steps)
@@ -126,8 +126,9 @@ class Pass:
             and not (stops[:-1] % 2).any()
             and not settings.get("reverse")
         )
+        plan = replace(self.plan, cpu=cpu)
         kernel = Kernel(
-            self.plan, self.statistics, varied, tile, block, bool(even), **settings
+            plan, self.statistics, varied, tile, block, bool(even), **settings
         )
         return (
             replace(kernel, resumable=len(calls) > 1),
@@ -144,7 +145,9 @@ class Pass:
         increments: Mapping[str, np.ndarray] | None = None,
     ) -> Columns:
         """Each path's results at each point of `values`. Tiles at the edges are padded, then cut."""
-        kernel, calls, rows = self._schedule(tuple(values), tile)
+        # On a cluster, the plan was made by a client that may have another device.
+        cpu = compiler.default_device().platform == "cpu"
+        kernel, calls, rows = self._schedule(tuple(values), tile, cpu)
         dtype, points = self.plan.dtype, len(next(iter(values.values()), [0]))
         table = np.array(list(values.values()), dtype).reshape(len(values), points)
         table = (

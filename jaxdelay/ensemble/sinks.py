@@ -1,7 +1,7 @@
 """The shape of a sweep's result, and the plain place to collect it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
@@ -12,12 +12,16 @@ from jaxdelay.ensemble.layout import Layout
 from jaxdelay.ensemble.moments import Moments
 from jaxdelay.ensemble.passes import Columns
 from jaxdelay.errors import JaxdelayError
-from jaxdelay.run.planning import free_memory
+from jaxdelay.run.machine import free_memory
 
-Box = tuple[slice, ...]
+Box = tuple[slice, ...]  # a block of a design's points: a range along each of its axes
+
+_MEMORY_SHARE = 0.8  # of the free memory for the result; the rest is for the work
 
 
 class Schema(NamedTuple):
+    """What a result holds, before it has any values."""
+
     design: Design
     variables: dict[str, Variable]
     coords: dict[str, Any]  # of the dimensions after the design's
@@ -37,13 +41,35 @@ class Schema(NamedTuple):
         return 8 * sum(math.prod(self.shape(name)) for name in self.variables)
 
 
+class Sink(Protocol):
+    """Where a sweep puts its boxes: in memory, or in a store."""
+
+    layout: Layout
+
+    def finished(self, box: Box, names: list[str]) -> Columns | None:
+        """These variables on a box that an earlier run finished."""
+
+    def partial(self, box: Box) -> Moments | None:
+        """The moments of the paths that an earlier run did of a box."""
+
+    def keep(self, box: Box, moments: Moments) -> None:
+        """Note the moments of a box that is under way."""
+
+    def write(self, box: Box, chunk: Columns) -> None:
+        """Take every variable of a finished box."""
+
+    def result(self) -> xr.Dataset:
+        """The whole result, once every box is finished."""
+
+
 class InMemory:
-    """Has the methods of a store, with nothing to resume."""
+    """A sink with nothing to resume."""
 
     def __init__(self, schema: Schema, layout: Layout) -> None:
-        if schema.bytes > 0.8 * free_memory():
+        if schema.bytes > _MEMORY_SHARE * free_memory():
             raise JaxdelayError(
-                f"the result takes {schema.bytes / 1e9:,.1f} GB, more than is free; give it a store"
+                f"the result takes {schema.bytes / 1e9:,.1f} GB, "
+                "more than is free; give it a store"
             )
         self.schema, self.layout = schema, layout
         self.arrays = {name: np.empty(schema.shape(name)) for name in schema.variables}

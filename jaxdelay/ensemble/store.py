@@ -1,4 +1,4 @@
-"""A sweep's Zarr store, which survives a kill. docs/formats.md describes it."""
+"""Writing a sweep's Zarr store, which survives a kill. docs/formats.md describes it."""
 
 import contextlib
 import json
@@ -6,28 +6,44 @@ import os
 import shutil
 import time
 import uuid
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 import xarray as xr
 import zarr
 
+from jaxdelay.core.model import FLAGS, RESERVED
+from jaxdelay.ensemble import aliases
 from jaxdelay.ensemble.identity import difference, identity
 from jaxdelay.ensemble.kernel import Tile
 from jaxdelay.ensemble.layout import Layout
 from jaxdelay.ensemble.moments import Moments
 from jaxdelay.ensemble.passes import Columns
 from jaxdelay.ensemble.sinks import Box, Schema
+from jaxdelay.ensemble.store_lock import only_writer
+from jaxdelay.ensemble.store_reading import (
+    DONE,
+    EVERY_CHUNK,
+    Attrs,
+    chunk_key,
+    is_whole,
+    open_view,
+    read_attrs,
+    unreadable,
+)
 from jaxdelay.errors import JaxdelayError
-from jaxdelay.files import PathLike, atomically
+from jaxdelay.files import PathLike, atomically, copy_permissions, flush_to_disk
 from jaxdelay.run.resolve import Run
-from jaxdelay.version import FORMAT_VERSION
+from jaxdelay.version import STORE_VERSION
 
 _LOAD_BELOW = 2**24  # bytes; a larger result is returned as a lazy view of the store
 _KEEP_EVERY = 1.0  # seconds
+
+# Named here, whatever Zarr's default, because a Blosc chunk states its own length.
+_COMPRESSOR: Attrs = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}
 
 
 @contextlib.contextmanager
@@ -36,167 +52,223 @@ def _writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise JaxdelayError(
-            f"cannot write the store {path}: {error.strerror or error}. What was finished is safe; "
-            "mend the cause and run the same command again to resume"
+            f"cannot write the store {path}: {error.strerror or error}. What was "
+            "finished is safe; mend the cause and run the same command again to resume"
         ) from None
-
-
-def read_attrs(path: Path) -> dict[str, Any]:
-    try:
-        attrs = json.loads((path / ".zattrs").read_text("utf-8"))
-        version, _ = int(attrs["format_version"]), attrs["identity"]
-    except (OSError, ValueError, KeyError, TypeError):
-        raise JaxdelayError(
-            f"{path} exists and is not a jaxdelay store; it was left alone"
-        ) from None
-    if version > FORMAT_VERSION:
-        raise JaxdelayError(
-            f"{path} has format {version}, from a newer jaxdelay; upgrade to open it"
-        )
-    return attrs
-
-
-def open_dataset(path: Path) -> xr.Dataset:
-    return xr.open_dataset(
-        path, engine="zarr", decode_timedelta=False, backend_kwargs={"zarr_format": 2}
-    )
 
 
 @contextlib.contextmanager
 def open_store(
-    where: PathLike, schema: Schema, layout: Layout, run: Run
+    where: PathLike, schema: Schema, choose_layout: Callable[[], Layout], run: Run
 ) -> Iterator["Store"]:
-    if (
-        not isinstance(where, str | os.PathLike)
-        or not str(where)
-        or "://" in str(where)
-    ):
+    """Begin or resume the store of a sweep. A resumed store keeps its own layout."""
+    is_path = isinstance(where, str | os.PathLike) and str(where) != ""
+    if not is_path or "://" in str(where):
         raise JaxdelayError(f"store must be the path of a local folder, not {where!r}")
-    path, own = Path(where).expanduser().resolve(), identity(run, schema)
+    path = Path(where).expanduser().resolve()
+    facts = identity(run, schema)
     with _writing(path):
-        if not path.exists() or (path.is_dir() and not any(path.iterdir())):
-            _create(path, schema, layout, own)
+        is_new = not path.exists() or (path.is_dir() and not any(path.iterdir()))
+    if is_new:
+        layout = choose_layout()
+        with _writing(path):
+            _create(path, schema, layout, facts)
     attrs = read_attrs(path)
-    if changed := difference(json.loads(attrs["identity"]), own):
+    if changed := difference(json.loads(attrs["identity"]), facts):
         raise JaxdelayError(
-            f"{where} holds a different sweep: {changed}. It was left alone; choose another store"
+            f"{where} holds a different sweep: {changed}. "
+            "It was left alone; choose another store"
         )
-    lock = filelock.FileLock(path / ".lock", timeout=0)
-    with _writing(path):
-        try:
-            lock.acquire()
-        except filelock.Timeout:
-            raise JaxdelayError(
-                f"{where} is in use by another running sweep; wait for it, or stop it"
-            ) from None
-    try:
-        tile, chunk, part = json.loads(attrs["layout"])
-        yield Store(path, schema, Layout(Tile(*tile), tuple(chunk), part))
-    finally:
-        lock.release()
+    with contextlib.ExitStack() as stack:
+        with _writing(path):
+            stack.enter_context(only_writer(path))
+        yield Store(path, schema, attrs)
 
 
-def _create(path: Path, schema: Schema, layout: Layout, own: dict[str, Any]) -> None:
-    """Build the store beside its place and rename it, so that a kill never leaves half of one."""
+def _create(path: Path, schema: Schema, layout: Layout, facts: Attrs) -> None:
+    """Build the store beside its place and rename it, so a kill never leaves half."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    scratch = path.with_name(f".{uuid.uuid4().hex}.zarr")
     try:
-        attrs = schema.attrs | {
-            "identity": json.dumps(own),
-            "layout": json.dumps(layout),
-        }
-        frame = xr.Dataset(coords=schema.design.coords | schema.coords, attrs=attrs)
-        frame.to_zarr(scratch, zarr_format=2, consolidated=False)
-        group = zarr.open_group(scratch, mode="r+", zarr_format=2)
-        # xarray lists coordinates that no variable has yet on the group, and reads them from there.
-        for name, variable in schema.variables.items():
-            shape = schema.shape(name)
-            group.create_array(
-                name,
-                shape=shape,
-                chunks=(*layout.chunk, *shape[len(layout.chunk) :]),
-                dtype="f8",
-                fill_value=np.nan,
-                attributes={
-                    **variable.attrs,
-                    "_ARRAY_DIMENSIONS": list(schema.dims(name)),
-                },
-            )
-        zarr.consolidate_metadata(str(scratch), zarr_format=2)
+        scratch.mkdir()
+        copy_permissions(path, scratch)
+        _describe(scratch, schema, layout, facts)
+        # Chunks lost to a power cut can be computed again, but only if this is intact.
+        for file in scratch.rglob("*"):
+            if file.is_file():
+                flush_to_disk(file)
         try:
+            with contextlib.suppress(FileNotFoundError):
+                path.rmdir()  # Windows does not rename onto a folder, even an empty one
             os.rename(scratch, path)
         except OSError:
-            if not (
-                path / ".zattrs"
-            ).exists():  # otherwise another run won the race, and is checked next
+            another_run_won = (path / ".zattrs").exists()
+            if not another_run_won:
                 raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-class Store:
-    """Zarr replaces each chunk's file atomically. A box is finished once its `diverged` is written."""
+def _describe(folder: Path, schema: Schema, layout: Layout, facts: Attrs) -> None:
+    """Write the attributes, the coordinates, and an empty array for each variable."""
+    coords = schema.design.coords | schema.coords
+    names = [*coords, *schema.variables]
+    names.sort(key=lambda name: name not in RESERVED)  # these never give way
+    alias = aliases.folder_aliases(names)
 
-    def __init__(self, path: Path, schema: Schema, layout: Layout) -> None:
-        self.path, self.schema, self.layout = path, schema, layout
-        self.arrays: Any = {
-            name: zarr.open_array(path / name, mode="r+", zarr_format=2)
-            for name in schema.variables
+    attrs = schema.attrs | aliases.recorded(alias)
+    attrs["identity"] = json.dumps(facts)
+    attrs["layout"] = json.dumps(layout)
+    attrs[EVERY_CHUNK] = True
+    if alias:
+        attrs["format_version"] = STORE_VERSION
+
+    # No variable has these coordinates yet, so xarray lists them on the group.
+    frame = xr.Dataset(coords=coords, attrs=attrs)
+    frame = frame.rename({name: alias[name] for name in coords if name in alias})
+    encoding = {name: {"compressors": [_COMPRESSOR]} for name in frame.coords}
+    frame.to_zarr(folder, zarr_format=2, consolidated=False, encoding=encoding)
+
+    group = zarr.open_group(folder, mode="r+", zarr_format=2)
+    for name, variable in schema.variables.items():
+        shape = schema.shape(name)
+        dims = [alias.get(dim, dim) for dim in schema.dims(name)]
+        group.create_array(
+            alias.get(name, name),
+            shape=shape,
+            chunks=(*layout.chunk, *shape[len(layout.chunk) :]),
+            dtype="f8",
+            fill_value=np.nan,
+            compressors=_COMPRESSOR,
+            attributes={**variable.attrs, "_ARRAY_DIMENSIONS": dims},
+        )
+    zarr.consolidate_metadata(str(folder), zarr_format=2)
+
+
+class Store:
+    """A store that is open for writing. Each box is one chunk of each variable.
+
+    Zarr replaces a chunk's file atomically, and `diverged` is written last. So after a
+    kill, a box with `diverged` is finished. After a power cut, the disk may have kept
+    any of the latest files and lost the others, so every chunk is checked.
+    """
+
+    def __init__(self, path: Path, schema: Schema, attrs: Attrs) -> None:
+        self.path = path
+        self.schema = schema
+        tile, chunk, part = json.loads(attrs["layout"])
+        self.layout = Layout(Tile(*tile), tuple(chunk), part)
+        self.has_every_chunk = bool(attrs.get(EVERY_CHUNK))
+
+        alias = {name: key for key, name in aliases.original_names(attrs).items()}
+        self.folders = {name: alias.get(name, name) for name in schema.variables}
+        self.arrays = {
+            name: self._open(path / key) for name, key in self.folders.items()
         }
-        self.notes, self.kept = path / ".partial.npz", time.monotonic()
+
+        self.notes = path / ".partial.npz"
+        self.kept_at = time.monotonic()
         with _writing(path):
             for stray in path.glob("*/*.partial"):
                 stray.unlink()
+            self._restore_coordinates(alias)
+
+    def _restore_coordinates(self, alias: Mapping[str, str]) -> None:
+        """Write again any coordinate that has lost its chunk."""
+        coords = xr.Dataset(
+            coords=self.schema.design.coords | self.schema.coords
+        ).coords
+        for name, values in coords.items():
+            folder = self.path / alias.get(str(name), str(name))
+            array = self._open(folder)
+            files = [folder / str(number) for number in range(array.nchunks)]
+            if not all(map(is_whole, files)):
+                for file in files:
+                    file.unlink(missing_ok=True)
+                array[:] = values.to_numpy()
+
+    def _open(self, folder: Path) -> "zarr.Array[Any]":
+        try:
+            array: Any = zarr.open_array(folder, mode="r+", zarr_format=2)
+        except (OSError, ValueError) as error:
+            raise unreadable(self.path, error) from None
+        # Zarr would leave out a chunk that is all NaN, and it would look like a lost one.
+        config: Any = {"write_empty_chunks": True}
+        return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
+
+    def _file(self, name: str, box: Box) -> Path:
+        sides = zip(box, self.layout.chunk, strict=True)
+        corner = tuple(side.start // length for side, length in sides)
+        return self.path / chunk_key(self.folders[name], corner, self.arrays[name].ndim)
 
     def finished(self, box: Box, names: list[str]) -> Columns | None:
-        try:
-            if np.isnan(self.arrays["diverged"][box]).any():
-                return None
-            return {name: np.asarray(self.arrays[name][box]) for name in names}
-        except (
-            RuntimeError,
-            ValueError,
-        ):  # a chunk cut short by a power failure is computed again
+        """These variables on a box, or None if any of its chunks is still to be made."""
+        if not is_whole(self._file(DONE, box)):
             return None
+        try:
+            diverged = np.asarray(self.arrays[DONE][box])
+            if np.isnan(diverged).any():
+                return None
+            if not all(self._is_sound(name, box, diverged) for name in self.arrays):
+                return None
+            columns = {name: np.asarray(self.arrays[name][box]) for name in self.arrays}
+        except (RuntimeError, ValueError):  # how Blosc and NumPy refuse a garbled chunk
+            return None
+        return {name: columns[name] for name in names}
+
+    def _is_sound(self, name: str, box: Box, diverged: np.ndarray) -> bool:
+        """Whether a chunk is whole, or is known to have been left out for being NaN."""
+        file = self._file(name, box)
+        if file.exists() or self.has_every_chunk:
+            return is_whole(file)
+        role = self.schema.variables[name].attrs.get("role")
+        if name in FLAGS or role == "threshold":
+            return False
+        is_spread = name.endswith(("_sd", "_se")) and name[:-3] in self.arrays
+        one_path = self.schema.attrs["paths"] == 1
+        return bool((is_spread and one_path) or (diverged > 0).all())
 
     def partial(self, box: Box) -> Moments | None:
-        """The moments of the paths done so far, for the one box that may be under way."""
-        if not self.notes.exists():
-            return None
-        with np.load(self.notes) as saved:
-            if saved["corner"].tolist() != [side.start for side in box]:
-                return None
-            names = list(enumerate(saved["names"].tolist()))
-            halves = (
-                {name: saved[f"{half}{index}"] for index, name in names}
-                for half in ("mean", "squares")
-            )
-            return Moments(int(saved["paths"]), *halves)
+        """The moments of the paths done so far, for the box that may be under way."""
+        try:
+            with open(self.notes, "rb") as file, np.load(file) as saved:
+                if saved["corner"].tolist() != [side.start for side in box]:
+                    return None
+                names = list(enumerate(saved["names"].tolist()))
+                mean = {name: saved[f"mean{index}"] for index, name in names}
+                squares = {name: saved[f"squares{index}"] for index, name in names}
+                return Moments(int(saved["paths"]), mean, squares)
+        except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
+            return None  # there are no notes, or they are damaged: begin the box afresh
 
     def keep(self, box: Box, moments: Moments) -> None:
-        if time.monotonic() - self.kept < _KEEP_EVERY:
+        """Note the moments of a box that is under way, about once a second."""
+        if time.monotonic() - self.kept_at < _KEEP_EVERY:
             return
         arrays: dict[str, Any] = {
+            "paths": moments.paths,
             "corner": [side.start for side in box],
             "names": list(moments.mean),
         }
         for index, name in enumerate(moments.mean):
-            arrays |= {
-                f"mean{index}": moments.mean[name],
-                f"squares{index}": moments.squares[name],
-            }
+            arrays[f"mean{index}"] = moments.mean[name]
+            arrays[f"squares{index}"] = moments.squares[name]
         with atomically(self.notes) as scratch:
-            np.savez(scratch, paths=moments.paths, **arrays)
-        self.kept = time.monotonic()
+            np.savez(scratch, **arrays)
+        self.kept_at = time.monotonic()
 
     def write(self, box: Box, chunk: Columns) -> None:
+        """Write every variable of a box. `diverged` comes last in `chunk`."""
         with _writing(self.path):
+            self._file(DONE, box).unlink(missing_ok=True)
             for name, values in chunk.items():
+                # At the design's edge, Zarr would first decode what is there.
+                self._file(name, box).unlink(missing_ok=True)
                 self.arrays[name][box] = values
 
     def result(self) -> xr.Dataset:
         with _writing(self.path):
             self.notes.unlink(missing_ok=True)
-        dataset = open_dataset(self.path)[list(self.schema.variables)]
+        dataset = open_view(self.path).dataset[list(self.schema.variables)]
         dataset.attrs = self.schema.attrs
         return dataset.load() if self.schema.bytes < _LOAD_BELOW else dataset

@@ -18,7 +18,7 @@ from jaxdelay.ensemble.designs import Design, design_for
 from jaxdelay.ensemble.job import Job, Unit, Variable
 from jaxdelay.ensemble.moments import Moments
 from jaxdelay.ensemble.passes import Columns
-from jaxdelay.ensemble.sinks import Box, InMemory, Schema
+from jaxdelay.ensemble.sinks import Box, InMemory, Schema, Sink
 from jaxdelay.ensemble.statistics import compile_statistics, named
 from jaxdelay.ensemble.workers import local_workers
 from jaxdelay.errors import JaxdelayError, warn
@@ -94,27 +94,31 @@ def execute(
         // 3
         + 2
     )
-    cut = layout.choose(
-        design.shape, paths, cost, job.lane_bytes, values, job.passes[0].plan.cpu
-    )
     advice.check_scheme(run, design.values)
     with contextlib.ExitStack() as stack:
-        workers = (
+        remote = (
             None
             if cluster is None
             else stack.enter_context(cluster_workers(cluster, job))
         )
+
+        def choose_layout() -> layout.Layout:
+            found = remote.hardware if remote else layout.local_hardware()
+            return layout.choose(
+                design.shape, paths, cost, job.lane_bytes, values, found.cpu, found
+            )
+
         if store is None:
-            sink: Any = InMemory(schema, cut)
+            sink: Sink = InMemory(schema, choose_layout())
         else:
             from jaxdelay.ensemble.store import open_store
 
-            sink = stack.enter_context(open_store(store, schema, cut, run))
+            sink = stack.enter_context(open_store(store, schema, choose_layout, run))
         label = attrs["job"] if job.main else "invasion rate"
         advance = stack.enter_context(
             progress_bar(label, math.prod(design.shape) * paths * cost, progress)
         )
-        workers = workers or stack.enter_context(local_workers(job, advance))
+        workers = remote or stack.enter_context(local_workers(job, advance))
         findings: collections.Counter[str] = collections.Counter()
         begun: dict[str, Moments] = {}
         thresholds = _thresholds(run.model, design)
@@ -178,7 +182,10 @@ def _schema(
         )
         for flag in FLAGS
     }
-    lists = {"varied": design.values, "thresholds": run.model._thresholds}
+    lists: dict[str, Mapping[str, object]] = {
+        "varied": design.values,
+        "thresholds": run.model._thresholds,
+    }
     return Schema(
         design,
         variables,

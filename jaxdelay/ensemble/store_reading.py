@@ -1,0 +1,186 @@
+"""Reading a sweep's store, which may be unfinished, damaged, or moved while it is open.
+
+Zarr reads a chunk that is not there as NaN. That is right for work still to be done,
+and hides a loss anywhere else, so this module tells the two apart.
+"""
+
+import itertools
+import json
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from zarr.abc.store import ByteRequest
+from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.storage import LocalStore, WrapperStore
+
+from jaxdelay.ensemble import aliases
+from jaxdelay.ensemble.sinks import Box
+from jaxdelay.errors import JaxdelayError
+from jaxdelay.version import FORMAT_VERSION, STORE_VERSION
+
+Attrs = dict[str, Any]  # JSON values by name
+
+DONE = "diverged"  # written last, so it marks a box as finished
+EVERY_CHUNK = "has_every_chunk"  # the attribute of stores that write chunks of NaN too
+
+# A Blosc header has 16 bytes, and its last four give the length of the whole chunk.
+_HEADER_BYTES = 16
+_LENGTH_FIELD = slice(12, 16)
+_ZSTANDARD_MARK = b"\x28\xb5\x2f\xfd"  # format 1 allows this compressor too
+
+
+def read_attrs(path: Path) -> Attrs:
+    """The attributes of a store that this version can read."""
+    try:
+        attrs: Attrs = json.loads((path / ".zattrs").read_text("utf-8"))
+        version = int(attrs["format_version"])
+        is_store = "identity" in attrs
+    except (OSError, ValueError, KeyError, TypeError):
+        is_store = False
+    if not is_store:
+        raise JaxdelayError(
+            f"{path} exists and is not a jaxdelay store; it was left alone"
+        )
+    if version > STORE_VERSION:
+        raise JaxdelayError(
+            f"{path} has format {version}, from a newer jaxdelay; upgrade to open it"
+        )
+    return attrs
+
+
+def unreadable(path: Path, error: Exception) -> JaxdelayError:
+    return JaxdelayError(
+        f"the store {path} is damaged: the description of its variables cannot be read "
+        f"({error}). It was left alone; restore it from a copy, or choose another store"
+    )
+
+
+def chunk_key(folder: str, corner: tuple[int, ...], dimensions: int) -> str:
+    """A chunk's path in the store. `corner` counts chunks along the design's axes."""
+    numbers = [*corner, *[0] * (dimensions - len(corner))] or [0]
+    return f"{folder}/{'.'.join(map(str, numbers))}"
+
+
+def _is_complete(header: bytes, size: int) -> bool:
+    """Blosc trusts its header, and would read past the end of a chunk cut short."""
+    if header.startswith(_ZSTANDARD_MARK):
+        return True  # its decoder finds a cut for itself
+    stated = int.from_bytes(header[_LENGTH_FIELD], "little")
+    return size >= _HEADER_BYTES and stated == size
+
+
+def is_whole(file: Path) -> bool:
+    """Whether a chunk is there, at the length that it was written with."""
+    try:
+        with open(file, "rb") as stream:
+            size = os.fstat(stream.fileno()).st_size
+            return _is_complete(stream.read(_HEADER_BYTES), size)
+    except FileNotFoundError:
+        return False
+
+
+class _Guarded(WrapperStore[LocalStore]):
+    """A store that raises an error where a chunk seen at its opening has since gone."""
+
+    def __init__(self, store: LocalStore, identity: str, seen: set[str]) -> None:
+        super().__init__(store)
+        self.root, self.identity, self.seen = store.root, identity, seen
+
+    def _with_store(self, store: LocalStore) -> "_Guarded":
+        return _Guarded(store, self.identity, self.seen)
+
+    async def get(
+        self,
+        key: str,
+        prototype: BufferPrototype,
+        byte_range: ByteRequest | None = None,
+    ) -> Buffer | None:
+        content = await super().get(key, prototype, byte_range)
+        is_chunk = key.rpartition("/")[2][:1].isdecimal()
+        if not is_chunk or byte_range is not None:
+            return content
+        self._require_in_place()
+        if content is not None:
+            header = content[:_HEADER_BYTES].to_bytes()
+            if _is_complete(header, len(content)):
+                return content
+        if key in self.seen:
+            raise JaxdelayError(
+                f"the chunk {key} of the store {self.root} has been lost or damaged. "
+                "Run the sweep again with this store to recompute it"
+            )
+        return None
+
+    def _require_in_place(self) -> None:
+        try:
+            in_place = read_attrs(self.root)["identity"] == self.identity
+        except JaxdelayError:
+            in_place = False
+        if not in_place:
+            raise JaxdelayError(
+                f"this result reads its values from the store {self.root}, which has "
+                "been moved, deleted or replaced. Open the store where it is now with "
+                "load_result, or call .load() on a result before moving its store"
+            )
+
+
+class Opened(NamedTuple):
+    dataset: xr.Dataset  # lazy, with the user's names
+    damaged: int  # points that were finished, and have lost a chunk since
+
+
+def open_view(path: Path) -> Opened:
+    """A lazy view of a store. Where a box has lost a chunk, `diverged` is NaN."""
+    path = path.resolve()
+    attrs = read_attrs(path)
+    seen: set[str] = set()
+    store = _Guarded(LocalStore(path, read_only=True), attrs["identity"], seen)
+    try:
+        dataset = xr.open_dataset(
+            store,  # type: ignore[arg-type]
+            engine="zarr",
+            decode_timedelta=False,
+            backend_kwargs={"zarr_format": 2},
+        )
+        done = dataset[DONE].values.copy()
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise unreadable(path, error) from None
+
+    for name, values in dataset.coords.items():
+        if values.dtype.kind == "f" and values.isnull().any():
+            raise JaxdelayError(
+                f"the store {path} is damaged: it has lost the values of {name}. "
+                "Run the sweep again with this store to restore them"
+            )
+
+    dimensions = {str(name): array.ndim for name, array in dataset.data_vars.items()}
+    damaged = 0
+    for corner, box in _boxes(done.shape, json.loads(attrs["layout"])[1]):
+        keys = {chunk_key(name, corner, count) for name, count in dimensions.items()}
+        whole = {key for key in keys if is_whole(path / key)}
+        seen |= whole
+        lost = keys - whole
+        if not attrs.get(EVERY_CHUNK):
+            lost = {key for key in lost if (path / key).exists()}
+        if lost:
+            damaged += int(np.isfinite(done[box]).sum())
+            done[box] = np.nan
+    dataset[DONE] = dataset[DONE].copy(data=done)
+    dataset.attrs.pop(EVERY_CHUNK, None)
+    dataset.attrs["format_version"] = FORMAT_VERSION  # it is a plain result from here
+    return Opened(aliases.with_original_names(dataset), damaged)
+
+
+def _boxes(
+    shape: tuple[int, ...], chunk: list[int]
+) -> Iterator[tuple[tuple[int, ...], Box]]:
+    """Each chunk's number along each axis, with its box."""
+    counts = [math.ceil(size / side) for size, side in zip(shape, chunk, strict=True)]
+    for corner in itertools.product(*map(range, counts)):
+        sides = zip(corner, chunk, strict=True)
+        yield corner, tuple(slice(n * side, (n + 1) * side) for n, side in sides)
