@@ -1,9 +1,10 @@
-"""The command line: flags in, tables out. Commands import the numerics only when they run."""
+"""The command line: flags in, tables out.
 
-import contextlib
+Commands import the numerics only when they run.
+"""
+
 import gc
 import os
-import platform
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from typing import Any
 
 import click
 
-from jaxdelay.cli import data_commands, model_commands, run_commands
+from jaxdelay.cli import data_commands, kernel_cache, model_commands, run_commands
 from jaxdelay.errors import JaxdelayError, JaxdelayWarning
 from jaxdelay.version import __version__
 
@@ -39,6 +40,9 @@ def run(args: Sequence[str] | None = None) -> int:
     def show(message: Any, category: Any, *rest: Any) -> None:
         if issubclass(category, JaxdelayWarning):
             click.echo(f"Warning: {message}", err=True)
+        elif kernel_cache.is_complaint(message):
+            if not kernel_cache.remove_broken_entries():
+                click.echo(f"Note: a kernel was not cached. {message}", err=True)
         else:
             usual(message, category, *rest)
 
@@ -55,7 +59,8 @@ def run(args: Sequence[str] | None = None) -> int:
             return 2
         except MemoryError:
             click.echo(
-                "Error: out of memory. Use fewer paths, rows or points, or give a sweep a --store",
+                "Error: out of memory. Use fewer paths, rows or points, "
+                "or give a sweep a --store",
                 err=True,
             )
             return 2
@@ -64,28 +69,18 @@ def run(args: Sequence[str] | None = None) -> int:
             return 130
 
 
-def _keep_kernels() -> None:
-    """Let JAX keep compiled kernels between commands, unless the user has configured that."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    from platformdirs import user_cache_path
-
-    with contextlib.suppress(OSError):
-        folder = user_cache_path("jaxdelay", ensure_exists=True)
-        if os.access(folder, os.W_OK):
-            # Kernels hold machine code, and a home folder may be shared by unlike machines.
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(
-                folder / f"kernels-{platform.node()}"
-            )
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-            os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**28))
+def _keep_off_accelerators(args: Sequence[str]) -> None:
+    """A cluster's client computes next to nothing, so it leaves any GPU to a worker."""
+    if any(arg.partition("=")[0] == "--cluster" for arg in args):
+        os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
 
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    _keep_kernels()
+    kernel_cache.prepare()
+    _keep_off_accelerators(sys.argv[1:])
     gc.set_threshold(50_000)  # imports and tracing make many objects and little garbage
     status = run()
     if status == 130:  # do not wait for a compilation under way
