@@ -1,24 +1,53 @@
 """Global sensitivity over ranges of parameters, from one batched sweep."""
 
+import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, Unpack
+from dataclasses import dataclass
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxdelay.core.lanes import on_host
 from jaxdelay.core.model import Model
+from jaxdelay.core.spelling import respelled
+from jaxdelay.derivatives import estimators
+from jaxdelay.derivatives.estimators import Evaluate, Indices
 from jaxdelay.derivatives.local import statistic_text
-from jaxdelay.ensemble.designs import checked_ranges, sample
+from jaxdelay.ensemble.designs import Ranges, checked_ranges
 from jaxdelay.ensemble.sweep import sweep
-from jaxdelay.errors import JaxdelayError, require_known, warn, whole
+from jaxdelay.errors import JaxdelayError, JaxdelayWarning, require_known, warn, whole
 from jaxdelay.files import PathLike
 from jaxdelay.options import Options
-from jaxdelay.run.resolve import resolve
+from jaxdelay.run.machine import free_memory
+from jaxdelay.run.resolve import Run, resolve
 
-Ranges = dict[str, tuple[float, float]]
-Evaluate = Callable[[np.ndarray], np.ndarray]
-Indices = dict[str, np.ndarray]
+_MAX_POINTS = 10**7
+_COPIES = 4  # of the table of points that are alive at once, at most
+_NOISE_SHARE = 0.1  # of the variance over the ranges, above which noise gets a warning
+
+# A spread that is small beside the states is tested for being rounding. Some points are
+# moved by a sliver of each range, which gives fresh rounding errors and changes nothing
+# else. If that moves the values by much of their spread, rounding is all that they show.
+_SMALL_SPREAD = 1e-6
+_TRIAL_POINTS = 32
+_SLIVER = 1e-7
+_ROUNDING_SHARE = 0.3
+
+
+class _Method(NamedTuple):
+    estimate: Callable[[Ranges, int, int, Evaluate], Indices]
+    default_points: int
+    fewest_points: Callable[[int], int]  # from the number of parameters
+    rows_per_point: Callable[[int], int]
+
+
+_METHODS = {
+    "sobol": _Method(estimators.sobol, 512, lambda k: 2, lambda k: k + 2),
+    "morris": _Method(estimators.morris, 64, lambda k: 2, lambda k: k + 1),
+    "prcc": _Method(estimators.prcc, 512, lambda k: k + 4, lambda k: 1),
+}
 
 
 def global_sensitivity(
@@ -29,7 +58,7 @@ def global_sensitivity(
     method: str = "sobol",
     points: int | None = None,
     store: PathLike | None = None,
-    cluster: Any = None,
+    cluster: object = None,
     progress: bool | None = None,
     **options: Unpack[Options],
 ) -> xr.Dataset:
@@ -39,142 +68,149 @@ def global_sensitivity(
         model: A model, a built-in name or a path.
         ranges: (low, high) by parameter.
         of: Any statistic but a curve; by default the mean of the infected states' sum.
-        method: "sobol", "morris" or "prcc" (partial rank correlation on a Latin hypercube).
-        points: Sobol's base sample (512, a power of two), Morris's trajectories (64), or the hypercube's
-            points (512). With k parameters, the first two run k + 2 and k + 1 times as many.
+        method: "sobol", "morris" or "prcc" (partial rank correlation on a Latin
+            hypercube).
+        points: Sobol's base sample (512, a power of two), Morris's trajectories (64),
+            or the hypercube's points (512). With k parameters, the first two run k + 2
+            and k + 1 times as many.
         store, cluster, progress, **options: As for `sweep`.
 
     Returns:
-        Over `parameter`: `first_order` and `total_order`; or `mu_star`, `mu` and `sigma`; or `prcc` and
-        `p_value`. The main indices have 95% intervals in NAME_low and NAME_high.
+        Over `parameter`: `first_order` and `total_order`; or `mu_star`, `mu` and
+        `sigma`; or `prcc` and `p_value`. The main indices have 95% intervals in
+        NAME_low and NAME_high.
 
     >>> ranges = {"beta1": (8, 16), "tau1": (0.5, 2)}
-    >>> result = jd.global_sensitivity("svir", ranges, method="prcc", points=64, paths=16, t_end=10)
+    >>> result = jd.global_sensitivity(
+    ...     "svir", ranges, method="prcc", points=64, paths=16, t_end=10
+    ... )
     >>> bool(result["prcc"].sel(parameter="beta1") > 0.9)
     True
     """
-    run, box = resolve(model, options), checked_ranges(ranges)
+    run = resolve(model, options)
+    box = respelled(checked_ranges(ranges), run.model.parameters)
     require_known("parameter", box, run.model.parameters)
     require_known("method", [method], _METHODS)
-    text, (function, default) = statistic_text(run.model, of), _METHODS[method]
+    text = statistic_text(run.model, of)
     if text.lstrip().startswith("curve"):
         raise JaxdelayError(
-            "global sensitivity needs one number for each point: use mean or final, not curve"
+            "global sensitivity needs one number for each point: "
+            "use mean or final, not curve"
         )
-    points = whole(
-        "points",
-        default if points is None else points,
-        len(box) + 4 if method == "prcc" else 2,
-        10**7,
-    )
+    points = _checked_points(_METHODS[method], points, len(box))
+    study = _Study(model, run, box, text, options, cluster)
 
     def evaluate(table: np.ndarray) -> np.ndarray:
-        vary = pd.DataFrame(table, columns=list(box))
-        result = sweep(
-            model,
-            vary,
-            {"value_": text},
-            store=store,
-            cluster=cluster,
-            progress=progress,
-            **options,
-        )
-        values = result["value_"].values
-        for bad in np.flatnonzero(~np.isfinite(values))[:1]:
-            place = ", ".join(
-                f"{name} = {value:g}"
-                for name, value in zip(box, table[bad], strict=True)
-            )
-            raise JaxdelayError(
-                f"{text} is not finite at {place}. Narrow the ranges, or use a smaller dt"
-            )
-        if np.ptp(values) == 0:
-            raise JaxdelayError(
-                f"{text} is {values[0]:g} over all of these ranges, so it has no indices"
-            )
-        if np.mean(result["value__se"].values ** 2) > 0.1 * values.var():
+        values, errors = study.measure(table, options, store, progress)
+        study.require_finite(table, values)
+        study.require_variation(table, values)
+        if np.mean(errors**2) > _NOISE_SHARE * values.var():
             warn(
-                f"the Monte Carlo error of {text} is not small beside its spread over the ranges; use more paths"
+                f"the Monte Carlo error of {text} is not small beside its spread over "
+                "the ranges; use more paths"
             )
         return values
 
-    indices = function(box, points, run.seed, evaluate)
+    indices = _METHODS[method].estimate(box, points, run.seed, evaluate)
+    variables = {
+        name: ("parameter", np.asarray(values, float))
+        for name, values in indices.items()
+    }
     attrs = run.attrs(
         "global_sensitivity", of=text, method=method, points=points, ranges=box
     )
-    return xr.Dataset(
-        {k: ("parameter", np.asarray(v, float)) for k, v in indices.items()},
-        {"parameter": list(box)},
-        attrs,
-    )
+    return xr.Dataset(variables, {"parameter": list(box)}, attrs)
 
 
-def _problem(box: Ranges) -> dict[str, Any]:
-    return {
-        "num_vars": len(box),
-        "names": list(box),
-        "bounds": [list(pair) for pair in box.values()],
-    }
-
-
-def _with_interval(name: str, value: np.ndarray, half: np.ndarray) -> Indices:
-    return {name: value, f"{name}_low": value - half, f"{name}_high": value + half}
-
-
-def _sobol(box: Ranges, points: int, seed: int, evaluate: Evaluate) -> Indices:
-    from SALib.analyze.sobol import analyze
-    from SALib.sample import sobol
-
-    if points & (points - 1):
+def _checked_points(method: _Method, points: int | None, parameters: int) -> int:
+    """The number of points, if it is enough and its table fits in memory."""
+    points = method.default_points if points is None else points
+    points = whole("points", points, method.fewest_points(parameters), _MAX_POINTS)
+    rows = points * method.rows_per_point(parameters)
+    needed = _COPIES * rows * parameters * np.dtype(float).itemsize
+    if needed > free_memory():
         raise JaxdelayError(
-            f"Sobol indices need a power of two of points, such as {1 << points.bit_length()}"
+            f"{points:,} points make a table of {rows:,} rows, which needs "
+            f"{needed / 1e9:,.1f} GB, more than is free. Use fewer points or parameters"
         )
-    # SALib reads a seed of 0 as none.
-    values = evaluate(
-        sobol.sample(_problem(box), points, calc_second_order=False, seed=seed + 1)
-    )
-    result = analyze(
-        _problem(box), values, calc_second_order=False, num_resamples=500, seed=seed + 1
-    )
-    first = _with_interval("first_order", result["S1"], result["S1_conf"])
-    return first | _with_interval("total_order", result["ST"], result["ST_conf"])
+    return points
 
 
-def _morris(box: Ranges, points: int, seed: int, evaluate: Evaluate) -> Indices:
-    from SALib.analyze.morris import analyze
-    from SALib.sample import morris
+@dataclass(frozen=True)
+class _Study:
+    """One statistic of a model, over a box of parameters."""
 
-    table = morris.sample(_problem(box), points, seed=seed + 1)
-    result = analyze(
-        _problem(box), table, evaluate(table), num_resamples=500, seed=seed + 1
-    )
-    main = _with_interval(
-        "mu_star", np.asarray(result["mu_star"]), result["mu_star_conf"]
-    )
-    return main | {"mu": result["mu"], "sigma": result["sigma"]}
+    model: Model | str
+    run: Run
+    box: Ranges
+    text: str
+    options: Options
+    cluster: object
 
-
-def _prcc(box: Ranges, points: int, seed: int, evaluate: Evaluate) -> Indices:
-    """The correlation of the ranks, once the other parameters' ranks are regressed out of both."""
-    from scipy import stats
-
-    table = sample(box, points, "lhs", seed).to_numpy()
-    ranks, outcome = stats.rankdata(table, axis=0), stats.rankdata(evaluate(table))
-    prcc = np.zeros(len(box))
-    for index in range(len(box)):
-        others = np.column_stack([np.ones(points), np.delete(ranks, index, 1)])
-        pair = np.column_stack([ranks[:, index], outcome])
-        left = pair - others @ np.linalg.lstsq(others, pair)[0]
-        prcc[index] = (
-            np.corrcoef(left.T)[0, 1] if left[:, 1].std() > 1e-9 * points else 0
+    def measure(
+        self,
+        table: np.ndarray,
+        options: Options,
+        store: PathLike | None = None,
+        progress: bool | None = False,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The statistic at each row of `table`, and its standard error."""
+        result = sweep(
+            self.model,
+            pd.DataFrame(table, columns=list(self.box)),
+            {"value_": self.text},
+            store=store,
+            cluster=self.cluster,
+            progress=progress,
+            **options,
         )
-    # Fisher's z, with the variance 1.06/(n - 3) of a rank correlation, less one for each covariate.
-    z, se = (
-        np.arctanh(np.clip(prcc, -1 + 1e-15, 1 - 1e-15)),
-        np.sqrt(1.06 / (points - len(box) - 2)),
-    )
-    interval = {"prcc_low": np.tanh(z - 1.96 * se), "prcc_high": np.tanh(z + 1.96 * se)}
-    return {"prcc": prcc, **interval, "p_value": 2 * stats.norm.sf(np.abs(z) / se)}
+        return result["value_"].values, result["value__se"].values
 
+    def require_finite(self, table: np.ndarray, values: np.ndarray) -> None:
+        if np.isfinite(values).all():
+            return
+        row = zip(self.box, table[np.argmin(np.isfinite(values))], strict=True)
+        place = ", ".join(f"{name} = {value:g}" for name, value in row)
+        raise JaxdelayError(
+            f"{self.text} is not finite at {place}. "
+            "Narrow the ranges, or use a smaller dt"
+        )
 
-_METHODS = {"sobol": (_sobol, 512), "morris": (_morris, 64), "prcc": (_prcc, 512)}
+    def require_variation(self, table: np.ndarray, values: np.ndarray) -> None:
+        constant = (
+            f"{self.text} is constant: it is {values[0]:g} over all of these ranges"
+        )
+        if np.ptp(values) == 0:
+            raise JaxdelayError(f"{constant}, so it has no indices")
+        if self._has_small_spread(values) and self._is_rounding(table, values):
+            single = self.run.precision == "float32"
+            raise JaxdelayError(
+                f"{constant}, but for rounding errors of {np.ptp(values):.1g}, so it "
+                f"has no indices{'. Try precision float64' if single else ''}"
+            )
+
+    def _has_small_spread(self, values: np.ndarray) -> bool:
+        """Whether one rounding error at each step could add up to the spread.
+
+        The states count towards the size, since a statistic may be their difference.
+        """
+        model = self.run.model
+        start = on_host(model._equations.at_zero, 0.0, dict(model.parameters))
+        size = max(1.0, np.abs(values).max(), *np.abs(list(start.values())))
+        rounding = self.run.steps * float(np.finfo(self.run.precision).eps)
+        return bool(np.ptp(values) <= size * max(rounding, _SMALL_SPREAD))
+
+    def _is_rounding(self, table: np.ndarray, values: np.ndarray) -> bool:
+        """Whether the values change out of all proportion when their points barely do."""
+        evenly = np.linspace(0, len(values) - 1, _TRIAL_POINTS).astype(int)
+        rows = np.unique([*evenly, values.argmin(), values.argmax()])
+        low, high = np.array(list(self.box.values())).T
+        inwards = np.where(table[rows] < (low + high) / 2, 1, -1)
+        moved = table[rows] + _SLIVER * (high - low) * inwards
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxdelayWarning)  # the sweep has given them
+            again, _ = self.measure(moved, {**self.options, "precision": "float64"})
+        spread = np.ptp(values)
+        change = np.std((again - values[rows]) / spread)
+        variation = np.std((values[rows] - values[0]) / spread)
+        return bool(change > _ROUNDING_SHARE * variation)
