@@ -22,7 +22,8 @@ from jaxdelay.version import __version__
 )
 @click.version_option(__version__, prog_name="jaxdelay")
 def jaxdelay() -> None:
-    """Simulate, sweep, analyse, differentiate and fit stochastic delay differential equations.
+    """Simulate, sweep, analyse, differentiate and fit stochastic delay
+    differential equations.
 
     MODEL is a built-in name (see `jaxdelay models`) or the path of a model file.
     """

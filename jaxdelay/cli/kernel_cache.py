@@ -72,7 +72,8 @@ def _processor() -> str:
     """A label for this kind of processor.
 
     Kernels hold machine code, and a home folder may be shared by many machines. Those
-    that are alike share their kernels. If the system does not say, the host stands alone.
+    that are alike share their kernels. Where the system does not name its processor,
+    each host has its own.
     """
     facts = set()
     with contextlib.suppress(OSError), open("/proc/cpuinfo", errors="replace") as lines:
@@ -101,7 +102,7 @@ def _remove(entry: Path) -> None:
 
 
 def _remove_undated_entries() -> None:
-    """JAX reads every date to keep to its limit, and stores nothing if one is missing."""
+    """With a limit on size, JAX reads every date and fails if one is missing."""
     entries = _entries()
     dates = set(entries[0].parent.glob("*-atime")) if entries else set()
     for entry in entries:

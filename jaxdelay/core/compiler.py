@@ -18,16 +18,20 @@ from jaxdelay.core.settings import array_rules, job_rules
 
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
-# Primitives that XLA:CPU can emit inside one machine-code function. Others (sorts, scatters, matrix
-# products, callbacks) need its runtime, and a kernel that has any is compiled the ordinary way.
-_INLINE = frozenset(
-    """abs acos add add_any and asin atan atan2 bitcast_convert_type broadcast_in_dim ceil checkpoint clamp
-    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call digamma div dynamic_slice
-    dynamic_update_slice empty eq erf erfc exp exp2 expm1 floor gather ge get_row gt integer_pow iota is_finite jit le
-    lgamma log log1p logistic lt max min mul ne neg not optimization_barrier or pad pow reduce reduce_precision
-    rem remat2 reshape round rsqrt scan select_n set_row shift_left shift_right_arithmetic shift_right_logical sign sin
-    sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor""".split()  # noqa: SIM905
-)
+# Primitives that XLA:CPU can emit inside one machine-code function. Others (sorts,
+# scatters, matrix products, callbacks) need its runtime, and a kernel that has any is
+# compiled the ordinary way.
+_INLINE_NAMES = """
+    abs acos add add_any and asin atan atan2 bitcast_convert_type broadcast_in_dim ceil
+    checkpoint clamp closed_call concatenate cond convert_element_type copy cos cosh
+    custom_jvp_call digamma div dynamic_slice dynamic_update_slice empty eq erf erfc exp
+    exp2 expm1 floor gather ge get_row gt integer_pow iota is_finite jit le lgamma log
+    log1p logistic lt max min mul ne neg not optimization_barrier or pad pow reduce
+    reduce_precision rem remat2 reshape round rsqrt scan select_n set_row shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+"""
+_INLINE = frozenset(_INLINE_NAMES.split())
 
 _lock = threading.Lock()
 
@@ -42,11 +46,12 @@ def primitives(jaxpr: Any) -> Iterator[str]:
 
 
 def as_one_function(function: Callable[..., Any], *args: Any) -> Any:
-    """Call `function`, asking XLA:CPU to emit all its loops as one function where it can.
+    """Call `function`, asking XLA:CPU to emit its loops as one function where it can.
 
-    That removes the runtime's dispatch between the fusions of a step, which otherwise costs more
-    than the arithmetic on a tile that fits the cache. XLA does the same unasked for tiny loops.
-    The call must not be transformed further: differentiate and map inside it.
+    That removes the runtime's dispatch between the fusions of a step, which otherwise
+    costs more than the arithmetic on a tile that fits the cache. XLA does the same
+    unasked for tiny loops. The call must not be transformed further: differentiate and
+    map inside it.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     leaves, tree = jax.tree.leaves(args), jax.tree.structure(shapes)
@@ -56,7 +61,8 @@ def as_one_function(function: Callable[..., Any], *args: Any) -> Any:
         return jax.tree.unflatten(tree, jaxpr_as_fun(closed)(*leaves))
 
     def whole(*leaves: Any) -> Any:
-        # XLA aborts if its simplifier leaves an argument of such a call unused, so one result reads them all.
+        # XLA aborts if its simplifier leaves an argument of such a call unused, so one
+        # result reads them all.
         witness = sum(
             (
                 leaf[(0,) * leaf.ndim].astype(jnp.float32)
@@ -98,7 +104,7 @@ def default_device() -> Any:
 
 
 def host_device() -> Any:
-    """The CPU, or the default device if the caller has told JAX to leave the CPU out."""
+    """The CPU, or the default device if JAX was told to leave the CPU out."""
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
@@ -106,9 +112,10 @@ def host_device() -> Any:
 
 
 def compiled(kernel: Any, *args: Any, whole: bool = True) -> Any:
-    """The executable of a hashable `kernel` for arguments like these, on the default device.
+    """The executable of a hashable `kernel` for arguments like these.
 
-    With `whole` false, the kernel itself chooses which parts go through `as_one_function`.
+    It runs on the default device. With `whole` false, the kernel itself chooses which
+    parts go through `as_one_function`.
     """
     leaves, tree = jax.tree.flatten(args)
     types = tuple((np.shape(leaf), leaf.dtype) for leaf in leaves)

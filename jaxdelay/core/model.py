@@ -32,8 +32,8 @@ class Model:
 
     Args:
         history: The states, in order, for t <= 0: numbers, or functions of (t, p).
-        drift: A function of (t, x, past, p) giving {state: value}. A value may be a list of terms,
-            which `nsfd` and `positive` sort into gains and losses.
+        drift: A function of (t, x, past, p) giving {state: value}. A value may be a
+            list of terms, which `nsfd` and `positive` sort into gains and losses.
         diffusion: A function of (t, x, past, p) giving {noise: {state: value}}.
         parameters: Default values by name.
         delays: What `past` holds: a `Lag` or `Window` by name.
@@ -142,7 +142,10 @@ class Model:
         return self._equations.nonnegative
 
     def thresholds(self, params: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """The thresholds at these parameters, which may be arrays that broadcast. Undefined ones are NaN."""
+        """The thresholds at these parameters, which may be arrays that broadcast.
+
+        Undefined ones are NaN.
+        """
         params = respelled(params or {}, self._parameters)
         require_known("parameter", params, self._parameters)
         p = {**self._parameters, **params}
@@ -159,7 +162,8 @@ class Model:
             f"{name}={value:g}" for name, value in self._parameters.items()
         )
         noises = ", ".join(self.noises) or "none"
-        return f"<{self.title or 'Model'}: states {', '.join(self.states)}; noises {noises}; {values}>"
+        title, states = self.title or "Model", ", ".join(self.states)
+        return f"<{title}: states {states}; noises {noises}; {values}>"
 
     def _read(self, name: str, delay: Any, states: tuple[str, ...]) -> Read:
         if isinstance(delay, Read):
@@ -195,7 +199,7 @@ def derive(
     initial: Mapping[str, Any] | None = None,
     reads: Sequence[Read] = (),
 ) -> Model:
-    """A copy with parameters set or added, starts replaced, and further reads declared."""
+    """A copy with parameters set or added, starts replaced, and reads added."""
     result, eq = copy.copy(model), model._equations
     result._parameters = {**model._parameters, **(parameters or {})}
 
@@ -250,6 +254,7 @@ def _named(place: str, values: Any) -> dict[str, Any]:
     for name in values or {}:
         if not isinstance(name, str) or not name.isidentifier():
             raise JaxdelayError(
-                f"{place}: {name!r} is not a name (letters, digits and _, not starting with a digit)"
+                f"{place}: {name!r} is not a name "
+                "(letters, digits and _, not starting with a digit)"
             )
     return dict(values or {})

@@ -76,12 +76,13 @@ def _register(primitive: Primitive, plain: Callable[..., Array]) -> None:
             return mapped(*operands), 0
         # Mapping the identity gives each array the batch axis, first and sharded alike.
         align = jax.vmap(lambda *arrays: arrays, tuple(dims[:-1]))
-        return _bind(primitive, [*align(*operands[:-1]), operands[-1]], axis + 1), 0
+        arrays = align(*operands[:-1])  # type: ignore[no-untyped-call]
+        return _bind(primitive, [*arrays, operands[-1]], axis + 1), 0
 
     primitive.def_impl(plain)  # type: ignore[no-untyped-call]
     mlir.register_lowering(primitive, mlir.lower_fun(plain, multiple_results=False))
     ad.primitive_jvps[primitive] = jvp
-    batching.primitive_batchers[primitive] = batch  # type: ignore[no-untyped-call]
+    batching.primitive_batchers[primitive] = batch
 
 
 def _type_of_get(array: ShapedArray, index: ShapedArray, axis: int) -> ShapedArray:

@@ -89,8 +89,8 @@ def _sobol_of_large_sample(rows: np.ndarray) -> tuple[Estimate, Estimate]:
         first_j = mean(f(B) (f(AB_j) - f(A))) / V
         total_j = mean((f(AB_j) - f(A))^2) / (2 V)
 
-    Each is a ratio of means, R = mean(u) / mean(v). To first order, its error is that of
-    the mean of (u - R v) / mean(v).
+    Each is a ratio of means, R = mean(u) / mean(v). To first order, its error is that
+    of the mean of (u - R v) / mean(v).
     """
     a, mixed, b = rows[:, :1], rows[:, 1:-1], rows[:, -1:]
     centre = (a.mean() + b.mean()) / 2
@@ -105,7 +105,7 @@ def _sobol_of_large_sample(rows: np.ndarray) -> tuple[Estimate, Estimate]:
 
 
 def morris(box: Ranges, points: int, seed: int, evaluate: Evaluate) -> Indices:
-    """The mean size, the mean and the spread of the effects of a step in a parameter."""
+    """The mean size, the mean and the spread of the effects of each parameter."""
     from SALib.analyze.morris import analyze
     from SALib.sample.morris import sample as trajectories
 
@@ -141,7 +141,7 @@ def _elementary_effects(
 
 
 def prcc(box: Ranges, points: int, seed: int, evaluate: Evaluate) -> Indices:
-    """The correlation of ranks, once the other parameters' are regressed out of both."""
+    """The correlation of ranks, with the other parameters regressed out of both."""
     from scipy import stats
 
     table = sample(box, points, "lhs", seed).to_numpy()

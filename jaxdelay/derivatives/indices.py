@@ -29,7 +29,7 @@ _NOISE_SHARE = 0.1  # of the variance over the ranges, above which noise gets a 
 
 # A spread that is small beside the states is tested for being rounding. Some points are
 # moved by a sliver of each range, which gives fresh rounding errors and changes nothing
-# else. If that moves the values by much of their spread, rounding is all that they show.
+# else. If that moves the values by much of their spread, they show only rounding.
 _SMALL_SPREAD = 1e-6
 _TRIAL_POINTS = 32
 _SLIVER = 1e-7
@@ -201,7 +201,7 @@ class _Study:
         return bool(np.ptp(values) <= size * max(rounding, _SMALL_SPREAD))
 
     def _is_rounding(self, table: np.ndarray, values: np.ndarray) -> bool:
-        """Whether the values change out of all proportion when their points barely do."""
+        """Whether the values change much when their points barely do."""
         evenly = np.linspace(0, len(values) - 1, _TRIAL_POINTS).astype(int)
         rows = np.unique([*evenly, values.argmin(), values.argmax()])
         low, high = np.array(list(self.box.values())).T

@@ -16,7 +16,7 @@ _WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)[0-9]", re.IGNORECASE)
 
 
 def netcdf_aliases(names: Iterable[str]) -> dict[str, str]:
-    """Aliases by name. NetCDF limits a name's length, and respells it in Unicode's NFC."""
+    """Aliases by name. NetCDF limits a name's length, and respells it in NFC."""
 
     def fits(name: str) -> bool:
         return _is_short(name) and unicodedata.is_normalized("NFC", name)

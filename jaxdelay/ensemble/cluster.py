@@ -39,7 +39,7 @@ def _run_unit(work: Work, unit: Unit) -> Moments:
 class Cluster:
     """The workers of a Dask client, set to one job.
 
-    A unit is one single-threaded task, so a worker's threads are its share of the cores.
+    A unit is one single-threaded task, so a worker uses a core for each thread.
     Each task carries the job, a few kilobytes, so a worker can join at any time.
     """
 

@@ -1,9 +1,9 @@
 """Sharing units among workers that may be slow, freeze, join or die at any time.
 
-A worker is sent a new unit only when it returns an old one, so a frozen worker soon gets
-no more. The units that it holds fall overdue, and copies go to other workers. A unit has
-the same result wherever it runs, so the first to arrive is used. Results are handed on
-in the order of the units, which keeps every sum independent of all this.
+A worker is sent a new unit only when it returns an old one, so a frozen worker soon
+gets no more. The units that it holds fall overdue, and copies go to other workers. A
+unit has the same result wherever it runs, so the first to arrive is used. Results are
+handed on in the order of the units, which keeps every sum independent of all this.
 """
 
 import collections

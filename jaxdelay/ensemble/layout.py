@@ -14,9 +14,17 @@ from jaxdelay.ensemble.kernel import Tile
 
 _CACHE = 2**21  # bytes of rings and states for one core
 _ROW = 128  # LLVM vectorises shorter loops badly
-_UNIT_STEPS = (2**23, 2**27)
-_UNIT_VALUES = 2**21
+_VECTOR = 16  # lanes; a row is a multiple of the widest vector
+_MOST_TILE_BYTES = 2**28
+_MOST_TILE_ROW = 2048  # lanes
+_MOST_TILE_STEPS = 2**30  # path-steps, which bounds what a kill loses
+_CHEAP_STEPS = 2**23  # path-steps: a few hundredths of a second
+_MOST_DEVICE_LANES = 2**20
 
+# A sweep is cut into about this many units, within limits on a unit's size.
+_UNITS = 32
+_MOST_UNIT_STEPS = 2**27
+_MOST_UNIT_VALUES = 2**21
 
 _UNKNOWN_MEMORY = 2**32  # bytes assumed of a device that does not say
 _USEFUL_MEMORY = 2**33  # bytes; the most of a device that a tile is sized for
@@ -42,10 +50,12 @@ class Layout(NamedTuple):
     part: int  # the paths of one unit
 
     def boxes(self, shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
-        sides = zip(shape, self.chunk, strict=True)
-        return itertools.product(
-            *[[slice(i, min(i + c, n)) for i in range(0, n, c)] for n, c in sides]
-        )
+        """The boxes that cover a design of this shape."""
+        sides = [
+            [slice(first, min(first + side, size)) for first in range(0, size, side)]
+            for size, side in zip(shape, self.chunk, strict=True)
+        ]
+        return itertools.product(*sides)
 
     def parts(self, paths: int, start: int = 0) -> Iterator[range]:
         return (
@@ -59,46 +69,54 @@ def _even_share(count: int, most: int) -> int:
     return math.ceil(count / math.ceil(count / max(most, 1)))
 
 
-def _round_up(count: int, multiple: int = 16) -> int:
-    return -(-count // multiple) * multiple
+def _round_up(count: int) -> int:
+    return math.ceil(count / _VECTOR) * _VECTOR
 
 
 def cpu_tile(points: int, paths: int, cost: float, lane_bytes: int) -> Tile:
-    """Points in one tile share its noise, which costs more than a step, and compete for the cache."""
-    most = max(1, min(2**28 // lane_bytes, 2048))
+    """Points in a tile share its noise, which costs more than a step, and its cache."""
+    most = max(1, min(_MOST_TILE_BYTES // lane_bytes, _MOST_TILE_ROW))
     if points == 1:
-        # A short run is padded to the usual tile. It then shares the kernel, and every bit, with larger ones.
-        if paths < _ROW and cost * 2 * _ROW > 2**23:
-            return Tile(1, min(paths, most))
-        # A light model in a large ensemble gets a wide tile, which spreads the cost of a call.
-        widths = (8 * _ROW, 2 * _ROW) if paths >= 128 * _ROW else (2 * _ROW,)
-        return Tile(
-            1,
-            min(
-                next(
-                    (width for width in widths if 3 * width * lane_bytes < _CACHE), _ROW
-                ),
-                most,
-            ),
-        )
-    lanes = min(most, max(_CACHE // lane_bytes, 8 * _ROW), max(int(2**30 / cost), _ROW))
-    if paths < 3 * _ROW // 4 and points > paths:
-        across = min(_round_up(_even_share(points, max(lanes // paths, _ROW))), most)
-        return Tile(across, _even_share(paths, max(lanes, 4 * across) // across), True)
-    along = min(_round_up(_even_share(paths, 3 * _ROW // 2)), most)
-    return Tile(_even_share(points, lanes // along), along)
+        return Tile(1, min(_ensemble_width(paths, cost, lane_bytes), most))
+
+    cached = max(_CACHE // lane_bytes, 8 * _ROW)
+    affordable = max(int(_MOST_TILE_STEPS / cost), _ROW)
+    lanes = min(most, cached, affordable)
+    paths_fill_a_row = paths >= 3 * _ROW // 4
+    if paths_fill_a_row or points <= paths:
+        along = min(_round_up(_even_share(paths, 3 * _ROW // 2)), most)
+        return Tile(_even_share(points, lanes // along), along)
+    across = min(_round_up(_even_share(points, max(lanes // paths, _ROW))), most)
+    along = _even_share(paths, max(lanes, 4 * across) // across)
+    return Tile(across, along, points_last=True)
+
+
+def _ensemble_width(paths: int, cost: float, lane_bytes: int) -> int:
+    """The paths in the tile of a single point.
+
+    A few paths are padded to the usual tile where that is cheap. They then share the
+    kernel, and every bit, with larger runs. A light model in a large ensemble gets a
+    wide tile, which spreads the cost of a call.
+    """
+    if paths < _ROW and cost * 2 * _ROW > _CHEAP_STEPS:
+        return paths
+    is_large = paths >= 128 * _ROW
+    for width in (8 * _ROW, 2 * _ROW) if is_large else (2 * _ROW,):
+        if 3 * width * lane_bytes < _CACHE:
+            return width
+    return _ROW
 
 
 def wide_tile(
     points: int, paths: int, lane_bytes: int, memory: int, devices: int
 ) -> Tile:
-    """As many lanes as a third of an accelerator's memory holds, leaving work for every device."""
-    lanes = max(
-        1, min(memory // 3 // lane_bytes, 2**20, math.ceil(points * paths / devices))
-    )
+    """As many lanes as a third of an accelerator holds, with work for every device."""
+    fitting = memory // 3 // lane_bytes
+    per_device = math.ceil(points * paths / devices)
+    lanes = max(1, min(fitting, _MOST_DEVICE_LANES, per_device))
     along = _even_share(paths, lanes)
     across = _even_share(points, lanes // along)
-    return Tile(across, along, across > along)
+    return Tile(across, along, points_last=across > along)
 
 
 def choose(
@@ -114,24 +132,34 @@ def choose(
 
     Tiles for accelerators are sized for `hardware`, which is by default this process's.
     """
-    points, lane_bytes = math.prod(shape), lane_bytes + 8 * values // (32 if cpu else 1)
+    points = math.prod(shape)
+    lane_bytes += 8 * values // (32 if cpu else 1)
     if cpu:
         tile = cpu_tile(points, paths, cost, lane_bytes)
-        share = min(
-            max(points * paths / 32, _UNIT_STEPS[0] / cost),
-            _UNIT_STEPS[1] / cost,
-            _UNIT_VALUES / values,
-        )
+        wanted = max(points * paths / _UNITS, _CHEAP_STEPS / cost)
+        unit_lanes = min(wanted, _MOST_UNIT_STEPS / cost, _MOST_UNIT_VALUES / values)
     else:
         hardware = hardware or local_hardware()
         memory = min(hardware.memory, _USEFUL_MEMORY)
         tile = wide_tile(points, paths, lane_bytes, memory, hardware.devices)
-        share = tile.lanes
-    part = min(paths, max(int(share / tile.points) // tile.paths, 1) * tile.paths)
-    room, chunk = max(int(share / part) // tile.points, 1) * tile.points, list[int]()
-    for size in reversed(shape):
-        chunk.insert(0, _even_share(size, room))
-        room = room // size
+        unit_lanes = tile.lanes
+
+    # A unit is whole tiles: along the paths first, and then across the points.
+    tiles_along = max(int(unit_lanes / tile.points) // tile.paths, 1)
+    part = min(paths, tiles_along * tile.paths)
+    tiles_across = max(int(unit_lanes / part) // tile.points, 1)
+    chunk = _box_of(tiles_across * tile.points, shape)
+
     across = _even_share(math.prod(chunk), tile.points)
-    across = min(_round_up(across), tile.points) if tile.points_last and cpu else across
-    return Layout(tile._replace(points=across), tuple(chunk), part)
+    if tile.points_last and cpu:
+        across = min(_round_up(across), tile.points)
+    return Layout(tile._replace(points=across), chunk, part)
+
+
+def _box_of(points: int, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The sides of a box of at most this many points, filling the last axes first."""
+    sides: list[int] = []
+    for size in reversed(shape):
+        sides.insert(0, _even_share(size, points))
+        points //= size
+    return tuple(sides)

@@ -1,4 +1,7 @@
-"""Driving a kernel from the host: over tiles, and over time in calls short enough to interrupt."""
+"""Driving a kernel from the host: over tiles, and over time.
+
+Time passes in calls that are short enough to interrupt.
+"""
 
 import functools
 import itertools
@@ -21,7 +24,10 @@ from jaxdelay.run.resolve import Run
 Columns = dict[str, np.ndarray]  # each is (..., point, path)
 
 _STEPS_PER_CALL = 2**26  # path-steps: about half a second on one core
+_ACCELERATOR_SPEED = 256  # times that of a core
 _VALUES_PER_CALL = 2**22
+_CALL_MULTIPLE = 64  # steps; a call's length is a multiple of this
+_STOPS_PER_CALL = 16  # where no rows are saved
 
 
 class Control:
@@ -88,53 +94,44 @@ class Pass:
     def _schedule(
         self, varied: tuple[str, ...], tile: Tile, cpu: bool
     ) -> tuple[Kernel, np.ndarray, np.ndarray]:
-        """The kernel, the stops of each call, and which stops are rows of the curves."""
+        """The kernel, the stops of each call, and which stops are rows of curves."""
         settings = dict(self.settings)
-        work = _STEPS_PER_CALL * (1 if cpu else 256)
-        longest = max(int(work * self.steps / self.cost / tile.lanes) // 64 * 64, 64)
+        reverse = bool(settings.get("reverse"))  # which cannot be split into calls
+        longest = self._steps_per_call(tile, cpu)
         saved = (
             np.append(np.arange(0, self.steps, self.stride), self.steps)
             if self.stride
             else np.array([self.steps])
         )
         stops = np.union1d(saved, [self.burn])
-        if np.diff(stops, prepend=0).max() > longest and not settings.get("reverse"):
+        if _widest_gap(stops) > longest and not reverse:
             stops = np.union1d(stops, np.arange(longest, self.steps, longest))
-        gap = int(np.diff(stops, prepend=0).max())
-        width = tile.lanes * len(self.curves) * (1 + len(settings.get("wrt", ())))
-        count = (
-            len(stops)
-            if self.steps <= longest or settings.get("reverse")
-            else longest // gap
-        )
-        count = max(1, min(count, len(stops), _VALUES_PER_CALL // max(width, 1)))
-        if (
-            self.stride and not self.curves
-        ):  # a fixed count, so that one kernel serves every horizon
-            count = max(1, min(longest // gap, 16))
-        calls = (
-            np.pad(stops, (0, -len(stops) % count), "edge")
-            .reshape(-1, count)
-            .astype(np.int32)
-        )
-        block = min(max(16, 4096 // tile.paths // 2 * 2), 256) // min(
-            settings.get("refine", 1), 8
-        )
-        block = min(block, gap + gap % 2)
-        even = (
-            block % 2 == 0
-            and not (stops[:-1] % 2).any()
-            and not settings.get("reverse")
-        )
+        gap = _widest_gap(stops)
+
+        if self.stride and not self.curves:
+            # A fixed count, so that one kernel serves every horizon.
+            count = min(longest // gap, _STOPS_PER_CALL)
+        else:
+            in_time = len(stops) if self.steps <= longest or reverse else longest // gap
+            copies = 1 + len(settings.get("wrt", ()))
+            values_per_stop = max(tile.lanes * len(self.curves) * copies, 1)
+            count = min(in_time, len(stops), _VALUES_PER_CALL // values_per_stop)
+        count = max(count, 1)
+        padded = np.pad(stops, (0, -len(stops) % count), "edge")
+        calls = padded.reshape(-1, count).astype(np.int32)
+
+        block = min(_noise_block(tile, settings.get("refine", 1)), gap + gap % 2)
+        even = block % 2 == 0 and not (stops[:-1] % 2).any() and not reverse
         plan = replace(self.plan, cpu=cpu)
-        kernel = Kernel(
-            plan, self.statistics, varied, tile, block, bool(even), **settings
-        )
-        return (
-            replace(kernel, resumable=len(calls) > 1),
-            calls,
-            np.searchsorted(stops, saved),
-        )
+        kernel = Kernel(plan, self.statistics, varied, tile, block, even, **settings)
+        kernel = replace(kernel, resumable=len(calls) > 1)
+        return kernel, calls, np.searchsorted(stops, saved)
+
+    def _steps_per_call(self, tile: Tile, cpu: bool) -> int:
+        """Enough to hide the cost of a call, and few enough for Ctrl-C to be prompt."""
+        work = _STEPS_PER_CALL * (1 if cpu else _ACCELERATOR_SPEED)
+        affordable = int(work * self.steps / self.cost / tile.lanes)
+        return max(affordable // _CALL_MULTIPLE, 1) * _CALL_MULTIPLE
 
     def measure(
         self,
@@ -144,7 +141,10 @@ class Pass:
         control: Control,
         increments: Mapping[str, np.ndarray] | None = None,
     ) -> Columns:
-        """Each path's results at each point of `values`. Tiles at the edges are padded, then cut."""
+        """Each path's results at each point of `values`.
+
+        Tiles at the edges are padded, then cut.
+        """
         # On a cluster, the plan was made by a client that may have another device.
         cpu = compiler.default_device().platform == "cpu"
         kernel, calls, rows = self._schedule(tuple(values), tile, cpu)
@@ -217,6 +217,16 @@ class Pass:
             control.advance(lanes * self.cost * (int(stops[-1]) - done) / self.steps)
             done = int(stops[-1])
         return results | {name: _join(parts, rows) for name, parts in pieces.items()}
+
+
+def _widest_gap(stops: np.ndarray) -> int:
+    return int(np.diff(stops, prepend=0).max())
+
+
+def _noise_block(tile: Tile, refine: int) -> int:
+    """The steps whose noise is drawn at once: about 4,096 numbers for each noise."""
+    even_steps = 4096 // tile.paths // 2 * 2
+    return min(max(even_steps, 16), 256) // min(refine, 8)
 
 
 def _join(parts: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import os
 import shutil
 import time
 import uuid
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -172,6 +173,16 @@ class Store:
             for stray in path.glob("*/*.partial"):
                 stray.unlink()
             self._restore_coordinates(alias)
+            self._restore_summary()
+
+    def _restore_summary(self) -> None:
+        """Write again the consolidated metadata, if they cannot be read."""
+        try:
+            json.loads((self.path / ".zmetadata").read_bytes())
+        except (FileNotFoundError, ValueError):
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Object at")  # such as the lock
+                zarr.consolidate_metadata(str(self.path), zarr_format=2)
 
     def _restore_coordinates(self, alias: Mapping[str, str]) -> None:
         """Write again any coordinate that has lost its chunk."""
@@ -192,7 +203,7 @@ class Store:
             array: Any = zarr.open_array(folder, mode="r+", zarr_format=2)
         except (OSError, ValueError) as error:
             raise unreadable(self.path, error) from None
-        # Zarr would leave out a chunk that is all NaN, and it would look like a lost one.
+        # Zarr would leave out a chunk that is all NaN, which would look like a loss.
         config: Any = {"write_empty_chunks": True}
         return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
 
@@ -202,7 +213,7 @@ class Store:
         return self.path / chunk_key(self.folders[name], corner, self.arrays[name].ndim)
 
     def finished(self, box: Box, names: list[str]) -> Columns | None:
-        """These variables on a box, or None if any of its chunks is still to be made."""
+        """These variables on a box, or None if any of its chunks is lacking."""
         if not is_whole(self._file(DONE, box)):
             return None
         try:

@@ -29,7 +29,8 @@ def _scope(document: Document, parameters: Mapping[str, float]) -> Scope:
             name in tables["equations"] and name in tables["define"]
         ):
             raise JaxdelayError(
-                f"'{name}' is named twice, among noises, equations, parameters and definitions"
+                f"'{name}' is named twice, "
+                "among noises, equations, parameters and definitions"
             )
     definitions = tables["define"] | tables["thresholds"] | tables["equations"]
     return Scope(tables["history"], parameters, definitions, document.noises)
@@ -102,7 +103,8 @@ def _starts(scope: Scope, kind: str, values: Mapping[str, Any]) -> dict[str, Any
 class Vocabulary:
     """Compiles statistics, observations and overrides in the names of any model.
 
-    A text model offers its definitions and thresholds, and a Python model the names of its delays.
+    A text model offers its definitions and thresholds, and a Python model the names of
+    its delays.
     """
 
     def __init__(self, model: Model) -> None:
@@ -133,5 +135,5 @@ class Vocabulary:
 
     @property
     def model(self) -> Model:
-        """The model, with any further past values that the compiled expressions read."""
+        """The model, with any further past values that its expressions read."""
         return derive(self._model, reads=list(self._lowering.reads.values()))

@@ -20,10 +20,12 @@ def _noise_has_no_past(name: str, is_now: bool) -> JaxdelayError:
             f"write {name} without (t): a noise is always the present one"
         )
     return JaxdelayError(
-        f"the past of {name} cannot be read, because a noise is not kept. Delay a state "
-        f"that adds up the noisy flow. For a term g(t - d)*{name}(t - d) in dX: add a "
-        f'state F with history 0 and dF = "g*{name}"; rename the state X to Y and leave '
-        'that term out of dY; and under [define] write X = "Y + F(t - d)"'
+        f"the past of {name} cannot be read, because a noise is not kept. "
+        "Delay a state that adds up the noisy flow. "
+        f"For a term g(t - d)*{name}(t - d) in dX: "
+        f'add a state F with history 0 and dF = "g*{name}"; '
+        "rename the state X to Y and leave that term out of dY; "
+        'and under [define] write X = "Y + F(t - d)"'
     )
 
 
@@ -34,11 +36,13 @@ def delayed(graph: Graph, name: str, target: int, when: int) -> int:
         raise _noise_has_no_past(name, is_now=graph.summands(when) == [(t, 1)])
     if not uses & {"t", "state", "past", "read"} or name == "t":
         raise JaxdelayError(
-            f"{name} has no past, so {name}(...) means nothing. Write {name}*(...) for a product"
+            f"{name} has no past, so {name}(...) means nothing. "
+            f"Write {name}*(...) for a product"
         )
     if uses & {"differential", "lag", "then", "read"}:
         raise JaxdelayError(
-            f"the past of {name} cannot be read: it holds dt, a noise, a lag or a Python delay"
+            f"the past of {name} cannot be read: "
+            "it holds dt, a noise, a lag or a Python delay"
         )
     if graph.uses[when] & _NOT_IN_A_DELAY:
         raise JaxdelayError(
@@ -46,7 +50,8 @@ def delayed(graph: Graph, name: str, target: int, when: int) -> int:
         )
     if "t" not in graph.uses[when]:
         raise JaxdelayError(
-            f"the time in {name}(...) has no t. Write {name}(t - d) for a past value, or {name}*(...) for a product"
+            f"the time in {name}(...) has no t. Write {name}(t - d) for a past "
+            f"value, or {name}*(...) for a product"
         )
     terms = graph.summands(when)
     if terms == [(t, 1)]:
@@ -73,7 +78,8 @@ def delayed(graph: Graph, name: str, target: int, when: int) -> int:
             inner = node.args if node.op == "past" else node.args[1:]
             if any(graph.uses[arg] & _NOT_IN_A_DELAY for arg in inner):
                 raise JaxdelayError(
-                    f"the past of {name} cannot be read: its own delay depends on a state"
+                    f"the past of {name} cannot be read: "
+                    "its own delay depends on a state"
                 )
         return (
             graph.add("past", graph.add("+", node.args[0], delay), value=node.value)
@@ -88,7 +94,8 @@ def integral(graph: Graph, integrand: int, variable: int, start: int, end: int) 
     op, _, name = graph.nodes[variable]
     if op != "lag":
         raise JaxdelayError(
-            "the second argument of integral(f, s, a, b) must be a new name, for the lag"
+            "the second argument of integral(f, s, a, b) must be a new name, "
+            "for the lag"
         )
     if graph.uses[integrand] & {"integral", "differential"}:
         raise JaxdelayError("an integral cannot hold dt, a noise or another integral")

@@ -121,8 +121,8 @@ class Scope:
         )
         if noise and (name in self.leaves or name in self.definitions):
             raise JaxdelayError(
-                f"'{name}' is a noise, and also names an equation, parameter or definition. "
-                'Rename one, or list the noises: noises = ["dZ"]'
+                f"'{name}' is a noise, and also names an equation, parameter or "
+                'definition. Rename one, or list the noises: noises = ["dZ"]'
             )
         if noise or name == "dt":
             return self.graph.leaf("differential", name)
@@ -139,7 +139,7 @@ class Scope:
         )
 
     def check(self, node: int, allowed: Collection[str]) -> int:
-        """Refuse an expression that uses more than parameters and the `allowed` kinds of name."""
+        """Refuse an expression with names other than parameters and `allowed` kinds."""
         for name in self.graph.lags[node]:
             raise JaxdelayError(
                 f"unknown name '{name}': it exists only inside its integral"

@@ -70,7 +70,7 @@ def _memory_held(group: Path) -> int:
 
 
 def _numbers(*files: Path) -> list[int]:
-    """The numbers in those files that exist, without "max" and -1: they mean no limit."""
+    """The numbers in the files that exist, but not "max" or -1, for no limit."""
     words = " ".join(map(_read, files)).split()
     return [int(word) for word in words if word.isdecimal()]
 

@@ -70,7 +70,8 @@ def solve(
 
     >>> model = jd.load_model("svir")
     >>> def last(beta1):
-    ...     return jd.solve(model, {"beta1": beta1}, jax.random.key(0), t_end=1).ys["I"][-1]
+    ...     path = jd.solve(model, {"beta1": beta1}, jax.random.key(0), t_end=1)
+    ...     return path.ys["I"][-1]
     >>> bool(jax.grad(last)(14.0) > 0)
     True
     """
@@ -158,9 +159,12 @@ def _is_placed(leaves: list[object]) -> bool:
     """Whether the caller has chosen a mesh, or any device but the default."""
     if not jax.sharding.get_abstract_mesh().empty:
         return True
-    default = jax.sharding.SingleDeviceSharding(compiler.default_device())
-    arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
-    return any(array.sharding != default for array in arrays)
+    shardings = [leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array)]
+    return any(
+        isinstance(sharding, jax.sharding.NamedSharding)
+        or sharding.device_set != {compiler.default_device()}
+        for sharding in shardings
+    )
 
 
 def _continued(plan: Plan, state: object, steps: int) -> Plan:

@@ -39,7 +39,7 @@ DAMAGES = {
 
 @pytest.fixture
 def small_boxes(monkeypatch):
-    """Two points to a chunk, so five points make two full chunks and one at the edge."""
+    """Two points to a chunk, so five make two full chunks and one at the edge."""
     real = layout.choose
     monkeypatch.setattr(layout, "choose", lambda *a: real(*a)._replace(chunk=(2,)))
 
@@ -88,11 +88,12 @@ def test_a_broken_flag_and_broken_notes_are_recomputed():
     xr.testing.assert_identical(sweep(store="s.zarr"), sweep())
 
 
-def test_a_lost_coordinate_is_written_again():
+def test_a_lost_coordinate_and_summary_are_written_again():
     expected = sweep(store="s.zarr")
     Path("s.zarr/k/0").unlink()
     with pytest.raises(jd.JaxdelayError, match=r"lost the values of k.*again"):
         jd.load_result("s.zarr")
+    Path("s.zarr/.zmetadata").write_bytes(b"")
     xr.testing.assert_identical(sweep(store="s.zarr"), expected)
     xr.testing.assert_equal(jd.load_result("s.zarr"), expected)
 
