@@ -1,20 +1,27 @@
 """The commands that take data: data and fit."""
 
 import dataclasses
-from typing import Any
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import jaxdelay as jd
 from jaxdelay.cli import flags as f
 from jaxdelay.cli.output import MAX_ROWS, deliver, print_json, table
+from jaxdelay.errors import JaxdelayError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _READING = f.stack(
     click.argument("file"),
     click.option(
         "--time",
         metavar="COLUMN",
-        help="The time column, or year+week or year+month+day.",
+        help="The time column, or several as in year+week. "
+        "NAME:month says what a column counts.",
     ),
     click.option(
         "--where",
@@ -28,7 +35,7 @@ _READING = f.stack(
     click.option(
         "--start",
         metavar="TIME",
-        help="The first time to keep: a date or a number, as in the file.",
+        help="The first time to keep, written as in the file.",
     ),
     click.option("--end", metavar="TIME", help="The last time to keep."),
     click.option("--origin", metavar="TIME", help="The time that becomes 0."),
@@ -43,7 +50,9 @@ _READING = f.stack(
         help="How to read a date like 01/02/2020.",
     ),
     click.option(
-        "--weeks", type=click.Choice(["iso", "mmwr"]), help="The numbering of weeks."
+        "--weeks",
+        type=click.Choice(["iso", "mmwr"]),
+        help="The numbering of weeks. It also makes 2020-03 or 202003 a week.",
     ),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option(
@@ -56,8 +65,16 @@ _READING = f.stack(
         "--encoding", metavar="NAME", help="The text encoding, if the guess is wrong."
     ),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    click.option(
+        "--combine",
+        type=click.Choice(["sum", "count"]),
+        help="Add up the rows of one time, or count them.",
+    ),
 )
+# The flags that reach `read_data` as they are.
 _PLAIN = (
+    "time",
+    "columns",
     "start",
     "end",
     "origin",
@@ -68,22 +85,48 @@ _PLAIN = (
     "missing",
     "encoding",
     "sheet",
+    "combine",
 )
+_MAX_COLUMNS = 6  # a wider table is summarised
 
 
-def _read(flags: dict[str, Any]) -> Any:
-    where, columns = f.pairs("--where", flags["where"]), f.listed(flags["columns"])
-    frame = jd.read_data(
-        flags["file"],
-        flags["time"],
-        where=where,
-        columns=columns,
-        **{k: flags[k] for k in _PLAIN},
-    )
-    click.echo(
-        f"Read {len(frame):,} rows: {'; '.join(frame.attrs['notes'])}.", err=True
-    )
+def _conditions(items: Iterable[str]) -> dict[str, str]:
+    """The pairs of --where. An empty value chooses the rows where the cell is empty."""
+    conditions = {}
+    for item in items:
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if not name or not equals:
+            raise JaxdelayError(f"--where takes COLUMN=VALUE, not '{item}'")
+        if name in conditions:
+            raise JaxdelayError(f"--where gives {name} twice")
+        conditions[name] = value
+    return conditions
+
+
+def _read(flags: dict[str, Any]) -> "pd.DataFrame":
+    options = {name: flags[name] for name in _PLAIN}
+    frame = jd.read_data(flags["file"], where=_conditions(flags["where"]), **options)
+    notes = "; ".join(frame.attrs["notes"])
+    click.echo(f"Read {len(frame):,} rows: {notes}.", err=True)
     return frame
+
+
+def _print_rows(frame: "pd.DataFrame") -> None:
+    rows = [
+        [None if math.isnan(value) else f"{value:.10g}" for value in row]
+        for row in frame.itertuples()
+    ]
+    table("", ["time", *frame], rows)
+
+
+def _print_summary(frame: "pd.DataFrame") -> None:
+    rows = []
+    for name, column in frame.items():
+        known = column.dropna().tolist()
+        first, last = (known[0], known[-1]) if known else (None, None)
+        rows.append([name, len(known), first, last, column.min(), column.max()])
+    title = f"Times {frame.index[0]:g} to {frame.index[-1]:g}"
+    table(title, ["column", "values", "first", "last", "lowest", "highest"], rows)
 
 
 @click.command()
@@ -93,34 +136,12 @@ def data(**flags: Any) -> None:
     """Read a FILE of data (CSV, TSV, spaced text or xlsx), and say how it was read."""
     frame = _read(flags)
     if flags["as_json"]:
-        print_json(
-            {
-                "time": frame.index.to_numpy(),
-                "columns": {name: frame[name].to_numpy() for name in frame},
-            }
-        )
-    elif len(frame) <= MAX_ROWS and frame.shape[1] <= 6:
-        table(
-            "",
-            ["time", *frame],
-            [
-                [f"{value:.10g}" if value == value else None for value in row]
-                for row in frame.itertuples()
-            ],
-        )
+        columns = {name: frame[name].to_numpy() for name in frame}
+        print_json({"time": frame.index.to_numpy(), "columns": columns})
+    elif len(frame) <= MAX_ROWS and frame.shape[1] <= _MAX_COLUMNS:
+        _print_rows(frame)
     else:
-        rows = [
-            [
-                name,
-                own.count(),
-                *(own.dropna().iloc[[0, -1]] if own.count() else [None] * 2),
-                own.min(),
-                own.max(),
-            ]
-            for name, own in frame.items()
-        ]
-        title = f"Times {frame.index[0]:g} to {frame.index[-1]:g}"
-        table(title, ["column", "values", "first", "last", "lowest", "highest"], rows)
+        _print_summary(frame)
 
 
 @click.command()
@@ -159,8 +180,9 @@ def data(**flags: Any) -> None:
 def fit(**flags: Any) -> None:
     """Fit a MODEL to a FILE of data by maximum likelihood.
 
-    A column is a state observed exactly, or normal(mean, sd), lognormal(median, sd_log), poisson(mean)
-    or negbin(mean, size). With --history STATE=COLUMN, the rows up to --t0 are that state's history.
+    A column is a state observed exactly, or normal(mean, sd),
+    lognormal(median, sd_log), poisson(mean) or negbin(mean, size). With
+    --history STATE=COLUMN, the rows up to --t0 are that state's history.
     """
     from jaxdelay.cli import tables
 

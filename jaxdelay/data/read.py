@@ -1,39 +1,52 @@
 """`read_data`: a file's numeric columns, indexed by model time."""
 
-import re
+import datetime
+import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from jaxdelay.data import cells, times
-from jaxdelay.data.grid import Row
-from jaxdelay.data.table import Table, naming, read_table
-from jaxdelay.errors import JaxdelayError, finite, require_known, shorten
+from jaxdelay.data import (
+    cells,
+    dates,
+    repeats,
+    rows,
+    span,
+    untimed,
+    values,
+    wide,
+    words,
+)
+from jaxdelay.data.advice import naming
+from jaxdelay.data.clock import (
+    Clock,
+    Hints,
+    Times,
+    find_clock,
+    mentioned_names,
+    parse_clock,
+)
+from jaxdelay.data.periods import WeekSystem
+from jaxdelay.data.span import Span
+from jaxdelay.data.table import Table, read_table
+from jaxdelay.data.times import read_times
+from jaxdelay.errors import JaxdelayError, finite, require_known
 from jaxdelay.files import PathLike
 
-_UNITS = {
-    "hours": 1 / 24,
-    "days": 1.0,
-    "weeks": 7.0,
-    "months": 365.25 / 12,
-    "years": 365.25,
-}
-_TOTAL = re.compile(
-    r"(grand )?(total|sum|summe|gesamt|totale|mean|average)s?\b.*", re.IGNORECASE
-)
+Moment = str | float | datetime.date | np.datetime64
 
 
 def read_data(
     path: PathLike,
     time: str | Sequence[str] | None = None,
     *,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, object] | None = None,
     columns: Sequence[str] | None = None,
-    start: Any = None,
-    end: Any = None,
-    origin: Any = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    origin: Moment | None = None,
     unit: str | float | None = None,
     dayfirst: bool | None = None,
     weeks: str | None = None,
@@ -41,228 +54,192 @@ def read_data(
     missing: Sequence[str] = (),
     encoding: str | None = None,
     sheet: str | None = None,
+    combine: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV, TSV, spaced text or xlsx. What is truly ambiguous is an error that names the option to set.
+    """Read CSV, TSV, spaced text or xlsx.
+
+    What is ambiguous is an error that lists the flags to settle it. Each flag is the
+    argument of the same name.
 
     Args:
         path: The file.
-        time: The time column, or "year+week", "year+month" or "year+month+day" in the file's names.
+        time: The time column, or several joined as in "year+week". A name may say
+            what its column counts, as in "year+period:month".
         where: Keep the rows that have these values, by column.
         columns: The columns to read; by default all that are numeric.
-        start, end: The first and last time to keep, as the file writes times: dates, or numbers.
-        origin: The time that becomes 0. Numbers stay as they are, and dates count from the earliest row.
-        unit: One unit of model time: hours, days, weeks, months or years for dates, or a number.
+        start, end: The first and last time to keep, as the file writes times, or
+            as 2020-03-01 if they are dates.
+        origin: The time that becomes 0. By default numbers stay as they are, and
+            dates count from the earliest row.
+        unit: One unit of model time: a number, or for dates one of hours, days,
+            weeks, months and years.
         dayfirst: Whether 01/02/2020 is in February.
-        weeks: "iso" or "mmwr".
+        weeks: "iso" or "mmwr". It also says that 2020-03 or 202003 is a week.
         decimal: "." or ",".
         missing: Further marks for a missing value, such as "-999".
         encoding: The text encoding, if the guess is wrong.
         sheet: The sheet of a workbook.
+        combine: "sum" adds up the rows of one time. "count" counts them into a
+            column of that name, where a day with no row is 0.
 
     Returns:
-        A DataFrame of floats in time order. Its `attrs["notes"]` says how the file was read.
+        A DataFrame of floats in time order. Its `attrs["notes"]` says how the file
+        was read.
 
-    >>> _ = pathlib.Path("cases.csv").write_text("Date;Cases\\n14.03.2020;12\\n13.03.2020;7\\n")
+    >>> text = "Date;Cases\\n14.03.2020;12\\n13.03.2020;7\\n"
+    >>> _ = pathlib.Path("cases.csv").write_text(text)
     >>> jd.read_data("cases.csv")["Cases"].to_dict()
     {0.0: 7.0, 1.0: 12.0}
     """
     require_known("decimal mark", [decimal or "."], (".", ","))
     require_known("kind of weeks", [weeks or "iso"], ("iso", "mmwr"))
+    require_known("way to combine rows", [combine or "sum"], ("sum", "count"))
+    combine = combine or None
+    hints = Hints(
+        order=_order(dayfirst),
+        weeks=cast(WeekSystem | None, weeks or None),
+        origin=_as_text("origin", origin),
+        start=_as_text("start", start),
+        end=_as_text("end", end),
+    )
+    wanted = [] if columns is None else list(map(str, _listed(columns)))
     with naming(path):
-        wanted = re.split(r"[+,]", time) if isinstance(time, str) else list(time or ())
-        table = read_table(
-            path,
-            encoding,
-            sheet,
-            [str(name).strip() for name in wanted] or times.USUAL_NAMES,
+        table = _open(path, time, encoding, sheet)
+        table.decimal = decimal
+        table.missing = frozenset(
+            cells.clean(str(mark)).lower() for mark in _listed(missing)
         )
-        table.decimal, table.missing = (
-            decimal,
-            {str(mark).lower() for mark in _listed(missing)},
-        )
-        clock = times.time_columns(table, time)
-        table.drop_footer(lambda row: _is_data(table, clock[0], row))
-        table.check_widths()
-        for name, values in (where or {}).items():
-            _select(table, table.find(name), _listed(values))
-        days, dated = times.read_times(table, clock, dayfirst, weeks)
-        days = _between(table, days, dated, start, end)
-        _require_distinct(table, clock, days, dated)
-        names = (
-            [table.find(name) for name in _listed(columns)]
-            if columns
-            else _numeric(table, clock)
-        )
-        frame = pd.DataFrame(
-            {name: table.numbers(name) for name in names},
-            _model_time(table, clock, days, dated, origin, unit),
+        _note_unused_marks(table)
+        clock = _choose_rows(table, time, where or {}, combine)
+        times = read_times(table, clock, hints)
+        _note_unused_hints(table, times, hints)
+        kept = span.read_range(times, hints)
+        untimed.settle(table, clock, times, kept, combine)
+        if combine == "count":
+            frame = values.count_rows(table, times, wanted)
+            frame = frame[_in_range(table, frame.index.to_numpy(), times, kept)]
+        else:
+            frame = _read_rows(table, clock, times, kept, wanted, combine)
+        frame.index = span.model_time(
+            table, clock, times, frame.index.to_numpy(), hints, unit
         )
     if not frame.index.is_monotonic_increasing:
-        table.notes.append("the rows were put in time order")
-    if gaps := int(frame.isna().sum().sum()):
-        written = sorted(
-            {
-                cell
-                for name in names
-                for cell in table.cells(name)
-                if cells.is_missing(cell, table.missing)
-            }
-        )
-        table.notes.append(
-            f"{gaps:,} values are missing, written as {', '.join(cell or 'empty' for cell in written)}"
-        )
+        table.note("the rows were put in time order")
     frame = frame.sort_index()
     frame.attrs["notes"] = table.notes
     return frame
 
 
-def _listed(value: Any) -> list[Any]:
+def _listed(value: object) -> list[object]:
     return list(value) if isinstance(value, list | tuple | set) else [value]
 
 
-def _is_data(table: Table, clock: str, row: Row) -> bool:
-    """False for what may trail a table. A row with values and a broken time is data, and is refused later."""
-    index = table.names.index(clock)
-    time = row.cells[index] if index < len(row.cells) else ""
-    if cells.is_value(time):
-        return True
-    if any(_TOTAL.fullmatch(cell) for cell in row.cells) or re.fullmatch(
-        r"[^\W\d]\D{3,}", time
-    ):
-        return False
-    return any(map(cells.is_value, row.cells)) and not (
-        table.separator == " " and len(row.cells) != len(table.names)
-    )
+def _order(dayfirst: bool | None) -> dates.Order | None:
+    if dayfirst is None:
+        return None
+    return "day" if dayfirst else "month"
 
 
-def _select(table: Table, name: str, values: list[Any]) -> None:
-    def key(text: str) -> Any:
-        return cells.readings(text).get(table.decimal or ".", text.casefold())
-
-    wanted, column = (
-        {key(cells.clean(str(value))) for value in values},
-        table.cells(name),
-    )
-    table.rows = [
-        row for row, cell in zip(table.rows, column, strict=True) if key(cell) in wanted
-    ]
-    shown = f"{name} = {' or '.join(map(str, values))}"
-    if not table.rows:
-        raise JaxdelayError(
-            f"no row has {shown}. Its values: {shorten(', '.join(dict.fromkeys(column)), 200)}"
-        )
-    table.notes.append(f"{len(table.rows):,} of {len(column):,} rows have {shown}")
+def _as_text(option: str, value: object) -> str | None:
+    if value is None:
+        return None
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if isinstance(value, str | np.datetime64 | pd.Period):
+        return cells.clean(str(value))
+    number = finite(option, value)
+    return cells.Exact(int(number) if isinstance(value, numbers.Integral) else number)
 
 
-def _point(option: str, value: Any, dated: bool) -> float:
-    if dated:
-        return times.moment(option, value)
-    return finite(
-        option,
-        cells.readings(value).get(".", value) if isinstance(value, str) else value,
-    )
+def _open(
+    path: PathLike,
+    time: str | Sequence[str] | None,
+    encoding: str | None,
+    sheet: str | None,
+) -> Table:
+    """The table, whose header is expected to name the time."""
+    if not time:
+        return read_table(path, words.is_time_name, encoding, sheet)
+    # A column's name that is itself a date marks a wide table, not the time.
+    names = {name for name in mentioned_names(time) if not cells.is_value(name)}
+    return read_table(path, lambda name: name.casefold() in names, encoding, sheet)
 
 
-def _between(
-    table: Table, days: np.ndarray, dated: bool, start: Any, end: Any
-) -> np.ndarray:
-    keep = np.ones(len(days), bool)
-    if start is not None:
-        keep &= days >= _point("start", start, dated)
-    if end is not None:
-        last = _point("end", end, dated)
-        keep &= (
-            days < last + 1 if dated and last.is_integer() else days <= last
-        )  # a date includes its whole day
-    if not keep.any():
-        raise JaxdelayError(f"no row lies between start = {start} and end = {end}")
-    table.rows = [row for row, kept in zip(table.rows, keep, strict=True) if kept]
-    return days[keep]
-
-
-def _require_distinct(
-    table: Table, clock: list[str], days: np.ndarray, dated: bool
-) -> None:
-    repeated = pd.Index(days).duplicated()
-    if not repeated.any():
-        return
-    when = days[repeated][0]
-    first, second = (
-        table.rows[index].line for index in np.flatnonzero(days == when)[:2]
-    )
-    splits = [
-        n
-        for n in table.names
-        if n not in clock
-        and len(set(zip(days, table.cells(n), strict=True))) == len(days)
-    ]
-    advice = "Remove or add up the repeated rows"
-    if splits:
-        name = min(splits, key=lambda name: len(set(table.cells(name))))
-        if name.casefold() in ("week", "month", "day"):
-            advice = f"If {name} is part of the time, give time='{'+'.join([*clock, name])}' (--time)"
-        elif len(set(table.cells(name))) <= max(2, len(days) / 2):
-            flag = f"--where {name}={table.cells(name)[0]}"
-            advice = (
-                f"The column {name} tells them apart: choose rows with where ({flag})"
-            )
-    raise JaxdelayError(
-        f"the time {times.show(when) if dated else f'{when:g}'} repeats, on lines {first} and {second}. {advice}"
-    )
-
-
-def _numeric(table: Table, clock: list[str]) -> list[str]:
-    others = [name for name in table.names if name not in clock]
-    names = [name for name in others if table.is_numeric(name)]
-    if not names:
-        raise JaxdelayError(
-            f"it has no numeric column beside the time, {'+'.join(clock)}"
-        )
-    if len(names) < len(others):
-        table.notes.append(
-            f"columns of text are left out: {', '.join(name for name in others if name not in names)}"
-        )
-    return names
-
-
-def _model_time(
+def _choose_rows(
     table: Table,
-    clock: list[str],
-    days: np.ndarray,
-    dated: bool,
-    origin: Any,
-    unit: Any,
-) -> pd.Index:
-    zero = (
-        _point("origin", origin, dated)
-        if origin is not None
-        else days.min()
-        if dated
-        else 0.0
-    )
-    label = str(unit or "days").lower()
-    if isinstance(unit, str) and not cells.readings(unit):
-        label = label.removesuffix("s") + "s"
-        require_known("unit", [label], _UNITS)
-        if not dated:
-            raise JaxdelayError(
-                f"{clock[0]} holds numbers, not dates, so give unit as a number, such as 7"
-            )
-        size = _UNITS[label]
+    time: str | Sequence[str] | None,
+    where: Mapping[str, object],
+    combine: str | None,
+) -> Clock:
+    """Leave the table with the rows of data that match `where`, and give its clock."""
+    if table.time_names:
+        clock = wide.parse_clock(time)
+        wide.keep_data(table)
     else:
-        size = 1.0 if unit is None else _point("unit", unit, False)
-        label = "days" if size == 1 else f"units of {size:g} days"
-    if size <= 0:
-        raise JaxdelayError(f"unit must be positive, not {unit}")
-    plain = "as written" if (zero, size) == (0, 1) else f"less {zero:g}, over {size:g}"
-    table.notes.append(
-        f"time is {'+'.join(clock)}, "
-        + (f"in {label} since {times.show(zero)}" if dated else plain)
-    )
-    with np.errstate(over="ignore"):
-        index = pd.Index((days - zero) / size, name="time")
-    if not index.is_unique or not np.isfinite(index).all():
+        clock = find_clock(table) if time is None else parse_clock(table, time)
+        rows.keep_data(table, clock, counting=combine == "count")
+    for name, accepted in where.items():
+        rows.select(table, table.find(name), _listed(accepted))
+    if table.time_names:
+        wide.turn(table, combine)
+    return clock
+
+
+def _read_rows(
+    table: Table,
+    clock: Clock,
+    times: Times,
+    kept: Span,
+    wanted: list[str],
+    combine: str | None,
+) -> pd.DataFrame:
+    """The values of the rows in range, indexed by the file's own times."""
+    inside = _in_range(table, times.values, times, kept)
+    table.keep(inside)
+    times.values = times.values[inside]
+    if combine is None:
+        repeats.drop_copies(table, times)
+        repeats.require_distinct(table, clock, times)
+    frame = values.read_values(table, clock, wanted)
+    if combine == "sum":
+        return values.add_up(table, frame, times.values)
+    return frame.set_axis(times.values)
+
+
+def _in_range(
+    table: Table, moments: cells.Floats, times: Times, kept: Span
+) -> cells.Mask:
+    inside = kept.holds(moments)
+    first, last = times.show(moments.min()), times.show(moments.max())
+    if not inside.any():
         raise JaxdelayError(
-            f"with origin {zero:g} and unit {size:g}, the times overflow or run together"
+            f"no row lies between start and end: the times run from {first} to {last}"
         )
-    return index
+    if np.isfinite(kept).any():
+        table.note(
+            f"{inside.sum():,} of {len(inside):,} rows are in the range, from "
+            f"{times.show(moments[inside].min())} to {times.show(moments[inside].max())}"
+        )
+    return inside
+
+
+def _note_unused_marks(table: Table) -> None:
+    if not table.missing and not table.decimal:
+        return
+    written = {cell for row in table.rows for cell in row.cells}
+    marked = {cell.lower() for cell in written if table.is_marked(cell)}
+    marked_numbers = {value for c in marked for value in cells.readings(c).values()}
+    for mark in sorted(table.missing - marked):
+        if marked_numbers.isdisjoint(cells.readings(mark).values()):
+            table.note(f"missing has no effect for '{mark}', which no cell holds")
+    texts = (cell for cell in written if not isinstance(cell, cells.Exact))
+    has_marks = any(set(cell) & set(".,") and cells.readings(cell) for cell in texts)
+    if table.decimal and not has_marks:
+        table.note("decimal has no effect, since no number is written with a mark")
+
+
+def _note_unused_hints(table: Table, times: Times, hints: Hints) -> None:
+    if hints.weeks and times.weeks is None:
+        table.note("weeks has no effect, since the time is not a year and a week")
+    if hints.order and times.order != hints.order:
+        table.note("dayfirst has no effect on the rows, whose times have one reading")

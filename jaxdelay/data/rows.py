@@ -1,0 +1,63 @@
+"""Which rows are data, and which of them the user chose with `where`."""
+
+import re
+from collections.abc import Sequence
+
+from jaxdelay.data import cells, words
+from jaxdelay.data.clock import Clock
+from jaxdelay.data.grid import Row
+from jaxdelay.data.table import Table
+from jaxdelay.errors import JaxdelayError, shorten
+
+Key = float | str
+
+_PROSE = re.compile(r"[^\W\d]\D{3,}")
+
+
+def keep_data(table: Table, clock: Clock, counting: bool) -> None:
+    """Leave out units, totals and footnotes. When `counting`, a row is a case."""
+    position = table.names.index(clock[0].name)
+
+    def is_case(row: Row) -> bool:
+        if not counting or any(map(words.is_total, row.cells)):
+            return False
+        is_whole = len(row.cells) >= len(table.names) or not table.separator
+        filled = [cell for cell in row.cells if cell]
+        is_remark = len(filled) == 1 and " " in filled[0]
+        return is_whole and not is_remark
+
+    def is_data(row: Row) -> bool:
+        # A row with values and a broken time is data, and is refused later.
+        time = row.cell(position)
+        if cells.is_time(time) or is_case(row):
+            return True
+        if any(map(words.is_total, row.cells)) or _PROSE.fullmatch(time):
+            return False
+        is_sentence = table.separator == " " and len(row.cells) != len(table.names)
+        return any(map(cells.is_value, row.cells)) and not is_sentence
+
+    def belongs(row: Row) -> bool:
+        time = row.cell(position)
+        return cells.is_time(time) or (is_case(row) and table.is_missing(time))
+
+    table.rows = [*filter(belongs, table.under_header), *table.rows]
+    table.under_header = [row for row in table.under_header if not belongs(row)]
+    table.trim(is_data)
+
+
+def key(table: Table, cell: str) -> Key:
+    """What `where` compares: 1 equals 1.0, and letter case does not count."""
+    if cell.endswith("T00:00:00"):  # a workbook's date
+        cell = cell.removesuffix("T00:00:00")
+    return cells.readings(cell).get(table.decimal or ".", cell.casefold())
+
+
+def select(table: Table, name: str, values: Sequence[object]) -> None:
+    wanted = {key(table, cells.clean(str(value))) for value in values}
+    column = table.column(name)
+    table.keep(key(table, cell) in wanted for cell in column)
+    shown = " or ".join(str(value) or "nothing" for value in values)
+    if not table.rows:
+        choices = shorten(", ".join(dict.fromkeys(column)), 200)
+        raise JaxdelayError(f"no row has {name} = {shown}. Its values: {choices}")
+    table.note(f"{len(table.rows):,} of {len(column):,} rows have {name} = {shown}")

@@ -1,0 +1,76 @@
+"""A wide table: a column for each time, and a row for each series."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxdelay.data import cells, layout, repeats, words
+from jaxdelay.data.advice import counted, question
+from jaxdelay.data.clock import ROLES, Clock, Part
+from jaxdelay.data.grid import Row
+from jaxdelay.data.table import Table
+from jaxdelay.errors import JaxdelayError
+
+# The columns of the table once it is turned.
+TIME = "header"
+VALUE = "value"
+
+
+def parse_clock(time: str | Sequence[str] | None) -> Clock:
+    text = time if isinstance(time, str) else "+".join(map(str, time or [TIME]))
+    match = re.fullmatch(rf"{TIME}(?::({'|'.join(ROLES)}))?", text.strip().lower())
+    if not match:
+        raise JaxdelayError(
+            f"time cannot be '{text}', since the times are the names of the columns. "
+            "Leave it out"
+        )
+    return [Part(TIME, match[1])]
+
+
+def keep_data(table: Table) -> None:
+    positions = [table.names.index(name) for name in table.time_names]
+
+    def is_data(row: Row) -> bool:
+        is_total = len(table.rows) > 1 and any(map(words.is_total, row.cells))
+        return not is_total and any(cells.is_value(row.cell(i)) for i in positions)
+
+    table.trim(is_data)
+
+
+def turn(table: Table, combine: str | None) -> None:
+    """Give the table a row for each of its values, as (time, value)."""
+    if combine == "count":
+        raise JaxdelayError(
+            "rows cannot be counted, since the times are the names of the columns"
+        )
+    if combine is None:
+        _require_one_series(table)
+    table.note(
+        f"the times are the names of {counted(len(table.time_names), 'column')}, "
+        f"from {table.time_names[0]}, and the numbers under them are '{VALUE}'"
+    )
+    times = {
+        table.names.index(name): layout.name_as_time(name) or name
+        for name in table.time_names
+    }
+    table.rows = [
+        Row(row.line, [time, row.cell(position)])
+        for row in table.rows
+        for position, time in times.items()
+    ]
+    table.names = [TIME, VALUE]
+
+
+def _require_one_series(table: Table) -> None:
+    if len(table.rows) == 1:
+        return
+    labels = [name for name in table.names if name not in set(table.time_names)]
+    # Full columns of text make the clearest keys.
+    labels.sort(key=lambda name: (table.is_numeric(name), not all(table.column(name))))
+    keys = repeats.find_keys(table, labels, np.zeros(len(table.rows)))
+    raise question(
+        f"the times are the names of the columns, so each of the {len(table.rows):,} "
+        "rows is a series.",
+        repeats.choose_series(table, keys, 0) if keys else repeats.SUM,
+    )
