@@ -118,10 +118,10 @@ def test_model_files(raw):
     check_model(lambda: jd.load_model("m.toml", "persistence"))
 
 
-def check_data(raw, time=None):
+def check_data(raw, time=None, **options):
     Path("d").write_bytes(raw)
     with contextlib.suppress(jd.JaxdelayError):
-        frame = jd.read_data("d", time)
+        frame = jd.read_data("d", time, **options)
         assert (
             len(frame) and frame.index.is_monotonic_increasing and frame.index.is_unique
         )
@@ -162,6 +162,7 @@ CELLS += [
     "٣",
     "5%",
 ]
+CELLS += ["202001", "2021-01", "2020Q1", "Week 3", "29 Feb", "Jan-20", "12:30", "<5"]
 
 
 @given(
@@ -172,6 +173,27 @@ CELLS += [
 @example([["date", "t"], ["0001-01-01 00:00+05"]], ",", None)
 def test_tables(rows, separator, time):
     check_data("\n".join(separator.join(row) for row in rows).encode(), time)
+
+
+TIMES = [*CELLS, "52", "12", "2", "0", "31 Dec", "Mai", "2019/20", "20-03-15", "43902"]
+READING_OPTIONS = {
+    "combine": st.sampled_from(["sum", "count"]),
+    "weeks": st.just("mmwr"),
+    "dayfirst": st.booleans(),
+    "missing": st.sampled_from(CELLS),
+    **dict.fromkeys(["start", "end", "origin"], st.sampled_from(TIMES)),
+}
+
+
+@given(
+    st.lists(st.sampled_from(CELLS[:6] + CELLS[-12:]), min_size=3, max_size=3),
+    st.lists(st.lists(st.sampled_from(TIMES), min_size=3, max_size=3), max_size=4),
+    st.sampled_from([None, "{0}", "{0}+{1}", "{0}+{1}+{2}", "{0}:week", "{0}+{1}:day"]),
+    st.fixed_dictionaries({}, optional=READING_OPTIONS),
+)
+def test_times_under_any_options(names, rows, time, options):
+    text = "\n".join(";".join(row) for row in [names, *rows])
+    check_data(text.encode(), time and time.format(*names), **options)
 
 
 @given(

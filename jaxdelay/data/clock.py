@@ -78,6 +78,11 @@ def time_flag(clock: Clock) -> str:
     return flag("time", "+".join(parts))
 
 
+def other_columns(table: Table, clock: Clock) -> list[str]:
+    in_clock = {part.name for part in clock}
+    return [name for name in table.names if name not in in_clock]
+
+
 def written(table: Table, name: str) -> list[str]:
     """A column of time, with its missing cells empty."""
     return ["" if table.is_missing(cell) else cell for cell in table.column(name)]
@@ -219,7 +224,9 @@ def _by_name(table: Table) -> list[Clock]:
     usual = [[Part(named[key])] for key in _ENGLISH_NAMES if key in named]
     if calendar and not _suffices(table, usual, calendar):
         return [calendar]
-    return usual or [[Part(n)] for n in table.names if words.is_time_name(n)]
+    # After the first column, "data" is more likely English.
+    names = table.names[:1] + [n for n in table.names[1:] if n.casefold() != "data"]
+    return usual or [[Part(name)] for name in names if words.is_time_name(name)]
 
 
 def _is_date_in_digits(cell: str) -> bool:

@@ -281,7 +281,9 @@ def _heads_series(header: Row, below: Row) -> bool:
     times = _time_cells(header)
     if times[-1] - times[0] >= len(times):
         return False
-    if any(map(cells.is_dated, below.cells[: times[0]])):
+    if any(map(cells.is_dated, below.cells)):
+        return False
+    if len({header.cells[index][0].isdigit() for index in times}) > 1:
         return False
     series = [below.cell(index) for index in times]
     return all(

@@ -59,7 +59,7 @@ def _count_on(table: Table, name: str, times: Times, unit: str | None) -> None:
     known = times.values[~np.isnan(times.values)]
     in_order = np.array(list(dict.fromkeys(known.tolist())))
     for numbers in (in_order, in_order[::-1]):
-        drops = np.flatnonzero(np.diff(numbers) < 0)
+        drops = np.flatnonzero(numbers[1:] < numbers[:-1])
         if len(drops) != 1 or len(numbers) < 3 or numbers[-1] > numbers[0]:
             continue
         last, following = numbers[drops[0]], numbers[drops[0] + 1]

@@ -12,6 +12,7 @@ from jaxdelay.data.clock import Hints, Part, Times, time_flag
 from jaxdelay.data.periods import Period
 from jaxdelay.data.table import Table
 from jaxdelay.data.weeks import Numbered
+from jaxdelay.errors import JaxdelayError
 
 _UNIT_BY_LAST_NUMBER = {12: "month", 52: "week", 53: "week", 365: "day", 366: "day"}
 
@@ -62,9 +63,11 @@ def _are_codes(part: Part, present: list[str], hints: Hints) -> bool:
         highest = periods.HIGHEST["week"]
         if not cells.mostly(lambda cell: len(cell.removesuffix(".0")) >= 6, present):
             return False
+    codes = [periods.split_code(cell) for cell in set(present)]
+    if unit != "week" and not hints.weeks and any(c and c.number == 0 for c in codes):
+        return False  # a count that passes 200000
     if not is_decimal and (hints.weeks or unit in ("week", "month")):
         return True
-    codes = [periods.split_code(cell) for cell in set(present)]
     misfits = sum(not code or not 1 <= code.number <= highest for code in codes)
     return misfits <= len(codes) // 20
 
@@ -121,7 +124,7 @@ def _unit_of_bare(
     return "month" if is_dates or len(numbers) == 12 else None
 
 
-def _which_unit(table: Table, name: str, pairs: list[Numbered | None]) -> ValueError:
+def _which_unit(table: Table, name: str, pairs: list[Numbered | None]) -> JaxdelayError:
     index = next(index for index, pair in enumerate(pairs) if pair)
     cell = table.column(name)[index]
     highest = max(pair.number for pair in pairs if pair)

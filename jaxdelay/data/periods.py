@@ -26,6 +26,7 @@ _WEEKS_IN = {"week": 1, "biweek": 2}
 _DAYS_INTO_WEEK = {"iso": 3, "mmwr": 4}
 # Letters that name a unit only beside a year. S is a semaine or a semester.
 _LETTERS = {"t": "quarter", "k": "quarter", "h": "half", "v": "week", "s": None}
+_YEAR = re.compile(r"[1-9][0-9]{3}")
 _SPELLING = re.compile(r"(?:\w|[-/+ ]|(?<=[^\W\d])\.|\.(?= ?[^\W\d]))+")
 
 
@@ -41,7 +42,7 @@ def split_period(text: str) -> Period | None:
         return None
     numbers = re.findall(r"[0-9]+", text)
     label = " ".join(re.findall(r"[^\W0-9_]+", text))
-    years = [int(number) for number in numbers if len(number) == 4]
+    years = [int(number) for number in numbers if _YEAR.fullmatch(number)]
     others = [int(number) for number in numbers if len(number) < 4]
     if len(numbers) == 2 and years and others:
         return _beside_year(years[0], others[0], label)

@@ -210,16 +210,17 @@ def _in_range(
     table: Table, moments: cells.Floats, times: Times, kept: Span
 ) -> cells.Mask:
     inside = kept.holds(moments)
-    first, last = times.show(moments.min()), times.show(moments.max())
+
+    def extent(chosen: cells.Floats) -> str:
+        return f"from {times.show(chosen.min())} to {times.show(chosen.max())}"
+
     if not inside.any():
         raise JaxdelayError(
-            f"no row lies between start and end: the times run from {first} to {last}"
+            f"no row lies between start and end: the times run {extent(moments)}"
         )
     if np.isfinite(kept).any():
-        table.note(
-            f"{inside.sum():,} of {len(inside):,} rows are in the range, from "
-            f"{times.show(moments[inside].min())} to {times.show(moments[inside].max())}"
-        )
+        share = f"{inside.sum():,} of {len(inside):,} rows"
+        table.note(f"{share} are in the range, {extent(moments[inside])}")
     return inside
 
 

@@ -9,7 +9,15 @@ import pandas as pd
 from jaxdelay.data import cells, dates, rows, words
 from jaxdelay.data.advice import answer, counted, flag, question
 from jaxdelay.data.cells import Floats
-from jaxdelay.data.clock import Clock, Part, Times, named_calendar, time_flag, title
+from jaxdelay.data.clock import (
+    Clock,
+    Part,
+    Times,
+    named_calendar,
+    other_columns,
+    time_flag,
+    title,
+)
 from jaxdelay.data.table import Table
 
 COUNT = answer("If each row is one case, to count them", flag("combine", "count"))
@@ -63,29 +71,44 @@ def _answers(table: Table, clock: Clock, values: Floats, example: int) -> list[s
     if finer := _finer_clock(table, clock):
         added = title([part for part in finer if part not in clock])
         return [answer(f"If {added} is part of the time", time_flag(finer))]
-    others = [name for name in table.names if Part(name) not in _bare(clock)]
-    numeric = [name for name in others if table.is_numeric(name)]
-    keys = find_keys(table, _key_candidates(table, others, numeric, values), values)
-    is_list = lists_cases(table, clock)
-    answers = []
-    if keys and set(numeric) - set(keys) - set(_serials(table, numeric)):
-        answers.append(choose_series(table, keys, example))
-    # Adding across keys could add cases to deaths, so it is not offered.
-    if not answers and set(numeric) - set(_serials(table, numeric)):
-        answers.append(SUM)
-    if is_list or not keys or not answers:
-        answers.append(COUNT)
-    return answers
+    others = other_columns(table, clock)
+    numeric = list(filter(table.is_numeric, others))
+    labels = _text_labels(table, [n for n in others if n not in numeric], values)
+    keys = find_keys(table, labels + _numeric_labels(table, numeric), values)
+    measures = set(numeric) - set(keys) - set(_serials(table, numeric))
+    if not measures:
+        return [COUNT]
+    if keys:
+        series = choose_series(table, keys, example)
+        return [series, COUNT] if lists_cases(table, clock) else [series]
+    if lists_cases(table, clock):
+        return [COUNT, _add_up(table, labels, example)]
+    return [_add_up(table, labels, example), COUNT]
+
+
+def _add_up(table: Table, labels: Sequence[str], example: int) -> str:
+    """A sum within one series, since one across series could add cases to deaths."""
+    if not labels:
+        return SUM
+    flags = [*_where(table, labels, example), flag("combine", "sum")]
+    return answer(f"{_series_purpose(labels)}, and add up its rows", *flags)
 
 
 def _bare(clock: Clock) -> Clock:
     return [Part(part.name) for part in clock]
 
 
+def _series_purpose(keys: Sequence[str]) -> str:
+    return f"The rows differ in {' and '.join(keys)}. To choose one series"
+
+
+def _where(table: Table, keys: Sequence[str], example: int) -> list[str]:
+    return [flag("where", f"{key}={table.column(key)[example]}") for key in keys]
+
+
 def choose_series(table: Table, keys: Sequence[str], example: int) -> str:
-    flags = [flag("where", f"{key}={table.column(key)[example]}") for key in keys]
-    purpose = f"The rows differ in {' and '.join(keys)}. To choose one series"
-    return answer(purpose, *flags)
+    """The advice to keep the series that the row `example` is in."""
+    return answer(_series_purpose(keys), *_where(table, keys, example))
 
 
 def _finer_clock(table: Table, clock: Clock) -> Clock:
@@ -108,23 +131,21 @@ def _is_time_of_day(cell: str) -> bool:
     return dates.duration(cell) < 1
 
 
-def _key_candidates(
-    table: Table, others: list[str], numeric: list[str], values: Floats
-) -> list[str]:
-    """Columns that could label series: text before numbers, few labels before many."""
+def _few_values(table: Table, names: list[str], most: float) -> list[str]:
+    """The columns with from two to `most` values, those with the fewest first."""
+    sizes = {name: len(set(table.column(name))) for name in names}
+    return sorted((n for n in names if 1 < sizes[n] <= most), key=sizes.__getitem__)
+
+
+def _text_labels(table: Table, names: list[str], values: Floats) -> list[str]:
+    """The columns that could name series: not those that name each row."""
     most_at_once = max(collections.Counter(values.tolist()).values())
-    sizes = {name: len(set(table.column(name))) for name in others}
-    half = len(values) / 2
-    texts = [
-        name
-        for name in others
-        if name not in numeric and sizes[name] <= max(half, most_at_once)
-    ]
-    numbers = [name for name in numeric if sizes[name] <= max(half, 2)]
-    return [
-        *sorted(texts, key=sizes.__getitem__),
-        *sorted(numbers, key=sizes.__getitem__),
-    ]
+    return _few_values(table, names, max(len(values) - 1, most_at_once))
+
+
+def _numeric_labels(table: Table, names: list[str]) -> list[str]:
+    """The columns that could number series, each of two rows or more."""
+    return _few_values(table, names, len(table.rows) / 2)
 
 
 def find_keys(table: Table, candidates: list[str], values: Floats) -> list[str]:
@@ -165,6 +186,6 @@ def _serials(table: Table, names: list[str]) -> list[str]:
 
 def lists_cases(table: Table, clock: Clock) -> bool:
     """Whether the table looks like a line list: numbered rows, or no numbers at all."""
-    others = [name for name in table.names if Part(name) not in _bare(clock)]
+    others = other_columns(table, clock)
     named = [name for name in _serials(table, others) if not name.startswith("column")]
     return bool(named) or not any(map(table.is_numeric, others))

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from jaxdelay.data import cells, words
+from jaxdelay.data import cells, dates, words
 from jaxdelay.data.clock import Clock
 from jaxdelay.data.grid import Row
 from jaxdelay.data.table import Table
@@ -29,6 +29,8 @@ def keep_data(table: Table, clock: Clock, counting: bool) -> None:
     def is_data(row: Row) -> bool:
         # A row with values and a broken time is data, and is refused later.
         time = row.cell(position)
+        if _is_dated_remark(row, table.rows[0].cell(position)):
+            return False
         if cells.is_time(time) or is_case(row):
             return True
         if any(map(words.is_total, row.cells)) or _PROSE.fullmatch(time):
@@ -43,6 +45,15 @@ def keep_data(table: Table, clock: Clock, counting: bool) -> None:
     table.rows = [*filter(belongs, table.under_header), *table.rows]
     table.under_header = [row for row in table.under_header if not belongs(row)]
     table.trim(is_data)
+
+
+def _is_dated_remark(row: Row, first_time: str) -> bool:
+    """Whether the row is only "Updated 3 March 2021", or the like."""
+    filled = [cell for cell in row.cells if cell]
+    if len(filled) != 1 or filled[0].count(" ") == first_time.count(" "):
+        return False
+    word, _, rest = filled[0].partition(" ")
+    return word.isalpha() and dates.is_date(rest)
 
 
 def key(table: Table, cell: str) -> Key:

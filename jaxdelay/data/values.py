@@ -8,7 +8,7 @@ import pandas as pd
 from jaxdelay.data import cells, dates, grid, periods, repeats, words
 from jaxdelay.data.advice import answer, counted, flag, question
 from jaxdelay.data.cells import Floats
-from jaxdelay.data.clock import Clock, Times, title
+from jaxdelay.data.clock import Clock, Times, other_columns, title
 from jaxdelay.data.table import Table
 from jaxdelay.errors import JaxdelayError, shorten
 
@@ -18,7 +18,7 @@ _MAX_MARKS = 30  # more are not marks but text
 
 def read_values(table: Table, clock: Clock, wanted: Sequence[str]) -> pd.DataFrame:
     """The `wanted` columns, or all the numeric ones, with a row for each row."""
-    others = [name for name in table.names if all(name != p.name for p in clock)]
+    others = other_columns(table, clock)
     names = _find(table, wanted) or _numeric(table, clock, others)
     columns = {name: table.numbers(name) for name in names}
     unreadable = {

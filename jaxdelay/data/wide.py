@@ -65,7 +65,8 @@ def turn(table: Table, combine: str | None) -> None:
 def _require_one_series(table: Table) -> None:
     if len(table.rows) == 1:
         return
-    labels = [name for name in table.names if name not in set(table.time_names)]
+    times = set(table.time_names)
+    labels = [name for name in table.names if name not in times]
     # Full columns of text make the clearest keys.
     labels.sort(key=lambda name: (table.is_numeric(name), not all(table.column(name))))
     keys = repeats.find_keys(table, labels, np.zeros(len(table.rows)))

@@ -35,7 +35,7 @@ def move(date: float, year: int) -> float:
 
 
 def give_year(table: Table, times: Times, hints: Hints) -> None:
-    """Move times from `LEAP_YEAR` to the year that an option names, or any that fits."""
+    """Move times from `LEAP_YEAR` to the year of an option, or any that fits."""
     known = times.values[~np.isnan(times.values)]
     if not len(known):
         return

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,9 @@ _TABLES = (
 )
 _PRESET_TABLES = ("parameters", "history", "initial", "run")
 _KEYS = ("format", "title", "infected", "nonnegative", "noises", "presets")
+_FENCED = re.compile(r"(\s*)```\w*[ \t]*(\n.*\n)```\s*", re.DOTALL)
+_ACCENTED = re.compile("\\w[\u0300-\u036f\u3099\u309a]+")
+_NUMBER = re.compile(r"[-+]?[0-9]{1,30}(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class Document:
 
 def read_document(source: str, name: str, preset: str | None) -> Document:
     raw = _toml(source)
-    if whole("format", raw.get("format", 1), 1) > FORMAT_VERSION:
+    if whole("format", _unquoted(raw.get("format", 1)), 1) > FORMAT_VERSION:
         raise JaxdelayError(
             f"the file has format {raw['format']}, from a newer jaxdelay; upgrade to read it"
         )
@@ -95,6 +99,11 @@ def _toml(source: str) -> dict[str, Any]:
         raise JaxdelayError(
             "a line has more than the limit of 200 dots before any = sign"
         )
+    # A model copied from a page may bring its code fence. Lines keep their numbers.
+    if fenced := _FENCED.fullmatch(source):
+        source = fenced[1] + fenced[2]
+    # macOS may store an accent as a character of its own.
+    source = _ACCENTED.sub(lambda match: unicodedata.normalize("NFC", match[0]), source)
     try:
         return tomllib.loads(source)
     except RecursionError:
@@ -118,6 +127,14 @@ def _toml(source: str) -> dict[str, Any]:
         raise JaxdelayError(
             f"not valid TOML: {error}, in `{shorten(line)}`.{hint}"
         ) from None
+
+
+def _unquoted(value: object) -> object:
+    """The number in text such as "0.3", and any other value as it is."""
+    match = _NUMBER.fullmatch(value.strip()) if isinstance(value, str) else None
+    if match is None:
+        return value
+    return float(match[0]) if any(match.groups()) else int(match[0])
 
 
 def _typed(place: str, value: Any, kind: type, words: str) -> Any:
@@ -147,6 +164,8 @@ def _table(kind: str, table: Any, place: str) -> dict[str, Any]:
             )
         if isinstance(value, dict | list):
             raise JaxdelayError(f"{where} must be one value, not a list or table")
+        if kind in ("parameters", "run"):
+            value = _unquoted(value)
         if kind == "run":
             require_known(f"option in [{place}]", [key], RUN_KEYS)
         elif kind == "parameters" and isinstance(value, str):

@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
 
 
 def source(file: str | Path) -> Path:
-    """A path, the name of a file in tests/inputs, or a file's text with | for breaks."""
+    """A path, a name in tests/inputs, or a file's text with | for line breaks."""
     if isinstance(file, Path):
         return file
     if file.endswith(".csv"):

@@ -144,6 +144,17 @@ CASES = {
         [{0: 36, 7: 31, 14: 30, 21: 32, 28: 28}],
     ),
     "no key": ("t,n|1,5|1,6|2,7", "", [{1: 11, 2: 7}, {1: 2, 2: 1}]),
+    "values are no keys": ("t,m,n|1,0,5|1,1,6", "", [{1: 11}, {1: 2}]),
+    "a key, and parts within it": (
+        "t,what,n|1,cases,5|1,cases,6|1,deaths,1",
+        "",
+        [{1: 11}, {1: 3}],
+    ),
+    "a line list with ages": (
+        "id,sex,age,day|1,f,30,1|2,m,41,1|3,m,8,3",
+        "",
+        [{1: 30}, {1: 2, 2: 0, 3: 1}],
+    ),
     "a line list": ("linelist.csv", "", [{0: 1, 1: 2, 2: 0, 3: 1}]),
     "a dated line list": (
         "case_id,date|1,2020-03-01|2,2020-03-01|3,2020-03-03",

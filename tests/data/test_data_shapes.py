@@ -57,6 +57,16 @@ def test_footnotes_are_not_the_table(separator, label):
     assert data(text).series == {1: 41, 2: 42, 3: 43}
 
 
+@pytest.mark.parametrize("footer", ["Updated 3 March 2021", "Week 53 is provisional"])
+def test_a_remark_with_a_time_in_it_is_no_row(footer):
+    assert data(f"date,n|2020-03-01,1|2020-03-02,2|{footer}").series == {0: 1, 1: 2}
+
+
+def test_a_column_called_data_is_the_time_only_if_it_holds_dates():
+    assert data("t,data|1,9|2,4").series == {1: 9, 2: 4}
+    assert data("t,data,n|5,20200301,9|6,20200303,4").series == {0: 9, 2: 4}
+
+
 @pytest.mark.parametrize(
     ("text", "flags", "expected", "note"),
     [
