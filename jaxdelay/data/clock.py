@@ -85,7 +85,8 @@ def other_columns(table: Table, clock: Clock) -> list[str]:
 
 def written(table: Table, name: str) -> list[str]:
     """A column of time, with its missing cells empty."""
-    return ["" if table.is_missing(cell) else cell for cell in table.column(name)]
+    present = set(table.present(name))
+    return [cell if cell in present else "" for cell in table.column(name)]
 
 
 def mentioned_names(time: str | Sequence[str]) -> set[str]:
@@ -131,14 +132,14 @@ def _part(table: Table, text: str) -> Part | None:
 
 
 def part_number(cell: str) -> int | None:
-    """The number in 3, "March" or "Week 03"."""
+    """The number in 3, "March" or "Week 03", or the first year of 2019/20."""
     number = cells.whole_number(cell)
     if number is not None:
         return number
     period = periods.split_period(cell)
     if period and period.year is None:
         return period.number
-    return words.month_number(cell, misspelt=True)
+    return periods.season(cell) or words.month_number(cell, misspelt=True)
 
 
 def named_unit(table: Table, name: str, strict: bool) -> str | None:
@@ -146,12 +147,22 @@ def named_unit(table: Table, name: str, strict: bool) -> str | None:
     unit = words.unit_of(name, strict)
     if unit == "date" and fits(table, name, 31):
         return "day"
-    return unit
+    return "year" if unit is None and holds_seasons(table, name) else unit
+
+
+def holds_seasons(table: Table, name: str) -> bool:
+    position = table.names.index(name)
+    if not any(periods.season(row.cell(position)) for row in table.rows[:1]):
+        return False
+    return periods.are_seasons(list(filter(cells.is_time, table.present(name))))
 
 
 def fits(table: Table, name: str, highest: int) -> bool:
     """Whether the column counts from 1 to `highest`, apart from notes and slips."""
-    numbers = [part_number(cell) for cell in set(table.present(name))]
+    present = table.present(name)
+    if not cells.mostly(lambda cell: part_number(cell) is not None, present):
+        return False
+    numbers = [part_number(cell) for cell in set(present)]
     outside = [n for n in numbers if n is not None and not 1 <= n <= highest]
     unread = numbers.count(None)
     return 2 * unread < len(numbers) and len(outside) <= len(numbers) // 20
@@ -178,6 +189,7 @@ def named_calendar(table: Table, strict: bool = True) -> Clock:
 def find_clock(table: Table) -> Clock:
     """The columns of time, when only one choice is plausible."""
     dated = [n for n in table.names if cells.mostly(cells.is_dated, table.present(n))]
+    dated = [name for name in dated if not holds_seasons(table, name)]
     named_dates = [name for name in dated if not re.fullmatch(r"column\d+", name)]
     options = (
         [_with_year(table, name) for name in named_dates]
@@ -244,7 +256,9 @@ def _suffices(table: Table, usual: list[Clock], calendar: Clock) -> bool:
 
 
 def _holds_labels(table: Table, name: str) -> bool:
-    """Whether the cells read "Week 1", "Week 2" or "March", "April"."""
+    """Whether the cells are such as "Week 1", "March" or "2019/20"."""
+    if holds_seasons(table, name):
+        return True
     present = table.present(name)
     return cells.mostly(
         lambda cell: len(cell) > 2 and periods.split_period(cell), present

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jaxdelay.data import cells, dates, periods, words, yearless
+from jaxdelay.data import cells, dates, periods, weeks, words, yearless
 from jaxdelay.data.advice import answer, question
 from jaxdelay.data.clock import (
     CALENDARS,
@@ -14,6 +14,7 @@ from jaxdelay.data.clock import (
     Part,
     Times,
     fits,
+    holds_seasons,
     lacks_year,
     named_calendar,
     named_unit,
@@ -42,6 +43,8 @@ def read_compound(table: Table, clock: Clock, hints: Hints) -> Times:
     if "date" in names:
         return _read_with_date(table, names, hints)
     numbers = {role: _numbers(table, name, role) for role, name in names.items()}
+    if "year" in names and holds_seasons(table, names["year"]):
+        numbers["year"] = _years_of_seasons(table, numbers)
     if "month" in names and "day" in names:
         return _read_days(table, numbers, hints)
     (unit,) = set(roles) - {"year"}
@@ -60,6 +63,23 @@ def _numbers(table: Table, name: str, role: str) -> list[int | None]:
         full = {n: 1900 + n if spans_cut else dates.full_year(n) for n in found}
         distinct = {c: None if n is None else full[n] for c, n in distinct.items()}
     return [distinct[cell] for cell in column]
+
+
+def _years_of_seasons(
+    table: Table, numbers: dict[str, list[int | None]]
+) -> list[int | None]:
+    """In the season 2019/20, week 40 is in 2019, and week 10 in 2020."""
+    unit = next((unit for unit in ("week", "month") if unit in numbers), None)
+    if unit is None:
+        raise JaxdelayError("beside a season, the time needs a week or a month")
+    pairs = _pairs(numbers["year"], numbers[unit])
+    known = [pair for pair in pairs if pair]
+    forward = known[:: weeks.direction(known)]
+    openings = dict(reversed(forward)).values()  # the first number of each season
+    midyear = periods.HIGHEST[unit] // 2 + 1
+    first = min((number for number in openings if number >= midyear), default=midyear)
+    table.note(f"{unit}s before {unit} {first} are in the second year of their season")
+    return [pair.year + (pair.number < first) if pair else None for pair in pairs]
 
 
 def _pairs(years: list[int | None], numbers: list[int | None]) -> list[Numbered | None]:
@@ -135,6 +155,8 @@ def _roles(table: Table, clock: Clock, hints: Hints) -> Roles:
 
 def _evident_role(table: Table, name: str) -> str | None:
     present = table.present(name)
+    if holds_seasons(table, name):
+        return "year"
     if cells.mostly(lambda cell: dates.is_date(cell) or lacks_year(cell), present):
         return "date"
     if cells.mostly(lambda cell: not math.isnan(dates.duration(cell)), present):

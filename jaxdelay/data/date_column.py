@@ -60,8 +60,7 @@ def read_dates(table: Table, part: Part, column: list[str], hints: Hints) -> Tim
 
 def _convert(found: list[WrittenDate | None], order: Order, has_years: bool) -> Floats:
     convert = dates.to_days if has_years else yearless.in_leap_year
-    distinct = {date: convert(date, order) for date in set(found)}
-    return np.array([distinct[date] for date in found], float)
+    return np.array([convert(date, order) for date in found], float)
 
 
 def _in_best_order(

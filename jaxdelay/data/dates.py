@@ -90,7 +90,7 @@ def split_date(text: str) -> WrittenDate | None:
         date = _split_day(weekday[1])
         if date and not date.has_year and date.month is None:
             return None  # such as "age 5-14"
-    return date._replace(time_of_day=time_of_day) if date else None
+    return WrittenDate(date.numbers, date.month, time_of_day) if date else None
 
 
 @functools.lru_cache(maxsize=2**12)
@@ -159,12 +159,17 @@ def to_days(date: WrittenDate | None, order: Order) -> float:
     """NaN unless it is a valid date with a year."""
     if date is None or not date.has_year:
         return math.nan
-    if len(date.numbers[0]) == 4 or order == "year":
-        year, rest, order = date.numbers[0], date.numbers[1:], "month"
+    return _midnight(date.numbers, date.month, order) + date.time_of_day
+
+
+@functools.lru_cache(maxsize=2**16)
+def _midnight(numbers: tuple[str, ...], named_month: int | None, order: Order) -> float:
+    if len(numbers[0]) == 4 or order == "year":
+        year, rest, order = numbers[0], numbers[1:], "month"
     else:
-        year, rest = date.numbers[-1], date.numbers[:-1]
+        year, rest = numbers[-1], numbers[:-1]
     if len(year) not in (2, 4):
         return math.nan
-    month, day = month_and_day(WrittenDate(rest, date.month), order)
+    month, day = month_and_day(WrittenDate(rest, named_month), order)
     number = int(year) if len(year) == 4 else full_year(int(year))
-    return days(number, month, day) + date.time_of_day
+    return days(number, month, day)

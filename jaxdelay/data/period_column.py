@@ -22,7 +22,10 @@ def periods_in(
 ) -> list[Period | None] | None:
     """Each row's period, if the column holds years with a number."""
     present = [cell for cell in column if cell]
-    if part.role in ("date", "yearfirst") or _are_seasons(part, present, hints):
+    if part.role in ("date", "yearfirst"):
+        return None
+    is_said = part.role or hints.weeks or words.unit_of(part.name) == "week"
+    if not is_said and periods.are_seasons(present):
         return None
     if cells.mostly(periods.is_dated_period, present):
         return [periods.split_period(cell) for cell in column]
@@ -31,13 +34,6 @@ def periods_in(
     if _are_codes(part, present, hints):
         return [periods.split_code(cell) for cell in column]
     return None
-
-
-def _are_seasons(part: Part, present: list[str], hints: Hints) -> bool:
-    """2010-11 alone is a month, but 2010-11, 2011-12 are seasons."""
-    if part.role or hints.weeks or len(set(present)) < 2:
-        return False
-    return all(map(periods.season, present))
 
 
 def _month_of_short_year(cell: str) -> Period | None:
@@ -108,10 +104,10 @@ def _unit_of_bare(
 ) -> str | None:
     """What the 03 of 2020-03 or 202003 counts, if anything shows it."""
     named = words.unit_of(name)
-    if hints.weeks:
-        return "biweek" if named == "biweek" else "week"
     if named in periods.HIGHEST and named != "day":
         return named
+    if hints.weeks:
+        return "week"
     if unit := unit_from_new_year(pairs):
         return unit
     # ISO 8601 writes a month as 2020-03, but weekly reports borrow the form.

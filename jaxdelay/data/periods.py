@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from jaxdelay.data import dates, words
@@ -26,6 +27,7 @@ _WEEKS_IN = {"week": 1, "biweek": 2}
 _DAYS_INTO_WEEK = {"iso": 3, "mmwr": 4}
 # Letters that name a unit only beside a year. S is a semaine or a semester.
 _LETTERS = {"t": "quarter", "k": "quarter", "h": "half", "v": "week", "s": None}
+_ORDINAL = re.compile(r"(?<=[0-9])(?:st|nd|rd|th|e|er|ème|[ªº°.]) (?=[^\W\d])")
 _YEAR = re.compile(r"[1-9][0-9]{3}")
 _SPELLING = re.compile(r"(?:\w|[-/+ ]|(?<=[^\W\d])\.|\.(?= ?[^\W\d]))+")
 
@@ -38,7 +40,10 @@ class Period(NamedTuple):
 
 @functools.lru_cache(maxsize=2**16)
 def split_period(text: str) -> Period | None:
-    if len(text) > dates.LONGEST_DATE or not _SPELLING.fullmatch(text):
+    if len(text) > dates.LONGEST_DATE:
+        return None
+    text = _ORDINAL.sub(" ", text)
+    if not _SPELLING.fullmatch(text):
         return None
     numbers = re.findall(r"[0-9]+", text)
     label = " ".join(re.findall(r"[^\W0-9_]+", text))
@@ -84,6 +89,13 @@ def season(text: str) -> int | None:
     if match and str(int(match[1]) + 1).endswith(match[2]):
         return int(match[1])
     return None
+
+
+def are_seasons(cells: Sequence[str]) -> bool:
+    """2010-11 alone is a month, but 2019-20 is a season, as are 2010-11, 2011-12."""
+    if not cells or not all(map(season, cells)):
+        return False
+    return len(set(cells)) > 1 or int(cells[0][5:]) > 12
 
 
 @functools.lru_cache(maxsize=2**16)

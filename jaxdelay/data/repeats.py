@@ -6,15 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxdelay.data import cells, dates, rows, words
+from jaxdelay.data import cells, dates, periods, rows, words
 from jaxdelay.data.advice import answer, counted, flag, question
 from jaxdelay.data.cells import Floats
 from jaxdelay.data.clock import (
     Clock,
     Part,
     Times,
+    fits,
     named_calendar,
     other_columns,
+    part_number,
     time_flag,
     title,
 )
@@ -78,9 +80,14 @@ def _answers(table: Table, clock: Clock, values: Floats, example: int) -> list[s
     measures = set(numeric) - set(keys) - set(_serials(table, numeric))
     if not measures:
         return [COUNT]
+    within_year = _unknown_units(table, clock, numeric, values)
     if keys:
         series = choose_series(table, keys, example)
-        return [series, COUNT] if lists_cases(table, clock) else [series]
+        if lists_cases(table, clock):
+            return [series, COUNT]
+        return [series, *within_year]
+    if within_year and not lists_cases(table, clock):
+        return within_year
     if lists_cases(table, clock):
         return [COUNT, _add_up(table, labels, example)]
     return [_add_up(table, labels, example), COUNT]
@@ -124,6 +131,25 @@ def _finer_clock(table: Table, clock: Clock) -> Clock:
             present = table.present(name)
             if len(set(present)) > 1 and cells.mostly(_is_time_of_day, present):
                 return [*clock, Part(name)]
+    return []
+
+
+def _unknown_units(
+    table: Table, clock: Clock, numeric: list[str], values: Floats
+) -> list[str]:
+    """Advice to add a column that may number the parts of each year."""
+    is_year = len(clock) == 1 and words.unit_of(clock[0].name) == "year"
+    if not is_year or len(numeric) < 2:
+        return []
+    for name in numeric[:_MAX_KEYS]:
+        if not fits(table, name, periods.HIGHEST["day"]):
+            continue
+        numbers = np.unique([part_number(cell) or 0 for cell in table.column(name)])
+        steps = np.diff(numbers)
+        counts_up = 2 * (steps == 1).sum() >= max(len(steps), 1)
+        if counts_up and find_keys(table, [name], values):
+            finer = time_flag([*clock, Part(name)])
+            return [answer(f"If {name} is part of the time", finer)]
     return []
 
 

@@ -52,7 +52,10 @@ class Table:
 
     def column(self, name: str) -> list[str]:
         index = self.names.index(name)
-        return [row.cell(index) for row in self.rows]
+        try:
+            return [row.cells[index] for row in self.rows]
+        except IndexError:  # some rows end early
+            return [row.cell(index) for row in self.rows]
 
     def place(self, index: int, name: str) -> str:
         return f"line {self.rows[index].line}, column {name}"

@@ -57,6 +57,12 @@ def choose_system(name: str, starts: dict[WeekSystem, Floats], unit: str) -> Wee
     )
 
 
+def direction(series: list[Numbered]) -> int:
+    """-1 if the rows mostly run back in time, and otherwise 1."""
+    steps = [b.number - a.number for a, b in itertools.pairwise(series)]
+    return -1 if steps.count(-1) > steps.count(1) else 1
+
+
 def true_years(
     table: Table, pairs: list[Numbered | None], unit: str
 ) -> list[Numbered | None]:
@@ -69,10 +75,8 @@ def true_years(
         return pairs
     runs = [(pair, len(list(run))) for pair, run in itertools.groupby(pairs)]
     series = [pair for pair, _ in runs if pair]
-    # Most steps within a year go forward in time, whichever way the rows run.
-    steps = [b.number - a.number for a, b in itertools.pairwise(series)]
-    direction = -1 if steps.count(-1) > steps.count(1) else 1
-    forward = series[::direction]
+    step = direction(series)
+    forward = series[::step]
     mended = _mend_edges(forward) if unit == "week" else forward
     mended = _mend_seasons(mended, unit)
     for before, after in zip(forward, mended, strict=True):
@@ -82,7 +86,7 @@ def true_years(
                 f"{before.year} is that of {after.year}, and any others likewise"
             )
             break
-    replacements = iter(mended[::direction])
+    replacements = iter(mended[::step])
     result: list[Numbered | None] = []
     for pair, count in runs:
         result += [next(replacements) if pair else None] * count

@@ -190,6 +190,13 @@ def test_advice_leads_to_the_right_result(file, flags, expected):
     assert [outcome.series for outcome in follow(file, flags)] == expected
 
 
+def test_a_second_question_may_follow_the_first():
+    text = "year,period,n|2020,1,5|2020,2,6"
+    (flags,) = advice(data(text))
+    weeks, months, *_ = follow(text, flags)
+    assert weeks.series == {0: 5, 7: 6} and months.series == {0: 5, 31: 6}
+
+
 def test_all_marks_are_named_at_once():
     (outcome,) = follow("censored.csv")
     assert outcome.columns == {
