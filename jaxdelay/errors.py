@@ -78,6 +78,8 @@ def finite(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf
 ) -> float:
     """`value` as a finite float in [low, high]."""
+    if getattr(getattr(value, "dtype", None), "kind", None) in ("m", "M"):
+        raise JaxdelayError(f"{name} must be a plain number, not a date or duration")
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

@@ -37,6 +37,13 @@ def load_text(text):
         return jd.load_model(path)
 
 
+def from_file(name, *replacement):
+    """A model of tests/inputs, with one piece of its text replaced if two are given."""
+    text = (ROOT / "tests" / "inputs" / f"{name}.toml").read_text("utf-8")
+    assert not replacement or replacement[0] in text
+    return load_text(text.replace(*replacement) if replacement else text)
+
+
 def model(*args, **kwargs):
     return load_text(toml(*args, **kwargs))
 

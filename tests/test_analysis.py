@@ -6,16 +6,26 @@ from scipy.optimize import brentq
 from scipy.special import lambertw
 
 import jaxdelay as jd
-from jaxdelay.analysis.equilibria import find_equilibria
-from jaxdelay.analysis.roots import rightmost_roots
 from jaxdelay.core.tracing import vanishes
-from jaxdelay.language.load import override
+from jaxdelay.steady.equilibria import find_equilibria
+from jaxdelay.steady.stability import stability
+from jaxdelay.steady.system import System
 
 SCALAR = model({"x": 1}, {"a": 0, "b": -1, "tau": 1}, dx="(a*x + b*x(t - tau))*dt")
 
 
 def states(report):
     return [list(one["state"].values()) for one in report["equilibria"]]
+
+
+def equilibria(model, **params):
+    system = System.of(model._equations, {**model.parameters, **params})
+    return find_equilibria(system, model.infected)
+
+
+def rightmost_roots(model, at):
+    system = System.of(model._equations, model.parameters)
+    return stability(system, at, system.mask(model.infected)).roots
 
 
 def assert_rate(report, expected):
@@ -91,14 +101,14 @@ def test_hiv_persists_although_r1_tilde_is_below_one():
     )
     assert_rate(report, 0.0293)
     assert report["verdict"] == "persists"
-    assert find_equilibria(jd.load_model("hiv"))[0].x == pytest.approx(
+    assert equilibria(jd.load_model("hiv"))[0].x == pytest.approx(
         [1.428571, 0, 0], abs=1e-6
     )
 
 
 def test_hiv_delay_endemic_equilibrium():
     own = jd.load_model("hiv-delay", "persistence")
-    endemic = find_equilibria(own)[1]
+    endemic = equilibria(own)[1]
     assert endemic.x == pytest.approx([0.37007874, 1.41782543, 0.40509298], abs=1e-8)
     assert rightmost_roots(own, endemic)[0] == pytest.approx(
         -0.0294743 + 0.1849109j, abs=1e-7
@@ -126,7 +136,7 @@ def test_sirs():
     report = jd.analyze("sirs", params={"sigma": 0.3}, paths=1, t_end=60)
     assert report["invasion_rate"]["value"] == pytest.approx(-0.1325672, abs=1e-5)
     own = jd.load_model("sirs", "persistence")
-    free, endemic = find_equilibria(own)
+    free, endemic = equilibria(own)
     assert endemic.x == pytest.approx([13.36575077, 7.62306502, 3.63003096], abs=1e-8)
     assert rightmost_roots(own, free)[0] == pytest.approx(0.8498637, abs=1e-7)
     rate = jd.sweep(own, stats={"r": "invasion_rate()"}, paths=1, burn_in=60, t_end=70)[
@@ -197,13 +207,13 @@ def test_conserved_totals_pick_one_equilibrium_of_the_family():
         {"S": 0.99, "I": 0}, {"beta": 0.6, "gamma": 0.2, "tau": 3}, top='infected = ["I"]\nnonnegative = true',
         dS="(-beta*S*I + gamma*I(t - tau))*dt", dI="(beta*S*I - gamma*I)*dt", initial={"I": 0.01},
     )  # fmt: skip
-    free, endemic = find_equilibria(own)
+    free, endemic = equilibria(own)
     np.testing.assert_allclose(
         [free.x, endemic.x], [[1, 0], [1 / 3, (2 / 3) / 1.6]], atol=1e-9
     )
     assert rightmost_roots(own, free)[0] == pytest.approx(0.4)
     assert rightmost_roots(own, endemic)[0].real < 0
-    assert len(find_equilibria(override(own, {"beta": 0.1}))) == 1
+    assert len(equilibria(own, beta=0.1)) == 1
 
 
 def test_models_without_equilibria_or_a_disease_free_process_say_so():

@@ -1,5 +1,6 @@
 """Generated models, from their text to their paths, against Python's own reading of the same text."""
 
+import itertools
 import re
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from helpers import model
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import quad
 
 import jaxdelay as jd
 
@@ -31,8 +33,9 @@ def expressions(*leaves):
 
 PRESENT = ("x", "y", "t", "k", "0", "2")
 integrals = st.builds(
-    "integral({}, s, {})".format,
-    expressions("x(t - s)", "y(t - s)", "a(t - s)", "s", "y(t - tau)", *PRESENT),
+    "integral({}*({}), s, {})".format,
+    st.sampled_from(["1", "s", "cos(s)"]),
+    expressions("x(t - s)", "y(t - s)", "a(t - s)", "y(t - tau)", *PRESENT),
     st.sampled_from(["0, h", "0.2, 0.7", "h, 2*h", "0, 0.1", "h, h"]),
 )
 coefficients = st.one_of(
@@ -42,7 +45,7 @@ coefficients = st.one_of(
 
 
 def recurrence(a, drift, noise, dW):
-    """Euler, with the past linear between steps and integrals by the trapezoid rule."""
+    """Euler, with the past, and all that a kernel weighs, linear between steps."""
     times = DT * np.arange(-PAST, STEPS + 1)
     track = {
         "x": 1 + times / 2,
@@ -50,14 +53,18 @@ def recurrence(a, drift, noise, dW):
         "a": np.zeros_like(times),
     }
 
-    def integral(f, low, high):
+    def integral(kernel, f, low, high):
         lags = np.linspace(low, high, round((high - low) / DT) + 1)
-        return np.trapezoid([f(s) for s in lags], lags)
+        values = [f(s) for s in lags]
+        cells = itertools.pairwise(lags)
+        return sum(
+            quad(lambda s: kernel(s) * np.interp(s, lags, values), *cell)[0]
+            for cell in cells
+        )
 
     def value(text, n):
-        text = re.sub(r"\b([xya])\(", r"past('\1', ", text).replace(
-            "integral(", "integral(lambda s: "
-        )
+        text = re.sub(r"\b([xya])\(", r"past('\1', ", text)
+        text = re.sub(r"integral\((.*?)\*", r"integral(lambda s: \1, lambda s: ", text)
         names = (
             {name: values[n] for name, values in track.items()}
             | PARAMETERS
@@ -68,7 +75,8 @@ def recurrence(a, drift, noise, dW):
         )
         return eval(
             re.sub(r", s, (?=[0h])", ", ", text),
-            names | {"sin": np.sin, "tanh": np.tanh, "integral": integral},
+            names
+            | {"sin": np.sin, "cos": np.cos, "tanh": np.tanh, "integral": integral},
         )
 
     for n in range(PAST + STEPS):

@@ -251,3 +251,12 @@ def test_the_advice_on_a_delayed_noise_gives_the_delayed_term():
 def test_other_brackets_after_a_noise_get_their_own_advice(text, advice):
     with pytest.raises(jd.JaxdelayError, match=advice):
         model({"x": 1}, dx=text, define={"flow": "x*dW"})
+
+
+def test_twins_serve_in_presets_overrides_and_derivatives():
+    """x(1) = x(0) + mu."""
+    text = toml({"x": 0}, {MICRO: 2}, dx=f"{MU}*dt", run={"t_end": 1, "dt": 1})
+    Path("m.toml").write_text(f'{text}[presets.a.parameters]\n"{MU}" = 3', "utf-8")
+    assert jd.load_model("m.toml", "a").parameters == {MICRO: 3}
+    slopes = jd.sensitivity("m.toml", "final(x)", [MU], params={MU: 5})
+    assert slopes["value"] == 5 and slopes["gradient"].sel(parameter=MICRO) == 1

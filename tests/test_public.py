@@ -20,7 +20,7 @@ PINNED, FORMATS = ROOT / "tests" / "public.json", ROOT / "tests" / "formats"
 LAYERS = [
     {"errors", "files", "options", "progress", "version"},
     {"core"},
-    {"language", "data"},
+    {"language", "data", "steady"},
     {"run"},
     {"ensemble"},
     {"analysis", "derivatives", "fitting"},
@@ -108,7 +108,8 @@ def test_a_store_of_format_1_still_recognises_its_python_model():
         drift=lambda t, x, past, p: {"x": past["recent"] - p["k"] * past["old"]},
         diffusion=lambda t, x, past, p: {"dW": {"x": 0.1 * x["x"]}},
     )
-    resumed = jd.sweep(own, {"k": [1, 2]}, t_end=1, dt=0.1, paths=2, store="s.zarr")
+    with pytest.warns(jd.JaxdelayWarning, match="a kernel have since been corrected"):
+        resumed = jd.sweep(own, {"k": [1, 2]}, t_end=1, dt=0.1, paths=2, store="s.zarr")
     xr.testing.assert_equal(resumed, jd.load_result(FORMATS / "1/python.zarr"))
 
 

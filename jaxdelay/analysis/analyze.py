@@ -1,169 +1,186 @@
-"""Does the disease die out? Thresholds, equilibria, stability and the invasion rate together."""
+"""Does the disease die out? Thresholds, equilibria, stability and invasion together."""
 
-import math
-from collections.abc import Mapping
-from typing import Any, Unpack
+from collections.abc import Iterator
+from typing import Any, TypeAlias, Unpack
 
 import numpy as np
 
-from jaxdelay.analysis.equilibria import delays_at, find_equilibria
-from jaxdelay.analysis.roots import rightmost_roots
+from jaxdelay.analysis.fate import end_of_start
+from jaxdelay.analysis.verdict import PASSED_ON, invasion_verdict
 from jaxdelay.core.model import Model
-from jaxdelay.ensemble.invasion import safe_step, why_no_invasion_rate
-from jaxdelay.ensemble.sweep import sweep
-from jaxdelay.errors import warn
+from jaxdelay.core.types import Floats
+from jaxdelay.ensemble.invasion.rate import why_no_invasion_rate
+from jaxdelay.errors import shorten
 from jaxdelay.options import Options
 from jaxdelay.run import probes
 from jaxdelay.run.planning import plan_for
 from jaxdelay.run.resolve import positive, prepare, resolve
+from jaxdelay.steady.equilibria import Equilibrium, find_equilibria
+from jaxdelay.steady.scales import is_forced, typical_sizes
+from jaxdelay.steady.stability import stability
+from jaxdelay.steady.system import System
+
+Report: TypeAlias = dict[str, Any]  # plain values, as JSON has them
 
 _WITHOUT = ("scheme", "theta", "save_every", "burn_in")
-_MAX_STEPS = 400_000
 
 
 def analyze(
     model: Model | str, *, progress: bool | None = None, **options: Unpack[Options]
-) -> dict[str, Any]:
+) -> Report:
     """The long-run behaviour of a model. It needs no `t_end` or `dt`.
 
     Args:
         model: A model, a built-in name or a path.
-        progress: Whether to show a bar. By default it shows in a terminal or a notebook.
-        **options: params, history, initial and max_delay; and, for the invasion rate, paths, seed,
-            precision, t_end (the first horizon tried) and dt (an upper limit).
+        progress: Whether to show a bar. By default it shows in a terminal or a
+            notebook.
+        **options: params, history, initial and max_delay; and, for the invasion rate,
+            paths, seed, precision, t_end (the first horizon tried) and dt (an upper
+            limit).
 
     Returns:
-        A dict of `thresholds`; `equilibria` of the noise-free system, each with `state`, `disease_free`,
-        `stable`, `isolated`, `rightmost_root` and `roots` as [real, imag]; `invasion_rate` with `value`,
-        `se`, `bias` (a bound), `dt` and `t_end`; `verdict` ("dies out", "persists" or "too close to
-        call"); `can_go_negative`, from state to cause; and `notes`. The rate and the verdict are None
-        if there is no disease-free process.
+        A dict of `thresholds`; `equilibria` of the noise-free system, each with
+        `state`, `disease_free`, `stable`, `isolated`, `rightmost_root` and `roots` as
+        [real, imag]; `invasion_rate` with `value`, `se`, `bias` (a bound), `dt` and
+        `t_end`; `verdict` ("dies out", "persists", "too close to call" or
+        "undecided"); `can_go_negative`, from state to cause; and `notes`, which give
+        the reason for whatever is undecided. The rate and the verdict are None if
+        there is no disease-free process.
 
     >>> report = jd.analyze("hiv", params={"mu": 0.5, "lam": 0.3})
     >>> round(report["thresholds"]["R0"], 3), report["verdict"]
     (1.048, 'dies out')
     """
-    model = prepare(model, options, _WITHOUT)
-    eq, p = model._equations, dict(model.parameters)
-    rest = {
-        k: v
-        for k, v in options.items()
-        if k in ("max_delay", "paths", "seed", "precision")
+    thresholds, equilibria, invasion = parts_of_analysis(model, options, progress)
+    return {
+        "thresholds": thresholds["thresholds"],
+        "equilibria": equilibria["equilibria"],
+        "invasion_rate": invasion["invasion_rate"],
+        "verdict": invasion["verdict"],
+        "can_go_negative": equilibria["can_go_negative"],
+        "notes": equilibria["notes"] + invasion["notes"],
     }
-    start = np.array(list(probes.start(eq, p).values()))
-    span = max([0, *(d for d in delays_at(model, start) if math.isfinite(d))]) or 1.0
-    reach = (
-        {"max_delay": span}
-        if "max_delay" not in model.run and not model.infected
-        else {}
-    )
-    plan_for(
-        resolve(model, {**reach, **rest, "dt": span, "t_end": span}, _WITHOUT)
-    )  # refuses bad input
-    notes, equilibria = [], []
-    if probes.depends_on_time(eq, p):
+
+
+def parts_of_analysis(
+    model: Model | str, options: Options, progress: bool | None
+) -> Iterator[Report]:
+    """The thresholds, the equilibria and the invasion rate, each as soon as it is known."""
+    model = prepare(model, options, _WITHOUT)
+    system = System.of(model._equations, model.parameters)
+    _refuse_bad_input(model, system, options)
+    yield {"thresholds": model.thresholds()}
+    without_noise = _without_noise(model, system, options)
+    yield without_noise
+    yield _invasion(model, without_noise["equilibria"], options, progress)
+
+
+def _refuse_bad_input(model: Model, system: System, options: Options) -> None:
+    for name, value in (("dt", options.get("dt")), ("t_end", options.get("t_end"))):
+        if value is not None:
+            positive(name, value)
+    span = float(system.delays(np.nan_to_num(system.start())).max()) or 1.0
+    given = {
+        name: options.get(name) for name in PASSED_ON if options.get(name) is not None
+    }
+    # Only an invasion rate must be told how long a moving delay can get.
+    reach = {} if "max_delay" in model.run or model.infected else {"max_delay": span}
+    plan_for(resolve(model, {**reach, **given, "dt": span, "t_end": span}, _WITHOUT))
+
+
+def _without_noise(model: Model, system: System, options: Options) -> Report:
+    eq, notes, described = model._equations, [], []
+    if _depends_on_time(system):
         notes.append("The drift depends on t, so there are no equilibria to find.")
     else:
-        equilibria = [_describe(model, one) for one in find_equilibria(model)]
-    if not all(one["isolated"] for one in equilibria):
-        notes.append(
-            "Some equilibria lie in a family: one member is shown, with its stability across the family."
-        )
-    exits = probes.orthant_exits(eq, p) if eq.nonnegative or model.infected else {}
-    for state, cause in exits.items():
-        notes.append(
-            f"Solutions can leave the positive orthant: the {cause} of {state} can take it below zero."
-        )
-    rate = verdict = None
-    if reason := why_no_invasion_rate(model):
-        notes.append(f"No invasion rate: {reason}.")
-    else:
-        rate = _invasion_rate(model, span if eq.reads else 0, options, rest, progress)
-        margin = (
-            3 * rate["se"] + rate["bias"]
-        )  # NaN for a single noisy path, which decides nothing
-        verdict = (
-            "persists"
-            if rate["value"] > margin
-            else "dies out"
-            if rate["value"] < -margin
-            else "too close to call"
-        )
-        if verdict == "dies out" and any(
-            one["stable"] and not one["disease_free"] for one in equilibria
-        ):
-            notes.append(
-                "The verdict is for a rare infection. Without noise, an endemic equilibrium is stable."
-            )
-    return {
-        "thresholds": model.thresholds(),
-        "equilibria": equilibria,
-        "invasion_rate": rate,
-        "verdict": verdict,
-        "can_go_negative": exits,
-        "notes": notes,
-    }
+        equilibria = find_equilibria(system, model.infected)
+        if not all(each.isolated for each in equilibria):
+            equilibria, note = _with_families(model, system, equilibria, options)
+            notes.append(note)
+        for equilibrium in equilibria:
+            description, doubt = _describe(model, system, equilibrium)
+            described.append(description)
+            if doubt:
+                place = _spelled(model, equilibrium.x)
+                notes.append(f"The stability at {place} is undecided: {doubt}.")
+    watched = eq.nonnegative or model.infected
+    exits = probes.orthant_exits(eq, model.parameters) if watched else {}
+    notes += [
+        f"Solutions can leave the positive orthant: the {cause} of {state} can take it "
+        "below zero."
+        for state, cause in exits.items()
+    ]
+    return {"equilibria": described, "can_go_negative": exits, "notes": notes}
 
 
-def _describe(model: Model, one: Any) -> dict[str, Any]:
-    roots = [[root.real, root.imag] for root in rightmost_roots(model, one)]
-    return {
-        "state": dict(zip(model.states, one.x.tolist(), strict=True)),
-        "disease_free": one.disease_free,
-        "stable": roots[0][0] < 0 if roots else None,
-        "isolated": one.isolated,
+def _depends_on_time(system: System) -> bool:
+    eq = system.eq
+    if any(("t", "") in uses for uses in eq.structure.bounds.values()):
+        return True
+    every = np.ones(len(eq.states), bool)
+    return is_forced(system, typical_sizes(system, system.start()), every, ~every)
+
+
+def _with_families(
+    model: Model, system: System, equilibria: list[Equilibrium], options: Options
+) -> tuple[list[Equilibrium], str]:
+    """Show the member that the start reaches, unless a rare infection meets another."""
+    note = (
+        "Some equilibria lie in a family: one member is shown, with its stability "
+        "across the family."
+    )
+    max_delay = options.get("max_delay") or model.run.get("max_delay")
+    if max_delay is None and any(map(system.eq.moves, system.eq.reads)):
+        return equilibria, note
+    end = end_of_start(model, system, max_delay)
+    if end is None:
+        return equilibria, note
+    ends_apart = any(e.isolated and np.allclose(e.x, end, 1e-4, 0) for e in equilibria)
+    ends_free = bool(model.infected) and not end[system.mask(model.infected)].any()
+    if not ends_apart and not ends_free:
+        equilibria = [
+            each if each.isolated or each.disease_free else each._replace(x=end)
+            for each in equilibria
+        ]
+    return (
+        equilibria,
+        f"{note} Without noise, this start ends at {_spelled(model, end)}.",
+    )
+
+
+def _spelled(model: Model, x: Floats) -> str:
+    pairs = zip(model.states, x, strict=True)
+    return shorten(", ".join(f"{state} = {value:.6g}" for state, value in pairs), 200)
+
+
+def _describe(model: Model, system: System, at: Equilibrium) -> tuple[Report, str]:
+    found = stability(system, at, system.mask(model.infected))
+    roots = [[root.real, root.imag] for root in found.roots]
+    description = {
+        "state": dict(zip(model.states, at.x.tolist(), strict=True)),
+        "disease_free": at.disease_free,
+        "stable": found.stable,
+        "isolated": at.isolated,
         "rightmost_root": roots[0] if roots else None,
         "roots": roots,
     }
+    return description, found.doubt if found.stable is None else ""
 
 
-def _invasion_rate(
-    model: Model,
-    delay: float,
-    options: Mapping[str, Any],
-    rest: dict[str, Any],
-    progress: bool | None,
-) -> dict[str, float]:
-    """Double the horizon until two estimates agree, so that no transient is left in the answer."""
-    horizon = (
-        positive("t_end", options["t_end"]) if options.get("t_end") is not None else 0
-    )
-    if not horizon:
-        rough = safe_step(model, max(model.run.get("t_end", 100.0), 10 * delay), {})
-        horizon = min(max(20_000 * rough.size, 20 * delay), _MAX_STEPS / 4 * rough.size)
-    step = safe_step(model, 16 * horizon, {})
-    dt = min(
-        step.size,
-        horizon / 2000,
-        math.inf if options.get("dt") is None else positive("dt", options["dt"]),
-    )
-    dt = float(f"{0.9 * dt:.2g}")
-    steps, last = 2 * math.ceil(horizon / dt / 2), None
-    while True:
-        result = sweep(
-            model, None, {"rate_": "invasion_rate()"}, t_end=steps * dt, dt=dt, scheme="euler",
-            burn_in=steps // 2 * dt, save_every=dt, progress=progress, **rest,
-        )  # fmt: skip
-        value, se = float(result["rate_"]), float(result["rate__se"])
-        drift = (
-            math.inf
-            if last is None
-            else max(
-                abs(value - last[0]) - 3 * np.nan_to_num(math.hypot(se, last[1])), 0
-            )
+def _invasion(
+    model: Model, equilibria: list[Report], options: Options, progress: bool | None
+) -> Report:
+    if reason := why_no_invasion_rate(model):
+        return {
+            "invasion_rate": None,
+            "verdict": None,
+            "notes": [f"No invasion rate: {reason}."],
+        }
+    rate, verdict, notes = invasion_verdict(model, options, progress)
+    endemic = any(each["stable"] and not each["disease_free"] for each in equilibria)
+    if verdict == "dies out" and endemic:
+        notes.append(
+            "The verdict is for a rare infection. Without noise, an endemic "
+            "equilibrium is stable."
         )
-        settled = not drift > min(3e-4, 1e-3 * step.rate)
-        if settled or (last and steps > _MAX_STEPS):
-            break
-        steps, last = 2 * steps, (value, se)
-    if not settled:
-        warn(
-            f"the invasion rate still moved by {drift:.2g} at t_end = {steps * dt:g}; give a longer t_end"
-        )
-    return {
-        "value": value,
-        "se": se,
-        "bias": float(step.bias(dt) + drift),
-        "dt": dt,
-        "t_end": steps * dt,
-    }
+    return {"invasion_rate": rate, "verdict": verdict, "notes": notes}

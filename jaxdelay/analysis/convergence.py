@@ -12,6 +12,7 @@ from jaxdelay.core.schemes import SCHEMES
 from jaxdelay.ensemble import layout
 from jaxdelay.ensemble.moments import Moments
 from jaxdelay.ensemble.passes import Control, Pass
+from jaxdelay.ensemble.review.report import cause_at, report_paths
 from jaxdelay.ensemble.statistics import Statistic
 from jaxdelay.ensemble.workers import local_workers
 from jaxdelay.errors import require_known, whole
@@ -103,9 +104,9 @@ def convergence(
         for _, moments in workers.map(cut.parts(paths)):
             total = total.merge(moments) if total else moments
     assert total is not None
-    advice.report_paths(
-        run, [total.mean[flag].max() for flag in FLAGS], statistics=True
-    )
+    shares = [total.mean[flag].max() for flag in FLAGS]
+    cause = cause_at(run, {}) if total.mean["diverged"].any() else None
+    report_paths(run, shares, cause, statistics=True)
     steps, strong = run.dt / 2.0 ** np.arange(levels), np.sqrt(total.mean["square"])
     with np.errstate(all="ignore"):
         errors = {

@@ -1,12 +1,14 @@
 """The commands that describe a model: models and analyze."""
 
-from typing import Any
+import sys
+from typing import Any, cast
 
 import click
 
 import jaxdelay as jd
 from jaxdelay.cli import flags as f
 from jaxdelay.cli.output import print_json, table
+from jaxdelay.options import Options
 
 
 @click.command()
@@ -70,10 +72,16 @@ def _describe(model: Any) -> dict[str, Any]:
 @f.JSON
 def analyze(**flags: Any) -> None:
     """Thresholds, equilibria, stability, and whether the disease dies out."""
+    from jaxdelay.analysis.analyze import parts_of_analysis
     from jaxdelay.cli import tables
 
     model, options = f.model_and_options(flags)
-    (print_json if flags["as_json"] else tables.analysis)(jd.analyze(model, **options))
+    if flags["as_json"]:
+        return print_json(jd.analyze(model, **options))
+    for part in parts_of_analysis(model, cast(Options, options), None):
+        tables.analysis(part)
+        sys.stdout.flush()
+    return None
 
 
 COMMANDS = (models, analyze)

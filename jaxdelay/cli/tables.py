@@ -172,29 +172,27 @@ def errors(result: Any) -> None:
     )
 
 
-def analysis(report: dict[str, Any]) -> None:
-    if report["thresholds"]:
-        table("", ["threshold", "value"], report["thresholds"].items())
-    rows = []
-    for one in report["equilibria"]:
-        root = one["rightmost_root"]
-        text = root and f"{root[0]:.6g}" + (f" ± {root[1]:.6g}i" if root[1] else "")
-        rows.append([*one["state"].values(), one["disease_free"], one["stable"], text])
-    if rows:
-        header = [
-            *report["equilibria"][0]["state"],
-            "disease-free",
-            "stable",
-            "rightmost root",
-        ]
-        table("Equilibria without noise", header, rows)
-    for note in report["notes"]:
+def analysis(part: dict[str, Any]) -> None:
+    """A report of `analyze`, or any part of one."""
+    if part.get("thresholds"):
+        table("", ["threshold", "value"], part["thresholds"].items())
+    if equilibria := part.get("equilibria"):
+        header = [*equilibria[0]["state"], "disease-free", "stable", "rightmost root"]
+        table("Equilibria without noise", header, map(_equilibrium_row, equilibria))
+    for note in part.get("notes", ()):
         click.echo(note)
-    if rate := report["invasion_rate"]:
-        click.echo(
-            f"Invasion rate: {show(rate['value'], rate['se'])} (bias under {rate['bias']:.1g})"
-        )
-        click.echo(f"Verdict: {report['verdict']}")
+    if rate := part.get("invasion_rate"):
+        bias = f" (bias under {rate['bias']:.1g})" if rate["dt"] else ""
+        click.echo(f"Invasion rate: {show(rate['value'], rate['se'])}{bias}")
+        click.echo(f"Verdict: {part['verdict']}")
+
+
+def _equilibrium_row(equilibrium: dict[str, Any]) -> list[Any]:
+    root, text = equilibrium["rightmost_root"], None
+    if root:
+        text = f"{root[0]:.6g}" + (f" ± {root[1]:.6g}i" if root[1] else "")
+    verdicts = [equilibrium["disease_free"], equilibrium["stable"]]
+    return [*equilibrium["state"].values(), *verdicts, text]
 
 
 def fit(result: Any) -> None:

@@ -44,7 +44,7 @@ class Read:
     """The core's one form for both: a lag has one bound and an integral has two.
 
     An integral sums kernel(s, p) * integrand(s, t, x, then, past, p), where `then` lists the signals
-    at t - s and `past` holds the model's lags. The default integrand is the product of the signals.
+    at t - s and `past` holds the model's lags. The default integrand is the one signal.
     """
 
     name: str

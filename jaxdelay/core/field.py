@@ -25,7 +25,7 @@ class Field:
         self, memory: Memory, record: Record, n: Array, x: Named, lead: float
     ) -> None:
         self.memory, self.record, self.n, self.lead = memory, record, n, lead
-        self.eq, self.dt, self.t = memory.eq, memory.plan.dt, memory.time(n)
+        self.eq, self.dt, self.t = memory.eq, memory.plan.dt, memory.instant(n)
         lags = memory.lags(record, n, x, False, lead)
         integrals = memory.integrals(record, n, x, lags, True)
         if lead and integrals:
@@ -49,7 +49,7 @@ class Field:
         memory, n = self.memory, self.n + 1
         terms = memory.call(
             self.eq.terms,
-            memory.time(n),
+            memory.instant(n, left=True),
             x,
             memory.peek(self.record, n, x, left=True),
             memory.p,

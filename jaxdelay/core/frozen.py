@@ -1,62 +1,123 @@
-"""The equations along a past that is given as a function, for checks and for stability analysis."""
+"""The equations along a past that is given as a function, and not by a run."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdelay.core import quadrature
 from jaxdelay.core.delays import Function, Read
 from jaxdelay.core.equations import Equations
 from jaxdelay.core.lanes import lanewise
+from jaxdelay.core.quadrature import Rule
+from jaxdelay.core.types import Value, Values
 
-Named = dict[str, Any]
-
-
-def quadrature(panels: int = 64) -> tuple[np.ndarray, np.ndarray]:
-    """Composite Gauss-Legendre nodes and weights on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(8)
-    spread = (np.arange(panels)[:, None] + (nodes + 1) / 2) / panels
-    return spread.ravel(), np.tile(weights / 2 / panels, panels)
+# The states, so long ago.
+Earlier = Callable[[Value], Values]
 
 
-def _past_along(
-    eq: Equations, t: Any, x: Named, p: Named, earlier: Callable[[Any], Named]
-) -> Named:
-    """The model's reads for one path whose state a lag ago is `earlier(lag)`."""
+class Coefficients(NamedTuple):
+    drift: Values
+    diffusion: dict[str, Values]  # by noise, then by state
 
-    def signal(function: Function, lag: Any) -> Any:
-        return function(t - lag, earlier(lag), p)
+
+def along(
+    eq: Equations,
+    t: Value,
+    x: Values,
+    p: Values,
+    earlier: Earlier,
+    rule: Rule | None = None,
+) -> Coefficients:
+    """The drift and the diffusion of one path whose state a lag ago is `earlier(lag)`."""
+    past = reads_along(eq, t, x, p, lambda read, lag: earlier(lag), rule)
+    return coefficients(eq, t, x, past, p)
+
+
+def coefficients(
+    eq: Equations, t: Value, x: Values, past: Values, p: Values
+) -> Coefficients:
+    drift = {state: sum(terms) for state, terms in eq.terms(t, x, past, p).items()}
+    return Coefficients(drift, eq.diffusion(t, x, past, p) if eq.diffusion else {})
+
+
+def reads_along(
+    eq: Equations,
+    t: Value,
+    x: Values,
+    p: Values,
+    earlier: Callable[[Read, Value], Values],
+    rule: Rule | None = None,
+    seam: Value | None = None,
+) -> Values:
+    """The model's lags and integrals. The past may jump at the lag `seam`."""
+
+    def signal(read: Read, function: Function, lag: Value) -> Value:
+        return function(t - lag, earlier(read, lag), p)
 
     lags = {
-        r.name: signal(r.signals[0], r.bounds[0](t, x, p)) for r in eq.reads if r.is_lag
+        read.name: signal(read, read.signals[0], read.bounds[0](t, x, p))
+        for read in eq.reads
+        if read.is_lag
     }
 
-    def integral(read: Read) -> Any:
-        def integrand(s: Any) -> Any:
-            then = [signal(function, s) for function in read.signals]
-            value = (
-                read.integrand(s, t, x, then, lags, p)
-                if read.integrand
-                else then[0]
-                if then
-                else 1.0
-            )
-            return value * read.kernel(s, p) if read.kernel else value
+    def integral(read: Read) -> Value:
+        def integrand(s: Value) -> Value:
+            then = [signal(read, function, s) for function in read.signals]
+            return integrand_of(read, s, t, x, then, lags, p)
 
         start, end = (bound(t, x, p) for bound in read.bounds)
-        nodes, weights = quadrature()
-        return (end - start) * jnp.sum(
-            weights * lanewise(integrand, start + (end - start) * nodes)
-        )
+        if seam is None:
+            return integrate(integrand, start, end, rule)
+        middle = jnp.clip(seam, start, end)
+        newer = integrate(integrand, start, middle, rule)
+        return newer + integrate(integrand, middle, end, rule)
 
     return lags | {read.name: integral(read) for read in eq.reads if not read.is_lag}
 
 
-def along(
-    eq: Equations, t: Any, x: Named, p: Named, earlier: Callable[[Any], Named]
-) -> tuple[Named, Named]:
-    """The drift and the diffusion, with the past given as for `_past_along`."""
-    past = _past_along(eq, t, x, p, earlier)
-    drift = {state: sum(terms) for state, terms in eq.terms(t, x, past, p).items()}
-    return drift, eq.diffusion(t, x, past, p) if eq.diffusion else {}
+def integrand_of(
+    read: Read,
+    s: Value,
+    t: Value,
+    x: Values,
+    then: list[Value],
+    lags: Values,
+    p: Values,
+) -> Value:
+    """A read's whole integrand at the lag s, where its signals are `then`."""
+    value = read.integrand(s, t, x, then, lags, p) if read.integrand else then[0]
+    return value * read.kernel(s, p) if read.kernel else value
+
+
+def integrate(
+    integrand: Callable[[Value], Value],
+    start: Value,
+    end: Value,
+    rule: Rule | None = None,
+) -> Value:
+    """The integral of a function of one scalar, which may be singular at the limits."""
+    rule = rule or quadrature.graded(precision=jnp.result_type(float).name)
+    return weighted_sum(lambda lags: lanewise(integrand, lags), start, end, rule)
+
+
+def weighted_sum(
+    integrand: Callable[[Value], Value], start: Value, end: Value, rule: Rule
+) -> Value:
+    """Apply a rule, with NumPy or JAX. `integrand` takes its nodes on a last axis."""
+    start, end = before_nodes(start), before_nodes(end)
+    lags = start + (end - start) * rule.nodes
+    values = integrand(lags)
+    xp = jnp if isinstance(values, jax.Array) or isinstance(lags, jax.Array) else np
+    may_be_singular = rule.at_an_end | (end == start)
+    counts = xp.isfinite(values) | ~may_be_singular
+    if xp is jnp:  # a value that is left out must not put NaN into a derivative
+        values = integrand(xp.where(counts, lags, (start + end) / 2))
+    return xp.where(counts, (end - start) * rule.weights * values, 0).sum(-1)
+
+
+def before_nodes(value: Value) -> Value:
+    """The value, with a last axis for the nodes of a rule."""
+    return value[..., None] if np.ndim(value) else value

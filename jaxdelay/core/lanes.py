@@ -52,7 +52,7 @@ def on_host(function: Callable[..., Any], *args: Any) -> Any:
         with np.errstate(all="ignore"):
             result = function(*args)
     else:
-        with _host():
+        with host():
             result = jax.device_get(_jitted(function)(*args))
     return jax.tree.map(
         lambda value: np.broadcast_to(np.asarray(value, float), shape), result
@@ -60,7 +60,7 @@ def on_host(function: Callable[..., Any], *args: Any) -> Any:
 
 
 @contextlib.contextmanager
-def _host() -> Iterator[None]:
+def host() -> Iterator[None]:
     """Step out of the caller's trace and mesh, and keep off any accelerator."""
     device = host_device()
     with (

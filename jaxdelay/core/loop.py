@@ -52,13 +52,14 @@ def begin(memory: Memory) -> State:
 
 def step(memory: Memory, state: State, dW: Named) -> State:
     scheme = SCHEMES[memory.plan.scheme]
+    stepper = memory.plan.stepper or scheme.step
     record = memory.write(state.record, state.n, state.x)
     field = Field(
         memory, record, state.n, state.x, memory.plan.theta if scheme.uses_theta else 0
     )
     x = {
         name: jnp.broadcast_to(value, memory.shape)
-        for name, value in scheme.step(field, state.x, dW).items()
+        for name, value in stepper(field, state.x, dW).items()
     }
     lowest = state.lowest
     if lowest is not None:

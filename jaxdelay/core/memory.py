@@ -1,19 +1,17 @@
 """A model's past: recording its signals, and reading its lags and integrals back."""
 
-import math
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdelay.core import ring, windows
+from jaxdelay.core import clock, integration, kernels, ring, windows
 from jaxdelay.core.delays import Function, Read
 from jaxdelay.core.lanes import lanewise
 from jaxdelay.core.plan import Plan
 from jaxdelay.core.ring import Position
-from jaxdelay.core.rows import get_row
 from jaxdelay.core.tracing import names
 from jaxdelay.core.windows import Sums
 
@@ -31,28 +29,14 @@ class Memory:
     def __init__(
         self, plan: Plan, p: Named, shape: tuple[int, ...], anchor: Named | None = None
     ) -> None:
-        self.plan, self.eq, self.p, self.shape, self.anchor = (
-            plan,
-            plan.equations,
-            p,
-            shape,
-            anchor,
-        )
-        eq = self.eq
+        self.plan, self.p, self.shape, self.anchor = plan, p, shape, anchor
+        self.eq = eq = plan.equations
         self.zero = jnp.zeros((), plan.dtype)
         self.index = {signal: index for index, signal in enumerate(eq.signals)}
-        self.fixed = {
-            r.name: self._locate(r, self.zero, {}) for r in eq.reads if not eq.moves(r)
-        }
-        plain = [
-            r
-            for r in eq.reads
-            if r.name in self.fixed and not r.is_lag and not r.integrand
-        ]
-        self.sliding = [r for r in plain if not r.kernel and len(r.signals) == 1]
-        self.weights = {
-            r.name: self._weight_table(r) for r in plain if r not in self.sliding
-        }
+        fixed = [read for read in eq.reads if not eq.moves(read)]
+        self.fixed = {read.name: self._locate(read, self.zero, {}) for read in fixed}
+        self.sliding = [r for r in fixed if not r.is_lag and not eq.is_summed(r)]
+        self.weights = {r.name: self._weights(r) for r in fixed if eq.has_weights(r)}
         if eq.jumps:
             self.left = self.signals(self.zero, self.call(eq.before, self.zero, p))
             self.right = self.signals(self.zero, self.call(eq.at_zero, self.zero, p))
@@ -62,6 +46,10 @@ class Memory:
 
     def time(self, n: Array) -> Array:
         return n.astype(self.plan.dtype) * self.plan.dt
+
+    def instant(self, n: Array, left: bool = False) -> Array:
+        """The time that the equations see at the start of step n, or just before it."""
+        return clock.instant(self.eq.structure, self.time(n), self.plan.dt, left)
 
     def signals(self, t: Array, x: Named) -> list[Array]:
         return self.call(
@@ -122,7 +110,7 @@ class Memory:
         return lax.scan(step, empty, jnp.arange(rows, 0, -1, dtype=jnp.int32))[0]
 
     def write(self, record: Record, n: Array, x: Named) -> Record:
-        now = self.signals(self.time(n), x)
+        now = self.signals(self.instant(n), x)
         rings = tuple(
             ring.write(own, n, value)
             for own, value in zip(record.rings, now, strict=True)
@@ -151,7 +139,7 @@ class Memory:
         history, as the end of a step must.
         """
         t, past = self.time(n), {}
-        now = self.signals(t, x) if live else None
+        now = self.signals(self.instant(n), x) if live else None
         for read in self.eq.reads:
             if not read.is_lag:
                 continue
@@ -166,43 +154,64 @@ class Memory:
         return past
 
     def integrals(
-        self, record: Record, n: Array, x: Named, lags: Named, written: bool
+        self,
+        record: Record,
+        n: Array,
+        x: Named,
+        lags: Named,
+        written: bool,
+        left: bool = False,
     ) -> Named:
         """The model's integrals at step n, which the record may or may not hold yet."""
-        t, past = self.time(n), {}
-        now = None if written else self.signals(t, x)
+        now = None if written else self.signals(self.instant(n), x)
+        past = {}
         for read in self.eq.reads:
             if read.is_lag:
                 continue
-            near, far = self.fixed.get(read.name) or self._locate(read, t, x)
-            sources = [
-                self._values(record.rings, n, now, signal) for signal in read.signals
-            ]
-            integrand = self._integrand(read, t, x, lags)
-            if read in self.sliding:
-                sums = record.sums[read.name]
-                sums = (
-                    sums if written else windows.slide(sums, sources[0], n, near, far)
-                )
-                total = windows.flat(sums, sources[0], n, near, far)
-            else:
-                total = self._weighted(read, integrand, sources, near, far)
-            if self.eq.jumps and read.signals:
-                s = jnp.clip(n.astype(t.dtype), near.steps, far.steps)
-                sides = [
-                    [side[self.index[f]] for f in read.signals]
-                    for side in (self.left, self.right)
-                ]
-                weight = windows.jump_weight(n, near, far)
-                gap = integrand(s, sides[0]) - integrand(s, sides[1])
-                total += jnp.where(n <= far.whole, weight * gap, 0)
+            near, far = self.fixed.get(read.name) or self._locate(read, self.time(n), x)
+            signals = [self._values(record.rings, n, now, f) for f in read.signals]
+            window = integration.Window(
+                n=n,
+                near=near,
+                far=far,
+                rows=self._rows(read),
+                signals=signals,
+                integrand=self._integrand(read, self.instant(n, left), x, lags),
+                jump=self._jump(read),
+                zero=jnp.zeros_like(signals[0](near.whole), shape=self.shape),
+                row_by_row=self.plan.cpu,
+            )
+            total = self._integrate(read, window, record, written)
             past[read.name] = total * self.plan.dt
         return past
+
+    def _integrate(
+        self, read: Read, window: integration.Window, record: Record, written: bool
+    ) -> Array:
+        """The integral, by the cheapest form that is right for it."""
+        if read in self.sliding:
+            return integration.sliding(window, record.sums[read.name], written)
+        if read.name in self.weights:
+            return integration.weighted(window, self.weights[read.name])
+        if self.eq.weighs_the_lag(read):
+            return integration.cell_by_cell(
+                window, functools.partial(self._kernel, read)
+            )
+        return integration.trapezoid(window)
+
+    def _jump(self, read: Read) -> integration.Jump | None:
+        if not self.eq.jumps:
+            return None
+        places = [self.index[signal] for signal in read.signals]
+        return integration.Jump(
+            before=[self.left[place] for place in places],
+            after=[self.right[place] for place in places],
+        )
 
     def peek(self, record: Record, n: Array, x: Named, left: bool = False) -> Named:
         """All of the past at a step that the record does not hold yet."""
         lags = self.lags(record, n, x, True, left=left)
-        return lags | self.integrals(record, n, x, lags, False)
+        return lags | self.integrals(record, n, x, lags, False, left)
 
     def _locate(self, read: Read, t: Array, x: Named) -> tuple[Position, ...]:
         uses, plan = self.eq.structure.bounds[read.name], self.plan
@@ -282,55 +291,22 @@ class Memory:
 
     def _integrand(
         self, read: Read, t: Array, x: Named, lags: Named
-    ) -> Callable[[Array, list[Array]], Any]:
-        def integrand(steps: Array, then: list[Array]) -> Any:
+    ) -> integration.Integrand:
+        def integrand(steps: Array, then: list[Array]) -> Array:
+            if read.integrand is None:
+                return then[0]
             s = steps * self.plan.dt
-            value = (
-                self.call(read.integrand, s, t, x, then, lags, self.p)
-                if read.integrand
-                else math.prod(then)
-            )
-            return value * self._kernel(read, s)
+            return self.call(read.integrand, s, t, x, then, lags, self.p)
 
         return integrand
 
-    def _kernel(self, read: Read, s: Array) -> Any:
-        return self.call(read.kernel, s, self.p) if read.kernel else 1
+    def _kernel(self, read: Read, steps: Array) -> Array:
+        if read.kernel is None:
+            return jnp.ones((), self.plan.dtype)
+        return self.call(read.kernel, steps * self.plan.dt, self.p)
 
-    def _weight_table(self, read: Read) -> Array:
-        """The kernel times the trapezoid weight, at each grid node inside a fixed window."""
-        nodes = jnp.arange(self._rows(read), dtype=jnp.int32).reshape(
-            -1, *[1] * len(self.shape)
-        )
-        inside, steps, weight = windows.inner_node(nodes, *self.fixed[read.name])
-        return jnp.where(inside, weight * self._kernel(read, steps * self.plan.dt), 0)
-
-    def _weighted(
-        self,
-        read: Read,
-        integrand: Function,
-        sources: list[windows.Values],
-        near: Position,
-        far: Position,
-    ) -> Array:
-        def term(index: Array) -> Array:
-            then = [values(index) for values in sources]
-            if read.name in self.weights:
-                weight = get_row(self.weights[read.name], index)
-                return weight * math.prod(then)
-            inside, steps, weight = windows.inner_node(index, near, far)
-            return jnp.where(inside, weight * integrand(steps, then), 0)
-
-        total = windows.add_up(
-            term,
-            self._rows(read) - 1,
-            jnp.zeros_like(sources[0](near.whole), shape=self.shape),
-            self.plan.cpu,
-        )
-        for at, weight in zip((near, far), windows.end_weights(near, far), strict=True):
-            then = [
-                ring.blend(values(at.whole), values(at.whole + 1), at.part)
-                for values in sources
-            ]
-            total += weight * integrand(at.steps, then)
-        return total
+    def _weights(self, read: Read) -> kernels.Weights:
+        lags = jnp.arange(self._rows(read), dtype=jnp.int32)
+        lags = lags.reshape(-1, *[1] * len(self.shape))
+        kernel = functools.partial(self._kernel, read)
+        return kernels.weights(kernel, lags, *self.fixed[read.name])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxdelay.core.delays import Function
 from jaxdelay.core.equations import Equations
 
 
@@ -17,6 +18,7 @@ class Plan:
     rows: tuple[int, ...]  # the length of each signal's ring
     max_delay: float | None
     cpu: bool  # whether to order loops for a CPU's cache
+    stepper: Function | None = None  # a step of its own, in place of the scheme's
 
     @property
     def dtype(self) -> np.dtype:

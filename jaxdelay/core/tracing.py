@@ -1,21 +1,26 @@
 """What a function's jaxpr tells: which inputs its outputs depend on, and when they must be zero."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from jaxdelay.core.settings import array_rules
 from jaxdelay.errors import JaxdelayError, unknown
 
 # An input: ("t", ""), ("x", state), ("past", delay) or ("p", parameter).
 Input = tuple[str, str]
 Uses = frozenset[Input]
+TIME: Input = ("t", "")
+LAG: Input = ("s", "")
 
-_COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
-_STEPS = {"sign", "floor", "ceil", "round", "rem"}
+COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
+_STEPS = {"sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
+_CALLS = {"scan", "checkpoint", "remat2", "closed_call"}
+_KEEP_SIGN = {"add", "mul", "convert_element_type"}
 # Continuous library functions that compare values inside.
 _CONTINUOUS = {
     "_interp",
@@ -47,7 +52,8 @@ class Traced(NamedTuple):
     outputs: (
         Any  # the function's result, with each value replaced by the inputs it uses
     )
-    switches: Uses  # inputs that reach a comparison or a rounding, which has no useful derivative
+    switches: Uses  # inputs that reach a comparison or a rounding
+    equalities: Uses  # those of them that reach a test of equality
 
 
 class _Named(dict[str, Any]):
@@ -55,6 +61,20 @@ class _Named(dict[str, Any]):
 
     def __missing__(self, name: str) -> Any:
         raise unknown(self.kind, name, self)
+
+
+def _flatten(named: _Named) -> tuple[list[Any], tuple[str, tuple[str, ...]]]:
+    return list(named.values()), (named.kind, tuple(named))
+
+
+def _unflatten(form: tuple[str, tuple[str, ...]], values: Iterable[Any]) -> _Named:
+    named = _Named(zip(form[1], values, strict=True))
+    named.kind = form[0]
+    return named
+
+
+# A model may pass these dicts whole to `lax.cond` or to a jitted function.
+jax.tree_util.register_pytree_node(_Named, _flatten, _unflatten)
 
 
 def trace(
@@ -93,9 +113,8 @@ def trace(
 
     try:
         scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
-        with np.errstate(
-            over="ignore"
-        ):  # this may be float32, though the run will not be
+        # This may be float32, though the run will not be.
+        with np.errstate(over="ignore"), array_rules():
             closed, shapes = jax.make_jaxpr(flat, return_shape=True)(
                 *[scalar] * len(inputs)
             )
@@ -116,50 +135,121 @@ def trace(
         raise JaxdelayError(
             f"{place} must give scalars, not arrays: it is written for one path"
         )
-    switches: set[Input] = set()
-    bare = set(closed.jaxpr.invars if guards else ())
-    uses = _follow(closed.jaxpr, [frozenset([item]) for item in inputs], bare, switches)
-    return Traced(jax.tree.unflatten(tree, uses), frozenset(switches))
+    flows = [
+        _Flow(frozenset([item]), frozenset([item]), guards and item[0] in ("x", "past"))
+        for item in inputs
+    ]
+    found = _Switches(set(), set())
+    uses = [flow.uses for flow in _follow(closed.jaxpr, flows, found)]
+    return Traced(
+        jax.tree.unflatten(tree, uses),
+        frozenset(found.inputs),
+        frozenset(found.equalities),
+    )
 
 
-def _follow(
-    jaxpr: Any, inputs: Sequence[Uses], bare: set[Any], switches: set[Input]
-) -> list[Uses]:
-    known: dict[Any, Uses] = dict(zip(jaxpr.invars, inputs, strict=True))
+class _Flow(NamedTuple):
+    """What is known of one value of a jaxpr."""
 
-    def read(variable: Any) -> Uses:
-        return (
-            frozenset()
-            if isinstance(variable, Literal)
-            else known.get(variable, frozenset())
-        )
+    uses: Uses = frozenset()
+    varies_with: Uses = frozenset()  # those that it uses other than through a switch
+    nonnegative_states: bool = False  # whether it is a sum or product of such states
+
+
+class _Switches(NamedTuple):
+    inputs: set[Input]
+    equalities: set[Input]
+
+
+def _merged(flows: Sequence[_Flow]) -> _Flow:
+    return _Flow(
+        frozenset[Input]().union(*(flow.uses for flow in flows)),
+        frozenset[Input]().union(*(flow.varies_with for flow in flows)),
+    )
+
+
+def _follow(jaxpr: Jaxpr, inputs: Sequence[_Flow], found: _Switches) -> list[_Flow]:
+    """The flows of a jaxpr's results. Switches on the way are added to `found`."""
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(variable: Var | Literal) -> _Flow:
+        if isinstance(variable, Literal):
+            return _Flow()
+        return known.get(variable, _Flow())
 
     for eqn in jaxpr.eqns:
-        name, operands = eqn.primitive.name, [read(variable) for variable in eqn.invars]
-        union: Uses = frozenset().union(*operands)
-        results = [union] * len(eqn.outvars)
-        if name == "jit" and eqn.params["name"] not in _CONTINUOUS:
-            results = _follow(eqn.params["jaxpr"].jaxpr, operands, set(), switches)
-        elif name in _STEPS or (
-            name in _COMPARISONS and not _guards_zero(eqn, bare, union)
-        ):
-            switches |= union
-        elif name == "convert_element_type" and jnp.issubdtype(
-            eqn.params["new_dtype"], jnp.integer
-        ):
-            switches |= (
-                union
-                if jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.floating)
-                else set()
-            )
-        known.update(zip(eqn.outvars, results, strict=True))
+        operands = [read(variable) for variable in eqn.invars]
+        known.update(zip(eqn.outvars, _through(eqn, operands, found), strict=True))
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def _guards_zero(eqn: Any, bare: set[Any], uses: Uses) -> bool:
-    """Whether this compares one state with 0, as in `where(I > 0, sqrt(I), 0)`."""
-    sides = [v.val == 0 if isinstance(v, Literal) else v in bare for v in eqn.invars]
-    return all(map(np.all, sides)) and len(uses) == 1 and not names(uses, "p")
+def _through(eqn: JaxprEqn, operands: list[_Flow], found: _Switches) -> list[_Flow]:
+    name, result = eqn.primitive.name, _merged(operands)
+    if is_switch(eqn):
+        if not _guards_zero(eqn, operands):
+            found.inputs.update(result.varies_with)
+        if name in ("eq", "ne"):
+            found.equalities.update(result.varies_with)
+        return [result if name == "rem" else _Flow(result.uses)]
+    if name in _KEEP_SIGN:
+        nonnegative = all(flow.nonnegative_states for flow in operands)
+        return [result._replace(nonnegative_states=nonnegative)]
+    if name == "jit" and eqn.params["name"] not in _CONTINUOUS:
+        return _follow(eqn.params["jaxpr"].jaxpr, operands, found)
+    if name == "cond":
+        for branch in eqn.params["branches"]:
+            _follow(branch.jaxpr, operands[1:], found)
+    elif name == "while":  # its condition tests for convergence, and is no jump
+        _follow_loop(eqn.params["body_jaxpr"].jaxpr, operands, found)
+    elif name in _CALLS:
+        for body in inner_jaxprs(eqn):
+            _follow_loop(body, operands, found)
+    return [result] * len(eqn.outvars)
+
+
+def _follow_loop(body: Jaxpr, operands: list[_Flow], found: _Switches) -> None:
+    """Look for switches in a body, whose results may come back as its inputs."""
+    first = operands[len(operands) - len(body.invars) :]
+    carried = _merged(_follow(body, first, found))
+    later = [
+        flow if flow.uses or not _is_float(variable) else carried
+        for variable, flow in zip(body.invars, first, strict=True)
+    ]
+    _follow(body, later, found)
+
+
+def _is_float(variable: Var | Literal) -> bool:
+    dtype = getattr(variable.aval, "dtype", bool)
+    return bool(jnp.issubdtype(dtype, jnp.floating))
+
+
+def inner_jaxprs(eqn: JaxprEqn) -> Iterator[Jaxpr]:
+    """The bodies, branches and called functions of an operation."""
+    for value in eqn.params.values():
+        for inner in value if isinstance(value, tuple | list) else (value,):
+            if hasattr(inner, "eqns"):
+                yield inner.jaxpr if hasattr(inner, "consts") else inner
+
+
+def is_switch(eqn: JaxprEqn) -> bool:
+    """Whether an operation jumps as its operands vary: a comparison or a rounding."""
+    if eqn.primitive.name == "convert_element_type":
+        return _is_float(eqn.invars[0]) and not _is_float(eqn.outvars[0])
+    return eqn.primitive.name in COMPARISONS | _STEPS
+
+
+def _guards_zero(eqn: JaxprEqn, operands: list[_Flow]) -> bool:
+    """Whether this compares nonnegative states with 0, as `where(I > 0, ...)` does."""
+    return (
+        eqn.primitive.name in COMPARISONS
+        and all(
+            np.all(variable.val == 0)
+            if isinstance(variable, Literal)
+            else flow.nonnegative_states
+            for variable, flow in zip(eqn.invars, operands, strict=True)
+        )
+        and any(isinstance(variable, Literal) for variable in eqn.invars)
+    )
 
 
 def vanishes(

@@ -1,4 +1,4 @@
-"""Integrals over the past, by the trapezoid rule on the step grid. Lags and sums are in steps."""
+"""Sums over a window with no kernel, by the trapezoid rule. Lags and sums are in steps."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

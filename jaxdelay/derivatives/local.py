@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxdelay.core.model import Model
+from jaxdelay.core.spelling import as_defined
 from jaxdelay.core.tracing import names
 from jaxdelay.ensemble.designs import design_for
 from jaxdelay.ensemble.job import Job, Unit, Variable, lost_points
@@ -65,6 +66,7 @@ def sensitivity(
         if isinstance(wrt, str)
         else list(wrt)
     )
+    wrt = [as_defined(name, run.model.parameters) for name in wrt]
     require_known("parameter", wrt, run.model.parameters)
     if not wrt or len(set(wrt)) < len(wrt):
         raise JaxdelayError("wrt must name at least one parameter, and each only once")
@@ -164,11 +166,15 @@ class _Slopes(Job):
             result[f"{name}_se"] = Variable(
                 dims, {"long_name": f"standard error of {label}"}
             )
-        return result | {
-            "effective_paths": Variable(
-                ("parameter", *time), {"long_name": "(sum |g|)^2 / sum g^2"}
-            )
-        }
+        return (
+            result
+            | self._biases()
+            | {
+                "effective_paths": Variable(
+                    ("parameter", *time), {"long_name": "(sum |g|)^2 / sum g^2"}
+                )
+            }
+        )
 
     def summarise(self, moments: Moments, p: dict[str, Any]) -> Columns:
         value, slope, count = (
@@ -190,6 +196,8 @@ class _Slopes(Job):
             + (slope / value * value_se) ** 2
         )
         square = slope**2 + moments.squares[SLOPE + "value"] / count
+        rates = self._estimates(moments)
+        rates.pop("value_sd", None)
         return {
             "value": value,
             "value_se": value_se,
@@ -199,7 +207,7 @@ class _Slopes(Job):
             "elasticity_se": np.abs(size) * np.sqrt(np.maximum(variance, 0)),
             "effective_paths": count
             * np.where(square == 0, 1, moments.mean["size"] ** 2 / square),
-        }
+        } | rates
 
     def doubts(self, chunk: Columns) -> dict[str, int]:
         found, axis = super().doubts(chunk), chunk["diverged"].ndim

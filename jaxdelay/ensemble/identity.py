@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxdelay.core.frozen import along
 from jaxdelay.core.lanes import on_host
+from jaxdelay.core.quadrature import gauss
 from jaxdelay.ensemble.sinks import Schema
 from jaxdelay.errors import shorten
 from jaxdelay.run import probes
@@ -24,6 +25,9 @@ _LABELS = (
 )
 _ENCODED = ("params", "history", "initial", "stats")
 _PROBE = "the model's functions"
+# A store with no such fact is from release 0.1.0: `corrections` judges if it can go on.
+METHODS = "the revision of the methods"
+_REVISION = 2
 
 
 def identity(run: Run, schema: Schema) -> dict[str, Any]:
@@ -49,6 +53,7 @@ def identity(run: Run, schema: Schema) -> dict[str, Any]:
     }
     facts |= {"noises": sorted(run.model.noises), "nonnegative": run.model.nonnegative}
     facts["variables"] = sorted(schema.variables)
+    facts[METHODS] = _REVISION
     document = run.model._document
     for table in (
         ("equations", "define", "history", "initial", "thresholds") if document else ()
@@ -72,9 +77,8 @@ def _fingerprint(run: Run, schema: Schema) -> list[float]:
         **run.model.parameters,
         **{k: np.resize(v, count) for k, v in schema.design.values.items()},
     }
-    uniform = np.random.RandomState(
-        0
-    ).random_sample  # the one NumPy stream that never changes
+    # This is the one NumPy stream that never changes, and stores pin the rule too.
+    uniform = np.random.RandomState(0).random_sample
     x, slope = (
         {state: 10 ** (8 * uniform(count) - 4) for state in eq.states} for _ in range(2)
     )
@@ -86,6 +90,7 @@ def _fingerprint(run: Run, schema: Schema) -> list[float]:
             x,
             p,
             lambda lag: {state: x[state] + lag * slope[state] for state in x},
+            gauss(64),
         )
         thresholds = [function(p) for function in run.model._thresholds.values()]
         return (
@@ -110,6 +115,11 @@ def _fingerprint(run: Run, schema: Schema) -> list[float]:
 
 
 def difference(stored: dict[str, Any], own: dict[str, Any]) -> str | None:
+    if METHODS not in stored:  # nor has it the bias of an invasion rate
+        later = [name for name in own["variables"] if name not in stored["variables"]]
+        biases = [name for name in later if name.endswith("_bias")]
+        variables = [name for name in own["variables"] if name not in biases]
+        own = own | {METHODS: None, "variables": variables}
     found = []
     for key in {**stored, **own}:
         old, new = stored.get(key), own.get(key)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdelay.core.model import FLAGS
 from jaxdelay.ensemble.designs import Design
-from jaxdelay.ensemble.invasion import invasion_passes
+from jaxdelay.ensemble.invasion.rate import Invasion
 from jaxdelay.ensemble.kernel import Tile
 from jaxdelay.ensemble.moments import Moments
 from jaxdelay.ensemble.passes import Columns, Control, Pass
@@ -35,7 +35,7 @@ class Job:
     statistics: tuple[Statistic, ...]
     texts: dict[str, str]
     main: Pass | None
-    invasions: tuple[tuple[Pass, Pass], ...]
+    invasions: tuple[Invasion, ...]
     noisy: bool
     paths: int  # one serves for all when there is no noise
 
@@ -53,14 +53,10 @@ class Job:
             stride = run.stride if any(s.kind == CURVE for s in plain) else None
             main = Pass.of(run, plain, design.spread(), stride, **settings)
         else:
-            plan_for(
-                run, design.spread()
-            )  # refuses bad input in the model's own terms, before it is linearised
-        invasions = tuple(
-            invasion_passes(run, design, s.name, settings)
-            for s in statistics
-            if s.kind == INVASION
-        )
+            # This refuses bad input in the model's own terms, before it is linearised.
+            plan_for(run, design.spread())
+        names = [s.name for s in statistics if s.kind == INVASION]
+        invasions = tuple(Invasion.of(run, design, name, settings) for name in names)
         noisy = bool(run.model.noises)
         return cls(statistics, texts, main, invasions, noisy, run.paths if noisy else 1)
 
@@ -68,7 +64,7 @@ class Job:
     def passes(self) -> list[Pass]:
         return [
             *([self.main] if self.main else []),
-            *(one for pair in self.invasions for one in pair),
+            *(each for rate in self.invasions for each in (rate.coarse, rate.fine)),
         ]
 
     @property
@@ -78,13 +74,10 @@ class Job:
     def columns(self, unit: Unit, control: Control) -> Columns:
         args = (unit.values, unit.paths, unit.tile, control)
         columns = self.main.measure(*args) if self.main else {}
-        for pair in self.invasions:
-            coarse, fine = (one.measure(*args) for one in pair)
-            for name, value in fine.items():
-                if name in FLAGS:
-                    columns[name] = columns.get(name, False) | value | coarse[name]
-                else:
-                    columns[name] = 2 * value - coarse[name]
+        for invasion in self.invasions:
+            more = invasion.measure(*args)
+            flags = {flag: columns.get(flag, False) | more[flag] for flag in FLAGS}
+            columns |= more | flags
         if columns["diverged"].any():
             lost = columns["diverged"]
             columns = {
@@ -108,7 +101,14 @@ class Job:
             result[f"{s.name}_se"] = Variable(
                 dims, {"long_name": f"standard error of {text}"}
             )
-        return result
+        return result | self._biases()
+
+    def _biases(self) -> dict[str, Variable]:
+        label = "bound on the bias of the invasion rate"
+        return {
+            f"{rate.name}_bias": Variable((), {"long_name": label})
+            for rate in self.invasions
+        }
 
     def summarise(self, moments: Moments, p: dict[str, Any]) -> Columns:
         """The variables, each with the points on its last axis."""
@@ -117,14 +117,30 @@ class Job:
             result[s.name] = moments.mean[s.name]
             result[f"{s.name}_sd"] = moments.sd(s.name, self.noisy)
             result[f"{s.name}_se"] = moments.se(s.name, self.noisy)
+        return result | self._estimates(moments)
+
+    def _estimates(self, moments: Moments) -> Columns:
+        """The variables of the invasion rates, which are more than plain moments."""
+        result = Columns()
+        for rate in self.invasions:
+            estimate = rate.estimate(moments, self.noisy)
+            result |= {
+                rate.name: estimate.value,
+                f"{rate.name}_sd": estimate.sd,
+                f"{rate.name}_se": estimate.se,
+                f"{rate.name}_bias": estimate.step_bias + estimate.unsettled,
+            }
         return result
 
     def doubts(self, chunk: Columns) -> dict[str, int]:
         """Warnings about a finished chunk, each with the number of points concerned."""
-        return {
-            self._not_finite(s): int(lost_points(chunk, s.name).sum())
-            for s in self.statistics
+        plain = [s for s in self.statistics if s.kind != INVASION]
+        found = {
+            self._not_finite(s): int(lost_points(chunk, s.name).sum()) for s in plain
         }
+        for invasion in self.invasions:
+            found |= invasion.doubts(chunk)
+        return found
 
     def _not_finite(self, statistic: Statistic) -> str:
         cause = "its expression is undefined or overflows on some paths"

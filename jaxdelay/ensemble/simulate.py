@@ -10,13 +10,15 @@ from jaxdelay.core.delays import StateNamed
 from jaxdelay.core.model import FLAGS, Model
 from jaxdelay.ensemble import layout
 from jaxdelay.ensemble.passes import Control, Pass
+from jaxdelay.ensemble.review.audit import audit
+from jaxdelay.ensemble.review.report import cause_at, report_paths
 from jaxdelay.ensemble.statistics import CURVE, Statistic
 from jaxdelay.ensemble.workers import cores, local_workers
 from jaxdelay.errors import JaxdelayError, require_known
 from jaxdelay.options import Options
 from jaxdelay.progress import progress_bar
-from jaxdelay.run import advice, probes
-from jaxdelay.run.planning import free_memory
+from jaxdelay.run import advice
+from jaxdelay.run.machine import free_memory
 from jaxdelay.run.resolve import Run, resolve
 
 
@@ -49,13 +51,10 @@ def simulate(
     given = None if increments is None else _checked(increments, run)
     result = sample_paths(run, given, progress)
     advice.check_scheme(run)
-    p, eq = run.model.parameters, run.model._equations
-    advice.check_resolution(
-        run,
-        [probes.start(eq, p), {s: float(result[s].values[0, -1]) for s in eq.states}],
-        p,
-    )
-    advice.report_paths(run, [float(result[flag].values.mean()) for flag in FLAGS])
+    audit(run, {})
+    diverged = np.flatnonzero(result["diverged"].values)
+    cause = cause_at(run, {}, int(diverged[0]), given) if len(diverged) else None
+    report_paths(run, [float(result[flag].values.mean()) for flag in FLAGS], cause)
     return result
 
 

@@ -18,6 +18,8 @@ from jaxdelay.ensemble.designs import Design, design_for
 from jaxdelay.ensemble.job import Job, Unit, Variable
 from jaxdelay.ensemble.moments import Moments
 from jaxdelay.ensemble.passes import Columns
+from jaxdelay.ensemble.review.audit import audit
+from jaxdelay.ensemble.review.report import cause_at, report_paths
 from jaxdelay.ensemble.sinks import Box, InMemory, Schema, Sink
 from jaxdelay.ensemble.statistics import compile_statistics, named
 from jaxdelay.ensemble.workers import local_workers
@@ -25,7 +27,7 @@ from jaxdelay.errors import JaxdelayError, warn
 from jaxdelay.files import PathLike
 from jaxdelay.options import Options
 from jaxdelay.progress import progress_bar
-from jaxdelay.run import advice, probes
+from jaxdelay.run import advice
 from jaxdelay.run.resolve import Run, resolve
 
 
@@ -94,7 +96,12 @@ def execute(
         // 3
         + 2
     )
-    advice.check_scheme(run, design.values)
+    if store is not None:
+        from jaxdelay.ensemble.corrections import outdated_result
+
+        if (old := outdated_result(store, schema, run, job.statistics)) is not None:
+            return old
+    advice.check_scheme(run, design.spread())
     with contextlib.ExitStack() as stack:
         remote = (
             None
@@ -158,7 +165,7 @@ def execute(
                 sink.write(unit.box, chunk)
                 note(chunk)
         result = sink.result()
-    _report(run, design, findings)
+    _report(job, run, design, findings, result)
     return result
 
 
@@ -231,16 +238,26 @@ def _thresholds(model: Model, design: Design) -> Callable[[Box], Columns]:
     return lambda box: {name: values[box] for name, values in whole.items()}
 
 
-def _report(run: Run, design: Design, findings: Any) -> None:
-    points = math.prod(design.shape)
-    p = {
-        **run.model.parameters,
-        **{name: values[0] for name, values in design.values.items()},
-    }
-    advice.check_resolution(run, [probes.start(run.model._equations, p)], p)
-    advice.report_paths(
-        run, [findings.pop(flag) / points for flag in FLAGS], statistics=True
-    )
+def _report(
+    job: Job,
+    run: Run,
+    design: Design,
+    findings: collections.Counter[str],
+    result: xr.Dataset,
+) -> None:
+    points, cause = math.prod(design.shape), None
+    if job.main:
+        audit(run, design.spread(), job.main.statistics)
+    if findings["diverged"] and job.main:
+        worst = np.unravel_index(np.argmax(result["diverged"].values), design.shape)
+        point = design.points(tuple(slice(index, index + 1) for index in worst))
+        cause = cause_at(run, {name: float(value[0]) for name, value in point.items()})
+    elif findings["diverged"]:
+        cause = (
+            "The disease-free process overflows or is undefined; simulate it to see why"
+        )
+    shares = [findings.pop(flag) / points for flag in FLAGS]
+    report_paths(run, shares, cause, statistics=True)
     for message, count in findings.items():
         if count:
             warn(

@@ -6,6 +6,7 @@ import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
+from jaxdelay.core.spelling import respelled
 from jaxdelay.errors import JaxdelayError, finite, require_known, shorten, whole
 from jaxdelay.options import RUN_KEYS
 from jaxdelay.version import FORMAT_VERSION
@@ -72,7 +73,8 @@ def read_document(source: str, name: str, preset: str | None) -> Document:
                 if kind == "run"
                 else tables["parameters" if kind == "parameters" else "history"]
             )
-            require_known(f"name in [presets.{key}.{kind}]", table, known)
+            presets[key][kind] = respelled(table, known)
+            require_known(f"name in [presets.{key}.{kind}]", presets[key][kind], known)
     if preset is not None:
         require_known("preset", [preset], presets)
         tables |= {

@@ -1,7 +1,7 @@
 """Compiled expressions: flat programs that can be hashed, pickled and traced."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdelay.core.frozen import quadrature
+from jaxdelay.core import quadrature
+from jaxdelay.core.frozen import before_nodes, weighted_sum
+from jaxdelay.core.types import Tree, Value
 from jaxdelay.language.graph import Graph, Node
 from jaxdelay.language.operations import apply
 
@@ -28,12 +30,16 @@ class Formula:
     signature: tuple[str, ...]
     takes_numpy = True
 
-    def __call__(self, *args: Any) -> Any:
-        xp = (
-            jnp
-            if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(args))
-            else np
-        )
+    def __call__(self, *args: Tree) -> Tree:
+        return self.arranged(self.values(*args).__getitem__)
+
+    def arranged(self, at: Callable[[int], Value]) -> Tree:
+        """The outputs, given what is at each place of the program."""
+        return _arrange(self.outputs, at, unpack=True)
+
+    def values(self, *args: Tree) -> list[Value]:
+        """The value at each place of the program."""
+        xp = jnp if _uses_jax(args) else np
         named = dict(zip(self.signature, args, strict=True))
         values: list[Any] = []
         for op, places, value in self.program:
@@ -48,7 +54,7 @@ class Formula:
                 values.append(_integrate(value, named, *operands))
             else:
                 values.append(apply(xp, op, operands, value))
-        return _arrange(self.outputs, values.__getitem__, unpack=True)
+        return values
 
     @functools.cached_property
     def inputs(self) -> frozenset[tuple[str, Any]]:
@@ -58,15 +64,16 @@ class Formula:
         )
 
 
-def _integrate(integrand: Formula, named: dict[str, Any], start: Any, end: Any) -> Any:
-    """An integral outside the equations, where there is no step grid: Gauss-Legendre on a last axis."""
-    nodes, weights = quadrature()
-    wide = jax.tree.map(
-        lambda leaf: leaf[..., None] if np.ndim(leaf) else leaf,
-        (start, end, [*named.values()]),
-    )
-    values = integrand(wide[0] + (wide[1] - wide[0]) * nodes, *wide[2])
-    return (end - start) * (weights * values).sum(-1)
+def _integrate(integrand: Formula, named: Tree, start: Value, end: Value) -> Value:
+    """An integral outside the equations, where there is no step grid."""
+    arguments = jax.tree.map(before_nodes, [*named.values()])
+    precision = jnp.result_type(float).name if _uses_jax(arguments) else "float64"
+    rule = quadrature.graded(precision=precision)
+    return weighted_sum(lambda lags: integrand(lags, *arguments), start, end, rule)
+
+
+def _uses_jax(arguments: Tree) -> bool:
+    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments))
 
 
 def _arrange(outputs: Any, pick: Any, unpack: bool) -> Any:

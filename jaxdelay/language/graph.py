@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdelay.errors import JaxdelayError
-from jaxdelay.language.operations import OPERATIONS, apply
+from jaxdelay.language.operations import COMPARISONS, OPERATIONS, apply
 
 MAX_NODES = 20_000
 MAX_DEPTH = 500
@@ -57,6 +57,8 @@ class Graph:
                 return self.number(
                     float(apply(np, op, [self.nodes[arg].value for arg in args], value))
                 )
+        if op in COMPARISONS and len(args) == 2 and self._is_timed(args):
+            args = (*args, self.leaf("t"))
         node = Node(op, args, value)
         if node in self._known:
             return self._known[node]
@@ -87,6 +89,11 @@ class Graph:
         self.lags.append(lags)
         self._depth.append(depth)
         return self._known[node]
+
+    def _is_timed(self, args: tuple[int, ...]) -> bool:
+        """Whether these nodes depend on t, and on nothing else but parameters."""
+        uses = frozenset[str]().union(*(self.uses[arg] for arg in args))
+        return uses - {"parameter"} == {"t"}
 
     def times(self, a: int, b: int) -> int:
         one = self.number(1)

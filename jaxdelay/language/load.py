@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxdelay.core.model import Model, derive
+from jaxdelay.core.spelling import respelled
 from jaxdelay.errors import JaxdelayError, finite, require_known, unknown, warn
 from jaxdelay.files import decode, read_bytes
 from jaxdelay.language.build import Vocabulary, build
@@ -117,8 +118,12 @@ def override(
             raise JaxdelayError(
                 f"{key} must be a dict by name, not {type(values).__name__}"
             )
-    require_known("parameter", params or {}, model.parameters)
-    starts = {kind: dict(given[kind] or {}) for kind in ("history", "initial")}
+    params = respelled(params or {}, model.parameters)
+    require_known("parameter", params, model.parameters)
+    starts = {
+        kind: respelled(given[kind] or {}, model.states)
+        for kind in ("history", "initial")
+    }
     compiled = starts
     if any(
         isinstance(value, str)

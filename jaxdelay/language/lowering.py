@@ -89,13 +89,14 @@ class Lowering:
             groups = self._factors(term)
             outside = groups.pop("present", graph.number(1))
             if "mixed" in groups:
+                kernel = groups.pop("kernel", None)
                 whole = functools.reduce(graph.times, groups.values())
                 signals = list(dict.fromkeys(n.value for n in self._pasts(whole)))
                 integrand = self._replace_pasts(
                     whole, {s: graph.leaf("then", i) for i, s in enumerate(signals)}
                 )
                 read = self._declare(
-                    signals or [graph.number(1)], bounds, integrand=integrand
+                    signals or [graph.number(1)], bounds, kernel, integrand
                 )
             elif groups:
                 past = groups.get("past", graph.number(1))

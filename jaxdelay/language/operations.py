@@ -1,12 +1,15 @@
 """The whitelist of operations, for NumPy and for JAX."""
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxdelay.core.clock import ROUNDING
 from jaxdelay.core.elementary import log, ratio
+from jaxdelay.core.types import Value
 
 # Functions by name, with their number of arguments. None means two or more.
 FUNCTIONS: dict[str, int | None] = {
@@ -26,8 +29,12 @@ OPERATIONS = frozenset({*FUNCTIONS, *COMPARISONS, *_ARITHMETIC, "whole_power"})
 
 
 def apply(xp: Any, op: str, args: Sequence[Any], value: Any = None) -> Any:
-    """Apply `op` with `xp`, which is numpy or jax.numpy. A comparison gives 1 or 0."""
+    """Apply `op` with `xp`, which is numpy or jax.numpy.
+
+    A comparison gives 1 or 0. One of times has t as a third argument.
+    """
     if op in COMPARISONS:
+        args = args if len(args) == 2 else _rounding_ignored(xp, op, *args)
         return xp.where(getattr(xp, COMPARISONS[op])(*args), 1.0, 0.0)
     if op == "where":
         return xp.where(xp.not_equal(args[0], 0), args[1], args[2])
@@ -38,6 +45,19 @@ def apply(xp: Any, op: str, args: Sequence[Any], value: Any = None) -> Any:
             *map(jnp.asarray, args)
         )
     return getattr(xp, _ARITHMETIC.get(op, op))(*args)
+
+
+def _rounding_ignored(
+    xp: ModuleType, op: str, left: Value, right: Value, t: Value
+) -> tuple[Value, Value]:
+    """The sides of a comparison of times, in which those within rounding are equal."""
+    gap = left - right
+    size = xp.maximum(xp.maximum(xp.abs(left), xp.abs(right)), xp.abs(t))
+    finfo = xp.finfo(xp.result_type(gap))
+    slack = ROUNDING * float(finfo.eps) * xp.minimum(size, float(finfo.max))
+    if op in ("==", "!="):
+        return xp.maximum(xp.abs(gap), slack), slack
+    return gap, slack if op in (">", "<=") else -slack
 
 
 # A root has no derivative at 0. A path that stays at 0 does not move with the parameters, so 0 is right.

@@ -1,88 +1,104 @@
-"""Warnings about a run, before and after, that say what to try."""
+"""Warnings before a run, that name the cause and say what to try."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import math
 
 import numpy as np
 
 from jaxdelay.core.schemes import SCHEMES
 from jaxdelay.core.tracing import names
+from jaxdelay.core.types import Values
 from jaxdelay.errors import warn
 from jaxdelay.run import probes
+from jaxdelay.run.kernel_mass import kernel_fault
 from jaxdelay.run.resolve import Run
+from jaxdelay.run.timing import timing_fault
+
+# How many points of a design are checked.
+_POINTS_FOR_WINDOWS, _POINTS_FOR_KERNELS = 256, 4
 
 
-def check_scheme(run: Run, values: Mapping[str, Any] | None = None) -> None:
-    """Say when the model breaks what the scheme assumes. `values` holds any varied parameters."""
-    scheme, eq = SCHEMES[run.scheme], run.model._equations
-    largest = {
-        name: np.ravel(v)[np.argmax(np.abs(v))] for name, v in (values or {}).items()
-    }
+def check_scheme(run: Run, values: Values | None = None) -> None:
+    """Say what the scheme or the step will get wrong.
+
+    `values` holds any varied parameters, as arrays that broadcast.
+    """
+    values = values or {}
+    largest = {name: np.ravel(v)[np.argmax(np.abs(v))] for name, v in values.items()}
     p = {**run.model.parameters, **largest}
-    if scheme.splits_losses and (exits := probes.orthant_exits(eq, p)):
-        causes = ", ".join(
-            f"{state} (by its {cause})" for state, cause in exits.items()
-        )
-        warn(
-            f"the true solution can go negative in {causes}, and the scheme {run.scheme} would hide that. "
-            "Compare with euler at a small dt"
-        )
-    if scheme.needs_commuting_noise and eq.noises:
-        uses = frozenset().union(
-            *(u for column in eq.structure.diffusion.values() for u in column.values())
-        )
-        delayed = [
-            read.name
-            for read in eq.reads
-            if read.is_lag and read.name in names(uses, "past")
-        ]
-        if delayed or not probes.noise_commutes(eq, p):
-            cause = (
-                f"the noise reads the delay {delayed[0]}"
-                if delayed
-                else "the noises do not commute"
-            )
-            warn(
-                f"{cause}, so {run.scheme} has strong order 1/2 here, not 1; euler is as good and faster"
-            )
+    _check_signs(run, p)
+    _check_commutation(run, p)
+    _check_timing(run, values, p)
+    _check_kernels(run, values)
 
 
-def check_resolution(
-    run: Run, states: list[Mapping[str, float]], p: Mapping[str, float]
-) -> None:
-    """Say when float32 rounds away the steps that should move one of these states."""
-    if run.precision != "float32" or run.steps < 1000:
-        return
-    for x in states:
-        if stuck := probes.stalled(run.model._equations, x, p, run.dt, run.t_end):
-            warn(
-                f"dt = {run.dt:g} is too small to move {stuck[0]} = {x[stuck[0]]:.6g} in float32: its steps are "
-                "lost to rounding. Raise dt, or use precision float64"
-            )
-            return
-
-
-def report_paths(run: Run, shares: Sequence[float], statistics: bool = False) -> None:
-    """One warning for the fractions of paths that went negative or diverged."""
-    negative, diverged = shares
-    if not negative and not diverged:
-        return
-    eq = run.model._equations
-    counts = {
-        "went negative (see went_negative)": negative,
-        "diverged (see diverged)": diverged,
+def some_points(
+    values: Values, count: int, used: tuple[str, ...] | None = None
+) -> Values:
+    """Up to `count` points of a design, with its first and last, as columns."""
+    chosen = {name: v for name, v in values.items() if used is None or name in used}
+    shape = np.broadcast_shapes(*map(np.shape, chosen.values()))
+    size = math.prod(shape)
+    places = np.arange(min(size, count))
+    if size > count:
+        inner = np.random.default_rng(0).integers(size, size=count - 2)
+        places = np.unique([0, size - 1, *inner])
+    index = np.unravel_index(places, shape or (1,))
+    return {
+        name: np.broadcast_to(v, shape or (1,))[index] for name, v in chosen.items()
     }
-    facts = " and ".join(
-        f"{100 * share:.3g}% of paths {what}" for what, share in counts.items() if share
-    )
-    advice = f"Try a smaller dt than {run.dt:g}"
-    advice += (
-        ""
-        if run.scheme == "positive"
-        else ", or the scheme positive if the states cannot be negative"
-    )
-    if diverged and any(eq.moves(read) for read in eq.reads):
-        advice += f". A delay that turns negative or passes max_delay = {run.max_delay:g} also ends a path"
+
+
+def _check_signs(run: Run, p: Values) -> None:
+    if not SCHEMES[run.scheme].splits_losses:
+        return
+    if exits := probes.orthant_exits(run.model._equations, p):
+        causes = ", ".join(f"{s} (by its {cause})" for s, cause in exits.items())
+        warn(
+            f"the true solution can go negative in {causes}, and the scheme "
+            f"{run.scheme} would hide that. Compare with euler at a small dt"
+        )
+
+
+def _check_commutation(run: Run, p: Values) -> None:
+    eq = run.model._equations
+    if not SCHEMES[run.scheme].needs_commuting_noise or not eq.noises:
+        return
+    entries = [
+        uses for column in eq.structure.diffusion.values() for uses in column.values()
+    ]
+    read_by_noise = names(frozenset().union(*entries), "past")
+    delayed = [r.name for r in eq.reads if r.is_lag and r.name in read_by_noise]
+    if delayed:
+        cause = f"the noise reads the delay {delayed[0]}"
+    elif not probes.noise_commutes(eq, p):
+        cause = "the noises do not commute"
+    else:
+        return
     warn(
-        f"{facts}{'; statistics with a diverged path are NaN' if diverged and statistics else ''}. {advice}"
+        f"{cause}, so {run.scheme} has strong order 1/2 here, not 1; "
+        "euler is as good and faster"
     )
+
+
+def _check_timing(run: Run, values: Values, p: Values) -> None:
+    eq = run.model._equations
+    # A pulse may also have a height of 0 at some points, so every parameter counts.
+    points = some_points(
+        values, _POINTS_FOR_WINDOWS if eq.structure.switches_in_time else 4
+    )
+    if fault := timing_fault(run, points, probes.typical_level(eq, p)):
+        warn(fault)
+
+
+def _check_kernels(run: Run, values: Values) -> None:
+    eq = run.model._equations
+    for read in filter(eq.weighs_the_lag, eq.reads):
+        used = names(eq.structure.reads[read.name], "p")
+        points = some_points(values, _POINTS_FOR_KERNELS, used)
+        for point in list(zip(*points.values(), strict=True)) or [()]:
+            p = {**run.model.parameters, **dict(zip(points, point, strict=True))}
+            level = probes.typical_level(eq, p)
+            x = {state: value or level for state, value in probes.start(eq, p).items()}
+            if fault := kernel_fault(run, read, run.t_end, x, p):
+                warn(fault)
+                break

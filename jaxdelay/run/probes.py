@@ -40,12 +40,14 @@ def start(eq: Equations, p: Values) -> dict[str, float]:
     }
 
 
+def typical_level(eq: Equations, p: Values) -> float:
+    """The size of the largest state at the start, or 1 if all are 0."""
+    return max(map(abs, start(eq, p).values())) or 1.0
+
+
 def random_states(eq: Equations, p: Values, seed: int) -> dict[str, np.ndarray]:
     """Positive states spread over the four decades below the size of the start."""
-    scale, rng = (
-        max(map(abs, start(eq, p).values())) or 1.0,
-        np.random.default_rng(seed),
-    )
+    scale, rng = typical_level(eq, p), np.random.default_rng(seed)
     return {state: scale * 10 ** rng.uniform(-4, 0, SAMPLES) for state in eq.states}
 
 
@@ -77,23 +79,6 @@ def orthant_exits(eq: Equations, p: Values) -> dict[str, str]:
         ):
             exits[state] = "noise"
     return exits
-
-
-def depends_on_time(eq: Equations, p: Values) -> bool:
-    """Whether the drift does at these parameters, so that a seasonal term of amplitude 0 does not count."""
-    if any(("t", "") in uses for uses in eq.structure.bounds.values()):
-        return True
-    if ("t", "") not in eq.expand(frozenset().union(*eq.structure.drift.values())):
-        return False
-    x, times = (
-        random_states(eq, p, 1),
-        np.outer([0, 1], np.geomspace(1e-3, 1e6, SAMPLES)),
-    )
-    drift = on_host(Coefficients(eq), times, x, x, dict(p))[0]
-    return not all(
-        np.array_equal(values[0], values[1], equal_nan=True)
-        for values in drift.values()
-    )
 
 
 @dataclass(frozen=True)
@@ -139,31 +124,3 @@ def noise_commutes(eq: Equations, p: Values) -> bool:
         return True
     pairs = on_host(_Brackets(eq), random_states(eq, p, 1), dict(p))
     return all(np.allclose(a, b, rtol=1e-4, atol=0, equal_nan=True) for a, b in pairs)
-
-
-def stalled(eq: Equations, x: Values, p: Values, dt: float, t_end: float) -> list[str]:
-    """The states whose steps are near float32's resolution, though they have a long way to go."""
-    nudges = 1 + 1e-3 * np.eye(len(eq.states) + 1)[1:]
-    moved = {
-        state: x[state] * nudge for state, nudge in zip(eq.states, nudges, strict=True)
-    }
-    drift, diffusion = on_host(Coefficients(eq), 0.0, moved, moved, dict(p))
-    found = []
-    for index, state in enumerate(eq.states, 1):
-        size, speed = abs(x[state]), abs(drift[state][0])
-        kick = (
-            sum(
-                abs(column[state][0])
-                for column in diffusion.values()
-                if state in column
-            )
-            * dt**0.5
-        )
-        if size > 0 and max(speed * dt, kick) < 4 * np.finfo(np.float32).eps * size:
-            relaxation = abs(drift[state][index] - drift[state][0]) / (1e-3 * size)
-            if (
-                speed / max(relaxation, 1 / t_end) > 1e-4 * size
-                and relaxation * dt < 1e-3
-            ):
-                found.append(state)
-    return found

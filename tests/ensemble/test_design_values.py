@@ -48,3 +48,8 @@ def test_the_advice_on_durations_gives_days():
 def test_complex_and_masked_values_are_refused(values, message):
     with pytest.raises(jd.JaxdelayError, match=message):
         jd.sweep("svir", {"tau1": values})
+
+
+def test_a_duration_is_no_value_for_a_parameter():
+    with pytest.raises(jd.JaxdelayError, match="not a date or duration"):
+        jd.simulate("svir", params={"tau1": np.timedelta64(1, "ns")})

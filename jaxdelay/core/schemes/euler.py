@@ -10,4 +10,4 @@ def step(field: Field, x: Named, dW: Named) -> Named:
     return {s: x[s] + total([drift[s] * field.dt, *kicks[s]]) for s in x}
 
 
-SCHEME = Scheme(step, strong_order=0.5)
+SCHEME = Scheme(step, strong_order=0.5, keeps_totals=True)

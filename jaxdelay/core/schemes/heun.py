@@ -12,4 +12,4 @@ def step(field: Field, x: Named, dW: Named) -> Named:
     return {s: guess[s] + (second[s] - first[s]) * (field.dt / 2) for s in x}
 
 
-SCHEME = Scheme(step, strong_order=0.5, noise_free_order=2)
+SCHEME = Scheme(step, strong_order=0.5, noise_free_order=2, keeps_totals=True)

@@ -10,4 +10,4 @@ def step(field: Field, x: Named, dW: Named) -> Named:
     return {s: x[s] + total([drift[s] * field.dt, *kicks[s]]) for s in x}
 
 
-SCHEME = Scheme(step, strong_order=1, needs_commuting_noise=True)
+SCHEME = Scheme(step, strong_order=1, needs_commuting_noise=True, keeps_totals=True)

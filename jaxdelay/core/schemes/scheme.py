@@ -22,4 +22,5 @@ class Scheme:
     splits_losses: bool = (
         False  # treats losses implicitly, so the drift cannot take a state below zero
     )
+    keeps_totals: bool = False  # keeps a conserved total exactly
     needs_nonnegative_start: bool = False

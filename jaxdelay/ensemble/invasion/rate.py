@@ -1,0 +1,266 @@
+"""The invasion rate as a statistic of a sweep."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdelay.core.model import FLAGS, Model, derive
+from jaxdelay.core.types import Floats, Tree
+from jaxdelay.ensemble.designs import Design
+from jaxdelay.ensemble.invasion import setting, steps
+from jaxdelay.ensemble.invasion.growth import RATE, TREND, Renormalising, Stepper
+from jaxdelay.ensemble.invasion.linearised import Form, linearise
+from jaxdelay.ensemble.invasion.setting import Settings, Table
+from jaxdelay.ensemble.kernel import SLOPE, Tile
+from jaxdelay.ensemble.moments import Moments
+from jaxdelay.ensemble.passes import Columns, Control, Pass
+from jaxdelay.ensemble.statistics import INVASION, Statistic
+from jaxdelay.errors import JaxdelayError, warn
+from jaxdelay.run.resolve import MAX_STEPS, Run
+from jaxdelay.steady.disease_free import Roles, averaged, disease_free
+from jaxdelay.steady.scales import FAR_TIMES, is_forced, typical_sizes
+from jaxdelay.steady.system import System
+
+# Steps between renormalisations: long enough to cost little, short enough that the
+# perturbation cannot overflow and the window is smooth. Few choices mean few kernels.
+_STRIDES = (256, 32, 4)
+_STOPS_IN_A_WINDOW = 48
+# A transient that fades as 1/t leaves about three times its trend.
+_BIAS_PER_TREND = 4
+
+
+def why_no_invasion_rate(model: Model, points: Table | None = None) -> str | None:
+    """The infected states must stay at zero once they are there, at some point."""
+    if not model.infected:
+        return (
+            "the model names no infected states. "
+            'Add, at the top of the file: infected = ["I"]'
+        )
+    system = System.of(model._equations, {**model.parameters, **(points or {})})
+    scale, roles = (
+        typical_sizes(system, system.start()),
+        Roles.of(system, model.infected),
+    )
+    count = max(len(FAR_TIMES) // len(scale), 32) if system.reads_time else 32
+    leaves = setting.leaves_zero(system, scale, roles, count)
+    if not leaves.any(1).all():
+        return None
+    return (
+        f"{model.states[np.argmax(leaves[0])]} does not stay at zero without infection, "
+        "so there is no disease-free process"
+    )
+
+
+class Survey(NamedTuple):
+    """The disease-free process at the probes of a design."""
+
+    system: System
+    roles: Roles
+    forced_host: bool
+    host_moves: bool
+    slows: bool
+    rates: steps.Rates
+
+    @classmethod
+    def of(cls, model: Model, probes: Table, begin: float, end: float) -> "Survey":
+        system = System.of(model._equations, {**model.parameters, **probes})
+        roles = Roles.of(system, model.infected)
+        scale = typical_sizes(system, system.start())
+        forced = is_forced(system, scale, roles.host, roles.infected)
+        system = averaged(system, begin, end) if forced else system
+        free = disease_free(system, roles)
+        moves = forced or not free.rests.all()
+        slows = steps.noise_outgrows(system, roles, free)
+        rates = steps.rates_of(system, roles, free, moves, end)
+        return cls(system, roles, forced, moves, slows, rates)
+
+
+class Estimate(NamedTuple):
+    """Over the points."""
+
+    value: Floats
+    sd: Floats
+    se: Floats
+    step_bias: Floats  # a bound, as is the next
+    unsettled: Floats  # what the rate may yet move by
+
+
+@dataclass(frozen=True)
+class Invasion:
+    name: str
+    form: Form
+    settings: Settings
+    rates: steps.Rates
+    coarse: Pass
+    fine: Pass
+
+    @classmethod
+    def of(cls, run: Run, design: Design, name: str, kernel_fields: Tree) -> "Invasion":
+        """Without a burn_in, the first half of the run is left out."""
+        probes = _distinct(design.probe())
+        if reason := why_no_invasion_rate(run.model, probes):
+            raise JaxdelayError(f"no invasion rate: {reason}")
+        run = replace(run, scheme="euler", burn=run.burn or run.steps // 2)
+        survey = Survey.of(run.model, probes, run.time(run.burn), run.t_end)
+        split = math.ceil(run.dt / survey.rates.step - 1e-9)
+        if 2 * split * run.steps > MAX_STEPS:
+            raise JaxdelayError(
+                f"an unbiased invasion rate needs dt = {run.dt / split:.3g} here; "
+                "shorten t_end"
+            )
+        wrt = kernel_fields.get("wrt", ())
+        settings = Settings.of(survey.system.take([0]), survey.roles, probes, wrt)
+        form = _form(run.model, survey, settings.at(probes), wrt)
+        warn_of_root_noise(form.eq.states, form.eq.noises, form.settings)
+
+        model = derive(
+            run.model, dict.fromkeys(form.settings, 0.0) | {setting.END: run.t_end}
+        )
+        model._equations = linearise(form)
+        run = replace(run, model=model).finer(split)
+        stepper = Stepper(form, survey.host_moves, run.dt)
+        coarse, fine = (
+            _pass(run, factor, design, stepper, kernel_fields) for factor in (1, 2)
+        )
+        return cls(name, form, settings, survey.rates, coarse, fine)
+
+    def _key(self, part: str) -> str:
+        return f"{part} of {self.name}"
+
+    def measure(
+        self, points: Table, paths: range, tile: Tile, control: Control
+    ) -> Columns:
+        """Each path's rate, and what `estimate` needs to judge their mean."""
+        table = self.settings.at(points)
+        zero = np.zeros(len(next(iter(points.values()), [0])))
+        used = [name for name in self.form.settings if name != setting.END]
+        values = points | {name: table.get(name, zero) for name in used}
+        coarse, fine = (
+            each.measure(values, paths, tile, control)
+            for each in (self.coarse, self.fine)
+        )
+        columns = {flag: coarse[flag] | fine[flag] for flag in FLAGS}
+        outputs = {
+            self.name: RATE,
+            SLOPE + self.name: SLOPE + RATE,
+            self._key(TREND): TREND,
+        }
+        for name, output in outputs.items():
+            if output in fine:
+                columns[name] = 2 * fine[output] - coarse[output]
+        columns[self._key("gap")] = fine[RATE] - coarse[RATE]
+
+        limit = table.get(setting.LIMIT, zero)
+        # A point unlike every probe may need what the equations were written without.
+        for name in table.keys() - {*self.form.settings, *_FOR_THE_HOST}:
+            if not name.startswith(setting.scale_of("")):
+                limit = np.where((table[name] != 0) & (limit == 0), np.nan, limit)
+        columns["diverged"] &= (limit == 0)[:, None]
+        if SLOPE + self.name in columns:
+            columns[SLOPE + self.name][:, limit != 0] = np.nan
+        same_on_paths = {
+            self._key("sign"): np.sign(limit),
+            self._key("relaxation"): table.get(setting.RELAXATION, zero),
+        }
+        shape = fine[RATE].shape
+        return columns | {
+            k: np.broadcast_to(v[:, None], shape) for k, v in same_on_paths.items()
+        }
+
+    def estimate(self, moments: Moments, noisy: bool) -> Estimate:
+        def beyond_noise(part: str) -> Floats:
+            se = np.nan_to_num(moments.se(self._key(part), noisy), nan=np.inf)
+            return np.maximum(np.abs(moments.mean[self._key(part)]) - 4 * se, 0)
+
+        step = self.coarse.plan.dt
+        half_window = (self.coarse.steps - self.coarse.burn) * step / 2
+        # A host that relaxes more slowly than the window will go on drifting.
+        relaxed = moments.mean[self._key("relaxation")] * half_window
+        still_to_come = 1 / np.clip(np.where(relaxed > 0, relaxed, 1), 0, 1)
+        fastest = max(self.rates.infected, self.rates.host)
+        simulated = Estimate(
+            value=moments.mean[self.name],
+            sd=moments.sd(self.name, noisy),
+            se=moments.se(self.name, noisy),
+            step_bias=self.rates.bias(step) + beyond_noise("gap") * step * fastest,
+            unsettled=beyond_noise(TREND) * _BIAS_PER_TREND * still_to_come,
+        )
+        sign = moments.mean[self._key("sign")]
+        known = Estimate(sign * np.inf, *[0 * sign] * 4)
+        pairs = zip(simulated, known, strict=True)
+        return Estimate(*(np.where(sign == 0, *pair) for pair in pairs))
+
+    def doubts(self, chunk: Columns) -> dict[str, int]:
+        """Warnings, each with the number of points concerned."""
+        value, se, bias = (chunk[self.name + end] for end in ("", "_se", "_bias"))
+        allowed = (
+            0.02 * np.abs(value) + 3 * np.nan_to_num(se) + 1e-3 * self.rates.growth
+        )
+        unsettled = bias > allowed + self.rates.bias(self.coarse.plan.dt)
+        return {
+            f"{UNSETTLED} (see {self.name}_bias). Use a longer t_end": int(
+                unsettled.sum()
+            ),
+            f"the invasion rate is infinite: {INFINITE}": int(np.isinf(value).sum()),
+            f"the invasion rate is undecided, and NaN: {UNDECIDED}": int(
+                np.sum(np.isnan(value) & (chunk["diverged"] == 0))
+            ),
+        }
+
+
+UNSETTLED = "the invasion rate has not settled"
+INFINITE = "a term such as I^0.9 or (I > 0) outweighs every linear one near 0"
+UNDECIDED = (
+    "infection arises there from nothing, or terms with no slope at 0 pull both ways"
+)
+_FOR_THE_HOST = (setting.LIMIT, setting.IMPORTED, setting.RELAXATION)
+
+
+def warn_of_root_noise(
+    states: tuple[str, ...], noises: tuple[str, ...], settings: tuple[str, ...]
+) -> None:
+    for state in states:
+        if any(setting.omitted(noise, state) in settings for noise in noises):
+            warn(
+                f"d{state} has noise like sqrt({state}), with no linearisation; "
+                "the invasion rate omits it"
+            )
+
+
+def _distinct(probes: Table) -> Table:
+    rows = (
+        np.unique(np.array(list(probes.values())).T, axis=0)
+        if probes
+        else np.zeros((0, 0))
+    )
+    return dict(zip(probes, rows.T, strict=True))
+
+
+def _form(model: Model, survey: Survey, table: Table, wrt: tuple[str, ...]) -> Form:
+    states = np.array(model.states)
+    host = tuple(states[survey.roles.host].tolist())
+    scales = {setting.scale_of(state) for state in host}
+    always = {setting.END, setting.RESTS, *map(setting.start_of, host)}
+    names = always | (table.keys() - scales - {*_FOR_THE_HOST})
+    names |= scales if survey.slows else set()
+    spreading = tuple(states[survey.roles.spreading].tolist())
+    return Form(
+        model._equations, spreading, host, tuple(sorted(names)), wrt, survey.slows
+    )
+
+
+def _pass(
+    run: Run, factor: int, design: Design, stepper: Stepper, fields: Tree
+) -> Pass:
+    """The run at its step over `factor`, on the noise of the run at half its step."""
+    statistics = (Statistic(RATE, INVASION, None),)
+    fields = fields | {"watcher": Renormalising(stepper.form), "refine": 2 // factor}
+    result = Pass.of(run.finer(factor), statistics, design.spread(), **fields)
+    window = run.steps - run.burn
+    stride = next(
+        (s for s in _STRIDES if window >= _STOPS_IN_A_WINDOW * s), _STRIDES[-1]
+    )
+    plan = replace(result.plan, stepper=stepper)
+    return replace(result, plan=plan, stride=stride * factor)

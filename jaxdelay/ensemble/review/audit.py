@@ -1,0 +1,229 @@
+"""What rounding takes from each state, and what a scheme does to conserved totals."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdelay.core.field import total
+from jaxdelay.core.lanes import host, on_host
+from jaxdelay.core.loop import State
+from jaxdelay.core.memory import Memory
+from jaxdelay.core.schemes import SCHEMES
+from jaxdelay.core.tracing import names
+from jaxdelay.core.types import Floats, Named, Values
+from jaxdelay.ensemble.kernel import Tile
+from jaxdelay.ensemble.passes import Control, Pass
+from jaxdelay.ensemble.statistics import CURVE, Statistic
+from jaxdelay.errors import shorten, warn
+from jaxdelay.run import probes
+from jaxdelay.run.advice import some_points
+from jaxdelay.run.resolve import Run
+from jaxdelay.steady.scales import typical_sizes
+from jaxdelay.steady.system import System
+from jaxdelay.steady.totals import find_laws
+
+_POINTS, _PATHS, _ROWS = 16, 4, 64
+_EPSILON = float(np.finfo(np.float32).eps)
+# Rounding is looked into if a step is below this share of its state, or below the
+# second share in a long run, where a slow approach to rest can stall.
+_SMALL_STEP, _SLOW_STEP, _LONG_RUN = 256 * _EPSILON, 1e-3, 20_000
+# It is reported if it takes this share of a state, or of how far the state moves.
+_OF_THE_STATE, _OF_THE_MOVE = 1e-4, 0.01
+_TOTAL_MOVED = 0.01
+
+
+class _Tally(NamedTuple):
+    first: Named
+    x: Named
+    drift: Named
+    defect: Named  # the sum of what each step adds beyond drift * dt
+    rounded: Named  # the sum of what float32 would round away
+    moved: Named  # the furthest from the start
+
+
+class _Auditor(NamedTuple):
+    """The kernel's watcher."""
+
+    memory: Memory
+    statistics: tuple[Statistic, ...]
+
+    def _drift(self, state: State) -> Named:
+        memory = self.memory
+        past = memory.peek(state.record, state.n, state.x)
+        terms = memory.call(
+            memory.eq.terms, memory.instant(state.n), state.x, past, memory.p
+        )
+        return {s: jnp.broadcast_to(total(terms[s]), memory.shape) for s in terms}
+
+    def start(self, state: State) -> _Tally:
+        zeros = {name: jnp.zeros_like(value) for name, value in state.x.items()}
+        return _Tally(state.x, state.x, self._drift(state), zeros, zeros, zeros)
+
+    def after_step(self, tally: _Tally, state: State) -> _Tally:
+        defect, rounded, moved = {}, {}, {}
+        for name, new in state.x.items():
+            step, old = new - tally.x[name], _as_float32(tally.x[name])
+            defect[name] = (
+                tally.defect[name] + step - tally.drift[name] * self.memory.plan.dt
+            )
+            rounded[name] = tally.rounded[name] + step - (_as_float32(old + step) - old)
+            moved[name] = jnp.maximum(
+                tally.moved[name], jnp.abs(new - tally.first[name])
+            )
+        return _Tally(tally.first, state.x, self._drift(state), defect, rounded, moved)
+
+    def after_block(self, tally: _Tally) -> _Tally:
+        return tally
+
+    def at_stop(self, state: State, tally: _Tally) -> tuple[State, _Tally, Named]:
+        parts = tally.defect, tally.rounded, tally.moved
+        rows = [part[name] for part in parts for name in self.memory.eq.states]
+        return (
+            state,
+            tally,
+            {s.name: row for s, row in zip(self.statistics, rows, strict=True)},
+        )
+
+    def finish(self, state: State, tally: _Tally, steps: Array) -> Named:
+        return {}
+
+
+def _as_float32(value: Array) -> Array:
+    return lax.reduce_precision(value, exponent_bits=8, mantissa_bits=23)
+
+
+class _Audit(NamedTuple):
+    """Each is over (time, point, path, state)."""
+
+    defect: Floats
+    rounded: Floats
+    moved: Floats
+
+
+def audit(
+    run: Run, values: Values, statistics: tuple[Statistic, ...] | None = None
+) -> None:
+    """Warn if float32 stalls a state, or the scheme moves a conserved total.
+
+    A few paths are run in float64, and only where either is possible. The results
+    show `statistics`, or else every state.
+    """
+    eq, points = run.model._equations, some_points(values, _POINTS)
+    may_stall = run.precision == "float32" and _has_small_steps(run, points)
+    if not may_stall and SCHEMES[run.scheme].keeps_totals:
+        return
+    system = System.of(eq, {**run.model.parameters, **points})
+    start, laws = system.start(), np.zeros((1, 0, 0))
+    if not SCHEMES[run.scheme].keeps_totals:
+        every = np.ones(len(eq.states), bool)
+        laws = find_laws(
+            system, typical_sizes(system, start), every, with_noise=True
+        ).all
+    if not may_stall and not laws.any():
+        return
+    found, watched = _run_again(run, points), eq.states
+    if statistics is not None:
+        uses = [eq.trace(s.of, s.name).outputs for s in statistics if s.of]
+        watched = names(eq.expand(frozenset().union(*uses)), "x")
+    faults = [
+        _stall(run, found, start, watched) if may_stall else None,
+        _moved_total(run, found, start, laws) if laws.any() else None,
+    ]
+    for point, fault in filter(None, faults):
+        where = ", ".join(
+            f"{name} = {column[point]:g}" for name, column in points.items()
+        )
+        warn(f"at {where}, {fault}" if where else fault)
+
+
+def _has_small_steps(run: Run, points: Values) -> bool:
+    eq, p = run.model._equations, {**run.model.parameters, **points}
+    start = System.of(eq, p).start()
+    # A state that starts at 0 may soon be small and moving others.
+    least = np.abs(start).min(1, keepdims=True, where=start != 0, initial=np.inf)
+    lifted = np.where(start == 0, np.nan_to_num(least, posinf=0), start)
+    x = dict(zip(eq.states, np.array([start, lifted]).transpose(2, 0, 1), strict=True))
+    drift, diffusion = on_host(probes.Coefficients(eq), 0.0, x, x, p)
+    share = _SLOW_STEP if run.steps > _LONG_RUN else _SMALL_STEP
+    for state in eq.states:
+        kicks = sum(np.abs(c[state]) for c in diffusion.values() if state in c)
+        step = np.abs(drift[state]) * run.dt + kicks * run.dt**0.5
+        if np.any((step > 0) & (step < share * np.abs(x[state]))):
+            return True
+    return False
+
+
+def _run_again(run: Run, points: Values) -> _Audit:
+    states, count = run.model.states, len(next(iter(points.values()), [0]))
+    labels = [f"{part} {state}" for part in _Audit._fields for state in states]
+    curves = tuple(Statistic(name, CURVE, None) for name in labels)
+    paths = min(run.paths, _PATHS) if run.model.noises else 1
+    with host():
+        exact = replace(run, precision="float64", burn=0)
+        again = Pass.of(exact, curves, points, -(-run.steps // _ROWS), watcher=_Auditor)
+        columns = again.measure(points, range(paths), Tile(count, paths), Control())
+    table = np.nan_to_num(
+        np.stack([columns[name] for name in labels], -1), posinf=0, neginf=0
+    )
+    return _Audit(*np.split(table, len(_Audit._fields), -1))
+
+
+def _stall(
+    run: Run, found: _Audit, start: Floats, watched: tuple[str, ...]
+) -> tuple[int, str] | None:
+    lost, moved = np.abs(found.rounded[-1]), found.moved[-1]
+    size = np.abs(start)[:, None] + moved
+    shown = np.isin(run.model.states, watched)
+    matters = (lost > _OF_THE_STATE * size) | (shown & (lost > _OF_THE_MOVE * moved))
+    matters &= lost > 4 * _EPSILON * size
+    if not matters.any():
+        return None
+    point, _, index = worst = tuple(np.argwhere(matters)[0])
+    return point, (
+        f"dt = {run.dt:g} is too small to move {run.model.states[index]} = "
+        f"{start[point, index]:.6g} in float32: its steps are lost to rounding, by about "
+        f"{lost[worst]:.2g} in a change of {moved[worst]:.2g}. "
+        "Use precision float64, or raise dt"
+    )
+
+
+def _moved_total(
+    run: Run, found: _Audit, start: Floats, laws: Floats
+) -> tuple[int, str] | None:
+    laws = np.array([_simplest(each) for each in laws])
+    size = np.matvec(np.abs(laws), np.abs(start))[:, None]
+    size = np.where(size > 0, size, np.matvec(np.abs(laws)[:, None], found.moved[-1]))
+    shares = np.abs(np.matvec(laws[:, None], found.defect)) / np.where(
+        size > 0, size, 1
+    )
+    _, point, _, law = np.unravel_index(np.argmax(shares), shares.shape)
+    if shares.max() < _TOTAL_MOVED:
+        return None
+    terms = [
+        state if weight == 1 else f"{weight:.4g}*{state}"
+        for state, weight in zip(
+            run.model.states, laws[point, law].round(9), strict=True
+        )
+        if weight
+    ]
+    return int(point), (
+        f"the model conserves the total of {shorten(' + '.join(terms))}, but the scheme "
+        f"{run.scheme} moves it by {shares.max():.1%} at dt = {run.dt:g}. "
+        "Use a smaller dt, or euler, heun or milstein, which keep it exactly"
+    )
+
+
+def _simplest(laws: Floats) -> Floats:
+    """The same laws in reduced echelon form, so that each names few states."""
+    laws = laws.copy()
+    unit = np.abs(laws).max(0)
+    for row in np.flatnonzero(laws.any(1)):
+        sizes = np.abs(laws[row]) / np.where(unit > 0, unit, 1)
+        pivot = np.argmax(sizes > 0.1 * sizes.max())
+        law = laws[row] / laws[row, pivot]
+        laws -= np.outer(laws[:, pivot], law)
+        laws[row] = law
+    return laws

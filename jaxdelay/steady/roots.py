@@ -1,0 +1,118 @@
+"""The rightmost characteristic roots at a state of rest.
+
+The past is a polynomial through Chebyshev points, which turns the linearised delay
+equation into a matrix whose eigenvalues converge spectrally to the roots (the method
+of Breda, Maset and Vermiglio). Only those on which two degrees agree are taken.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdelay.core import frozen
+from jaxdelay.core.delays import Read
+from jaxdelay.core.equations import Equations
+from jaxdelay.core.types import Complexes, Floats, Mask, Values
+from jaxdelay.steady.scales import block, radius
+from jaxdelay.steady.system import System, by_name, read_vector
+
+_DEGREES = (24, 36, 54, 80, 120, 180, 256)
+_LARGEST_MATRIX = 2000
+_AGREEMENT = 1e-5  # relative, between two degrees
+
+
+class Spectrum(NamedTuple):
+    roots: list[complex]  # from the right, with one of each conjugate pair
+    complete: bool  # whether no root further right can have been missed
+    rate: float  # the size of the system's rates, against which a root is small
+
+
+class _Linear(NamedTuple):
+    """x' = present x + the sum over k of past[:, k] times the past's kth coefficient."""
+
+    present: Floats  # (state, state)
+    past: Floats  # (state, Chebyshev coefficient, state)
+    span: float  # the longest delay
+
+
+def spectrum(system: System, x: Floats, among: Mask, neutral: int = 0) -> Spectrum:
+    """The roots of some states at one point x, but for the `neutral` ones nearest 0."""
+    slopes = system.slopes(x[None])
+    present = block(slopes.by_present[0], among)
+    rate = float(radius(block(slopes.size[0], among)))
+    span = float(system.delays(x[None]).max())
+    if not np.isfinite(block(slopes.size[0], among)).all():
+        return Spectrum([], False, rate)
+    if span == 0 or not block(slopes.by_past_size[0], among).any():
+        roots = np.linalg.eigvals(block(slopes.at_rest[0], among)).astype(complex)
+        return Spectrum(_from_the_right(roots, neutral), True, rate)
+    reads = system.evaluate(_reads_by_series, x[None], np.array([span]), piece=1)[0]
+    past = np.einsum("ir,rkj->ikj", slopes.by_reads[0][among], reads[..., among])
+    if not np.isfinite(past).all():
+        return Spectrum([], False, rate)
+    roots, complete = _converged(_Linear(present, past, span), neutral, rate)
+    return Spectrum(_from_the_right(roots, neutral), complete, rate)
+
+
+def _from_the_right(roots: Complexes, neutral: int) -> list[complex]:
+    rest = roots[np.argsort(np.abs(roots))][neutral:]
+    upper = [complex(root) for root in rest if root.imag >= 0]
+    return sorted(upper, key=lambda root: -root.real)
+
+
+def _converged(linear: _Linear, neutral: int, rate: float) -> tuple[Complexes, bool]:
+    """Raise the degree until it resolves the rightmost roots."""
+    remembered = np.count_nonzero(np.abs(linear.past).sum((0, 1)))
+    # The rightmost roots oscillate no faster than the rates allow.
+    fastest = np.abs(np.linalg.eigvals(linear.present).imag).max()
+    fastest += radius(np.abs(linear.past).max(1))
+    old = _eigenvalues(linear, _DEGREES[0])
+    for degree in _DEGREES[1:]:
+        new = _eigenvalues(linear, degree)
+        size = np.abs(new) + 1 / linear.span
+        agreed = np.abs(new[:, None] - old).min(1) <= _AGREEMENT * size
+        old = new
+        if agreed.sum() > neutral and degree > fastest * linear.span:
+            leading = _from_the_right(new[agreed], neutral)[0].real
+            # An eigenvalue that two degrees dispute may still be near a true root.
+            disputed = ~agreed & (new.real > leading) & (np.abs(new) < 2 * rate)
+            if not disputed.any():
+                return new[agreed], True
+        if 1.5 * degree * remembered > _LARGEST_MATRIX:
+            break
+    return new[agreed], False
+
+
+def _eigenvalues(linear: _Linear, degree: int) -> Complexes:
+    """Only the states that are read from the past get nodes there."""
+    chebyshev, count = np.polynomial.chebyshev, len(linear.present)
+    nodes = np.cos(np.pi * np.arange(degree + 1) / degree)
+    to_series = np.linalg.inv(chebyshev.chebvander(nodes, degree))
+    derivative = chebyshev.chebvander(nodes, degree - 1) @ chebyshev.chebder(to_series)
+    remembered = np.flatnonzero(np.abs(linear.past).sum((0, 1)))
+    matrix = np.zeros((count + degree * len(remembered),) * 2)
+    matrix[:count, :count] = linear.present
+    for place, state in enumerate(remembered):
+        earlier = count + degree * place + np.arange(degree)
+        columns = np.r_[state, earlier]
+        matrix[:count, columns] += linear.past[:, : degree + 1, state] @ to_series
+        matrix[np.ix_(earlier, columns)] = derivative[1:] * 2 / linear.span
+    return np.linalg.eigvals(matrix).astype(complex)
+
+
+def _reads_by_series(eq: Equations, p: Values, x: Array, span: Array) -> Array:
+    """The derivative of each read by each Chebyshev coefficient of each state's past."""
+
+    def reads(series: Array) -> Array:
+        def earlier(read: Read, lag: Array) -> Values:
+            angle = jnp.arccos(jnp.clip(1 - 2 * lax.stop_gradient(lag) / span, -1, 1))
+            return by_name(eq, x + jnp.cos(jnp.arange(len(series)) * angle) @ series)
+
+        past = frozen.reads_along(eq, jnp.zeros(()), by_name(eq, x), p, earlier)
+        return read_vector(eq, past)
+
+    slopes: Array = jax.jacrev(reads)(jnp.zeros((_DEGREES[-1] + 1, len(x))))
+    return slopes
