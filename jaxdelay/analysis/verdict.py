@@ -20,7 +20,7 @@ from jaxdelay.options import Options
 from jaxdelay.run.resolve import positive, resolve
 from jaxdelay.steady import boundary
 from jaxdelay.steady.disease_free import NEUTRAL, lingering
-from jaxdelay.steady.roots import spectrum
+from jaxdelay.steady.roots import AGREEMENT, spectrum
 from jaxdelay.steady.scales import FAR_TIMES, block, finite, is_forced
 
 PASSED_ON = (
@@ -126,7 +126,9 @@ def _as_a_root(survey: Survey, found: setting.Setting) -> InvasionRate | None:
     roots = spectrum(system, above.x[0], roles.spreading & ~drained, neutral)
     if not roots.complete or not roots.roots:
         return None
-    return _exact(roots.roots[0].real, NEUTRAL * max(roots.rate, rates))
+    root, span = roots.roots[0].real, float(system.delays(free.x).max())
+    error = AGREEMENT * (abs(root) + (1 / span if span else 0))
+    return _exact(root, error + NEUTRAL * max(roots.rate, rates))
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from jaxdelay.steady.system import System, by_name, read_vector
 
 _DEGREES = (24, 36, 54, 80, 120, 180, 256)
 _LARGEST_MATRIX = 2000
-_AGREEMENT = 1e-5  # relative, between two degrees
+AGREEMENT = 1e-5  # relative, between two degrees
 
 
 class Spectrum(NamedTuple):
@@ -73,7 +73,7 @@ def _converged(linear: _Linear, neutral: int, rate: float) -> tuple[Complexes, b
     for degree in _DEGREES[1:]:
         new = _eigenvalues(linear, degree)
         size = np.abs(new) + 1 / linear.span
-        agreed = np.abs(new[:, None] - old).min(1) <= _AGREEMENT * size
+        agreed = np.abs(new[:, None] - old).min(1) <= AGREEMENT * size
         old = new
         if agreed.sum() > neutral and degree > fastest * linear.span:
             leading = _from_the_right(new[agreed], neutral)[0].real

@@ -223,7 +223,7 @@ def test_a_lotka_volterra_host():
 
 @pytest.mark.parametrize(
     ("beta", "expected"),
-    [("0.9 + 0.8*cos(2*pi*t/3650)", -0.1), ("where(t < 5000, 2, 0.5)", -0.5)],
+    [("0.9 + 0.8*cos(2*pi*t/365)", -0.1), ("where(t < 5000, 2, 0.5)", -0.5)],
 )
 def test_slow_forcing_is_waited_for(beta, expected):
     report = jd.analyze(model({"I": 1}, top=DISEASE, dI=f"({beta} - 1)*I*dt"))

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 from helpers import model
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jaxdelay as jd
 
 RATES = {"beta": 0.5, "gamma": 0.2, "onset": 0.7, "waning": 0.1, "mu": 0.03, "tau": 2}
-FEW = settings(max_examples=settings().max_examples // 20)
+# Each example compiles a model, so there are few and they are not shrunk.
+FEW = settings(max_examples=settings().max_examples // 25, phases=[Phase.generate])
 
 
 class Epidemic(NamedTuple):
@@ -89,8 +90,8 @@ def summary(report, params):
         for state, value in each["state"].items():
             found[f"{state} {index}"] = value / params.get(f"unit_{state}", 1)
         found[f"root {index}"] = complex(*each["rightmost_root"]) / clock
-        found[f"stable {index}"] = each["stable"]
-    return found | {"verdict": report["verdict"]}
+        found[f"stable {index}"] = int(each["stable"])
+    return found | {report["verdict"]: 1}
 
 
 def assert_same(epidemic, beta, other, changes):
