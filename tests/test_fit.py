@@ -77,7 +77,7 @@ def test_boarding_school_from_a_poor_start():
 
 
 def test_profile_intervals_match_the_closed_form():
-    """For a walk with drift, the profile of the drift is -n/2 log of the mean squared residual."""
+    """A walk's drift has the profile -n/2 log of the mean squared residual."""
     own = model({"x": 0}, {"a": 1, "sigma": 1}, dx="a*dt + sigma*dW", run={"dt": 1})
     steps = np.random.default_rng(0).normal(-0.5, 2, 30)
     data = pd.DataFrame({"x": np.r_[0, steps.cumsum()]}, np.arange(31.0))
@@ -96,11 +96,11 @@ def test_profile_intervals_match_the_closed_form():
 
 def test_a_delay_and_an_initial_value_are_recovered():
     own = model({"x": 2}, {"tau": 1.33}, dx="-x(t - tau)*dt", run={"dt": 0.05})
-    truth = jd.simulate(own, t_end=8, save_every=0.25, paths=1)["x"][0].to_series()
+    path = jd.simulate(own, t_end=8, save_every=0.05, paths=1)["x"][0]
+    truth = path.interp(time=np.arange(0.01, 8, 0.25)).to_series()
     data = pd.DataFrame(
         {"y": truth + np.random.default_rng(0).normal(0, 0.02, len(truth))}
     )
-    data.index += 0.01
     start = {"params": {"tau": 0.7}, "history": {"x": 1}}
     result = jd.fit(
         own,
@@ -144,7 +144,10 @@ def test_the_interval_of_a_noise_that_is_absent_starts_at_zero():
     [("hiv-delay", "persistence", "lam", 0.1), ("svir", "persistence", "sigma3", 0.02)],
 )
 def test_intervals_cover_the_truth(name, preset, noise, dt):
-    """A small version of experiments/recovery.py. True 95% intervals miss 5 of 20 once in 400 trials."""
+    """A small version of experiments/recovery.py.
+
+    True 95% intervals miss 5 of 20 once in 400 trials.
+    """
     own = jd.load_model(name, preset)
     run = jd.simulate(own, dt=dt, t_end=500 * dt, save_every=5 * dt, paths=20)[
         list(own.states)

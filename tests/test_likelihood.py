@@ -62,11 +62,11 @@ def test_the_laws_change_and_missing_values_without_noise():
         "e": "negbin(C, 1e15)",
     }
     expected = [
-        stats.norm.logpdf([4.5, 9], [5, 13], 2),
+        stats.norm.logpdf([4.5, 9], [5, 13.4], 2),
         stats.lognorm.logpdf([6], 0.5, scale=5),
-        stats.poisson.logpmf([0, 7], [4, 8]),
-        stats.nbinom.logpmf([3, 11], 2, 2 / (2 + np.array([1, 9]))),
-        stats.poisson.logpmf([3, 11], [5, 13]),
+        stats.poisson.logpmf([0, 7], [4, 8.4]),
+        stats.nbinom.logpmf([3, 11], 2, 2 / (2 + np.array([1, 9.4]))),
+        stats.poisson.logpmf([3, 11], [5, 13.4]),
     ]
     assert jd.log_likelihood(own, data, observe, params={"size": 2}) == pytest.approx(
         np.concatenate(expected).sum(), abs=1e-9
@@ -143,7 +143,6 @@ def test_a_collapse_is_reported():
         (DATA, {"yy": "x"}, {}, "Did you mean 'y'"),
         (DATA.set_axis(STEPS + 1980), {"y": "x"}, {}, "Give t0"),
         (DATA, {"y": "x"}, {"t0": 1}, "before the model's start"),
-        (DATA, {"y": "x"}, {"dt": 1}, "one step"),
         (DATA, {"y": "x"}, {"params": {"sigma": 0}}, "need noise"),
         (DATA.assign(z=1), {"y": "x", "z": "normal(x, 1)"}, {}, "cannot be mixed"),
         (DATA.rename_axis("day").reset_index(), {"y": "x"}, {}, "set_index"),

@@ -1,10 +1,10 @@
-"""Profile intervals on made-up surfaces, whose true intervals are known, under the noise of a rough filter."""
+"""Intervals on made-up surfaces, whose true ones are known, with a filter's noise."""
 
 import numpy as np
 import pytest
 
 from jaxdelay.fitting import profiles
-from jaxdelay.fitting.search import Peak, Surface, pooled
+from jaxdelay.fitting.surface import Peak, Surface, pooled
 
 
 def first_interval(log_likelihood, scale, noise, seed):

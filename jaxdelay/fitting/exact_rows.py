@@ -1,91 +1,147 @@
 """Preparing exactly observed rows for the transition likelihood."""
 
-import jax
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxdelay.core.lanes import on_host
 from jaxdelay.core.plan import Plan
 from jaxdelay.core.tracing import names
 from jaxdelay.errors import JaxdelayError
-from jaxdelay.fitting.observations import Observation, Rows
-from jaxdelay.fitting.transitions import Transitions, pick_drivers
+from jaxdelay.fitting.arrays import Floats
+from jaxdelay.fitting.observations import Observation
+from jaxdelay.fitting.rows import Rows
+from jaxdelay.fitting.transitions import Track, Transitions
 from jaxdelay.run import probes
+
+_LATE = 1.5  # rows begin late if the first is more than this many gaps after the start
+_INDEPENDENT = 1e-9  # the least singular value of noise directions that differ
+
+
+class ExactRows(NamedTuple):
+    transitions: Transitions
+    observations: tuple[Observation, ...]  # the drivers first
+    drivers: int
+    predicted: Rows  # with their values in the same order
+    notes: list[str]
 
 
 def prepare_transitions(
-    plan: Plan,
-    p: dict[str, float],
-    observations: tuple[Observation, ...],
-    rows: Rows,
-    notes: list[str],
-) -> tuple[Transitions, list[int], int, np.ndarray]:
-    """The transitions; the order of the observations; the number of drivers; and the rows predicted."""
-    eq, states = plan.equations, [one.state or "" for one in observations]
+    plan: Plan, p: dict[str, float], observations: Sequence[Observation], rows: Rows
+) -> ExactRows:
+    eq = plan.equations
+    states = [observation.state for observation in observations]
     _require_closed(plan, states)
-    kept = np.flatnonzero(~np.isnan(rows.values).any(1))
-    if len(kept) < len(rows.times):
+    notes = []
+    complete = np.asarray(~np.isnan(rows.values).any(axis=1))
+    if not complete.all():
+        notes.append(f"{np.sum(~complete)} rows with a missing value are stepped over")
+    rows = rows.take(complete)
+    places = rows.places
+
+    first = 0
+    if eq.reads and len(places) > 1 and places[0] > _LATE * np.median(np.diff(places)):
+        first = int(np.searchsorted(places, places[0] + max(plan.rows) - 2))
         notes.append(
-            f"{len(rows.times) - len(kept)} rows with a missing value are stepped over"
+            f"the rows begin after t0, so the first {first} serve only as the past of "
+            "the rest"
         )
-    steps, values = rows.steps[kept], rows.values[kept]
-    for index in np.flatnonzero(np.diff(steps) == 0)[:1]:
+    if len(places) - first < 2 + len(states):
         raise JaxdelayError(
-            f"two rows near time {rows.times[kept[index]]:g} fall on one step of dt = {plan.dt:g}; use a smaller dt"
+            "too few complete rows for the transition likelihood: "
+            f"{len(places) - first} can be used"
         )
-    first, start = 0, probes.start(eq, p)
-    if eq.reads and len(kept) > 1 and steps[0] > 1.5 * np.median(np.diff(steps)):
-        first = int(np.searchsorted(steps, steps[0] + max(plan.rows) - 2))
-        notes.append(
-            f"the rows begin after t0, so the first {first} serve only as the past of the rest"
-        )
-    if len(kept) - first < 2 + len(states):
-        raise JaxdelayError(
-            f"too few complete rows for the transition likelihood: {len(kept) - first} can be used"
-        )
-    x = start | dict(zip(states, values.T, strict=True))
-    columns = on_host(probes.Coefficients(eq), steps * plan.dt, x, x, p)[1].values()
+
+    order, drivers = _pick_drivers(_diffusion(plan, p, states, rows), rows.values)
+    rows = rows._replace(values=rows.values[:, order])
+    start = probes.start(eq, p)
+    at_zero = np.array([start[states[index]] for index in order])
+    lengths = np.diff(places[first:])
+    transitions = Transitions(
+        starts=places[first:-1],
+        lengths=lengths,
+        longest=np.ceil(lengths).astype(np.int64).max(),
+        before=rows.values[first:-1].T,
+        after=rows.values[first + 1 :].T,
+        track=_track(rows, at_zero, places[first:-1], max(plan.rows, default=0)),
+    )
+    ordered = tuple(observations[index] for index in order)
+    predicted = rows.take(np.arange(first + 1, len(places)))
+    return ExactRows(transitions, ordered, drivers, predicted, notes)
+
+
+def _track(rows: Rows, at_zero: Floats, starts: Floats, reach: int) -> Track:
+    """The data, interpolated to the `reach` steps before each start.
+
+    Transitions that start on the grid share their steps. Others each have their own.
+    """
+    if rows.off_grid:
+        places = (starts[:, None] + np.arange(-reach, 0)).ravel()
+        ends = reach * np.arange(1, len(starts) + 1)
+    else:
+        places = np.arange(-reach, rows.places[-1] + 1)
+        ends = reach + starts.astype(np.int64)
+    knots, values = rows.places, rows.values
+    if knots[0] > 0:
+        knots, values = np.append(0, knots), np.vstack([at_zero, values])
+    interpolated = [np.interp(places, knots, series) for series in values.T]
+    return Track(places, np.array(interpolated), ends)
+
+
+def _diffusion(
+    plan: Plan, p: dict[str, float], states: list[str], rows: Rows
+) -> Floats:
+    """The diffusion of the observed states, over (row, state, noise)."""
+    eq, times = plan.equations, rows.places * plan.dt
+    x = probes.start(eq, p) | dict(zip(states, rows.values.T, strict=True))
+    columns = on_host(probes.Coefficients(eq), times, x, x, p)[1].values()
+    zeros = np.zeros_like(times)
     matrix = np.nan_to_num(
-        [[column.get(state, 0 * steps) for column in columns] for state in states]
+        [[column.get(state, zeros) for column in columns] for state in states]
     )
     if not matrix.any():
         raise JaxdelayError(
-            "exact observations need noise in the model, and it has none at these parameters. Start the noise "
-            f'intensity above 0, or allow for measurement error: "normal({states[0]}, 0.01)"'
+            "exact observations need noise in the model, and it has none at these "
+            "parameters. Start the noise intensity above 0, or allow for measurement "
+            f'error: "normal({states[0]}, 0.01)"'
         )
-    order, drivers = pick_drivers(matrix.transpose(2, 0, 1), values)
-    values, lengths = values.T[order], np.diff(steps[first:]).astype(np.int32)
-    grid = [
-        np.interp(
-            np.arange(steps[-1] + 1),
-            *(
-                (steps, own)
-                if steps[0] == 0
-                else (np.r_[0, steps], np.r_[start[states[i]], own])
-            ),
-        )
-        for i, own in zip(order, values, strict=True)
-    ]
-    starts = steps[first:-1].astype(np.int32)
-    before, after, longest = values[:, first:-1], values[:, first + 1 :], lengths.max()
-    data = Transitions(starts, lengths, longest, before, after, np.array(grid))  # type: ignore[arg-type]
-    return data, order, drivers, kept[first + 1 :]
+    return np.asarray(matrix.transpose(2, 0, 1))
+
+
+def _pick_drivers(diffusion: Floats, values: Floats) -> tuple[list[int], int]:
+    """An order of the states with the drivers first, and their number.
+
+    States with the most noise for their size come first, as their steps are the least
+    blurred by rounding.
+    """
+    sizes = np.linalg.norm(diffusion, axis=2)
+    directions = diffusion / np.where(sizes > 0, sizes, 1)[..., None]
+    noisiness = np.median(sizes / (np.abs(values) + 1e-300), axis=0)
+    drivers: list[int] = []
+    for state in np.argsort(-noisiness, kind="stable").tolist():
+        together = directions[:, [*drivers, state]]
+        if np.linalg.matrix_rank(together, tol=_INDEPENDENT).max() > len(drivers):
+            drivers.append(state)
+    others = [state for state in range(len(noisiness)) if state not in drivers]
+    return drivers + others, len(drivers)
 
 
 def _require_closed(plan: Plan, states: list[str]) -> None:
+    """Every state that the observed ones depend on must be observed."""
     eq, structure = plan.equations, plan.equations.structure
     if len(set(states)) < len(states):
         raise JaxdelayError(
-            "two columns observe one state exactly; keep one, or use normal(...) for both"
+            "two columns observe one state exactly; keep one, or use normal(...) for "
+            "both"
         )
     for state in states:
-        parts = [
-            structure.drift[state],
-            *(column.get(state) for column in structure.diffusion.values()),
-        ]
-        for hidden in set(
-            names(eq.expand(frozenset().union(*jax.tree.leaves(parts))), "x")
-        ) - set(states):
+        noises = [column.get(state, ()) for column in structure.diffusion.values()]
+        uses = eq.expand(structure.drift[state].union(*noises))
+        hidden = [name for name in names(uses, "x") if name not in states]
+        if hidden:
             raise JaxdelayError(
-                f"{state} is observed exactly, but depends on {hidden}, which is not. Observe {hidden} too, or give "
-                f'{state} a measurement error so that the particle filter runs: "normal({state}, 0.01)"'
+                f"{state} is observed exactly, but depends on {hidden[0]}, which is "
+                f"not. Observe {hidden[0]} too, or give {state} a measurement error so "
+                f'that the particle filter runs: "normal({state}, 0.01)"'
             )

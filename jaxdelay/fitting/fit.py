@@ -4,33 +4,42 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import CancelledError
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from jaxdelay.core.model import Model
 from jaxdelay.ensemble.workers import Workers, local_workers
-from jaxdelay.errors import JaxdelayError, warn, whole
-from jaxdelay.fitting import profiles
-from jaxdelay.fitting.likelihood import collapses
-from jaxdelay.fitting.particles import predictive_quantiles
-from jaxdelay.fitting.problem import FILTER, TRANSITION, Problem, build_problem
-from jaxdelay.fitting.profiles import Point, Profile
+from jaxdelay.errors import JaxdelayError, whole
+from jaxdelay.fitting.arrays import Floats
+from jaxdelay.fitting.collapses import collapse
+from jaxdelay.fitting.likelihood import MOST_PARTICLES
+from jaxdelay.fitting.problem import FILTER, Evaluation, Problem, build_problem
+from jaxdelay.fitting.profiles import profile_all
+from jaxdelay.fitting.report import fit_attrs, report
 from jaxdelay.fitting.result import Fit
-from jaxdelay.fitting.search import REACH, Peak, Surface, best_peak, explore, pooled
-from jaxdelay.fitting.space import Axis
+from jaxdelay.fitting.search import explore
+from jaxdelay.fitting.surface import (
+    CHECKING,
+    GAUGING,
+    IMPOSSIBLE,
+    REPORTING,
+    Item,
+    Label,
+    Result,
+    Surface,
+    in_turn,
+)
 from jaxdelay.options import Options
-from jaxdelay.progress import Advance, progress_bar
+from jaxdelay.progress import progress_bar
 
-_LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
-_FIRST_PARTICLES = 500
+_FIRST_PARTICLES = 500  # enough to rank points while the hill is being found
 _TARGET_NOISE = 0.45
-_WORK = 6e6  # the particle-steps of one run, at most, counting a row as eight steps
-_IMPOSSIBLE = (
-    -1e12
-)  # for each row, so that a search still prefers fewer impossible rows
+_WORK = 6e6  # the particle-steps of one run, at most
+_STEPS_PER_ROW = 8  # what weighing and resampling at a row cost
+_RUNS_TO_GAUGE = 16
+_EXPLORING_SHARE = 0.4  # of the progress bar
 
 
 def fit(
@@ -49,266 +58,127 @@ def fit(
     """Fit parameters to data by maximum likelihood.
 
     Args:
-        model: A model, a built-in name or a path. Its parameters, or `params`, are the start.
+        model: A model, a built-in name or a path. Its parameters, or `params`, are the
+            start.
         data: A DataFrame indexed by time, as `read_data` returns.
-        observe: By column: a state observed exactly, or normal(mean, sd), lognormal(median, sd_log),
-            poisson(mean) or negbin(mean, size). change(C) is the growth of C since the previous row.
+        observe: By column: a state observed exactly, or normal(mean, sd),
+            lognormal(median, sd_log), poisson(mean) or negbin(mean, size). change(C) is
+            the growth of C since the previous row, change(C, 7) that over the last 7
+            units of time, and change(C, since_last_value) that since the column's
+            previous value.
         free: The parameters to fit. A state's name frees its value at the start.
-        bounds: (low, high) by name. Without bounds, a parameter that starts positive stays positive.
-        t0: The time on the data's clock at which the model starts; 0 by default.
-        particles: By default, enough to keep the filter's noise near 0.45, within a budget.
+        bounds: (low, high) by name. Without bounds, a parameter that starts positive
+            stays positive.
+        t0: The time on the data's clock at which the model starts; 0 by default. The
+            model's t is the time since then.
+        particles: By default, enough to keep the filter's noise near 0.45, within a
+            budget.
         starts: The number of searches.
-        progress: Whether to show a bar. By default it shows in a terminal or a notebook.
-        **options: params, history, initial, dt, scheme, theta, max_delay, seed and precision. `params`
-            may add names that only `observe` uses. A column's name in `history` takes that state's
-            history from the rows up to t0.
+        progress: Whether to show a bar. By default it shows in a terminal or a
+            notebook.
+        **options: params, history, initial, dt, scheme, theta, max_delay, seed and
+            precision. `params` may add names that only `observe` uses. A column's name
+            in `history` takes that state's history from the rows up to t0.
 
-    >>> path = jd.simulate("hiv", params={"mu": 0.1, "lam": 0.1}, t_end=10, paths=1, save_every=0.02)
+    >>> truth = {"mu": 0.1, "lam": 0.1}
+    >>> path = jd.simulate("hiv", params=truth, t_end=10, paths=1, save_every=0.02)
     >>> data = path[["S", "Ia", "Is"]].isel(path=0).to_dataframe()
-    >>> result = jd.fit("hiv", data, {"S": "S", "Ia": "Ia", "Is": "Is"}, ["lam"], params={"mu": 0.1})
+    >>> observe = {"S": "S", "Ia": "Ia", "Is": "Is"}
+    >>> result = jd.fit("hiv", data, observe, ["lam"], params={"mu": 0.1})
     >>> round(result.estimates["lam"], 2), result.method
     (0.1, 'transition likelihood')
     """
     problem = build_problem(model, data, observe, free, bounds, t0, options)
     if not problem.axes:
         raise JaxdelayError(
-            "free must name at least one parameter; log_likelihood evaluates without fitting"
+            "free must name at least one parameter; "
+            "log_likelihood evaluates without fitting"
         )
-    starts, fixed = (
-        whole("starts", starts, 1, 1000),
-        None if particles is None else whole("particles", particles, 2, 2**30),
-    )
-    problem.with_particles(fixed or 1)
+    starts = whole("starts", starts, 1, 1000)
+    if particles is not None:
+        particles = whole("particles", particles, 2, MOST_PARTICLES)
+        problem.with_particles(particles)  # refuses too many before any work is done
     with (
         progress_bar("fit", 1, progress) as advance,
         local_workers(lambda task, _: task()) as workers,
     ):
-        rough = problem.with_particles(min(fixed or _FIRST_PARTICLES, _FIRST_PARTICLES))
-        surface = _surface(rough, workers)._replace(
-            noise=float(problem.method == FILTER)
-        )
+        first_particles = min(particles or _FIRST_PARTICLES, _FIRST_PARTICLES)
+        problem = problem.with_particles(first_particles)
+        surface = _surface(problem, workers)
         ends = explore(
-            surface, starts, problem.run.seed, lambda share: advance(0.3 * share)
+            surface,
+            starts,
+            problem.run.seed,
+            lambda share: advance(_EXPLORING_SHARE * share),
         )
-        z = ends[0]
-        if surface.value(z, (5,)) <= _IMPOSSIBLE:
-            reason = collapses(
-                rough, rough.evaluate(_values(problem, z), _words(problem, (5,)))
-            )
-            raise JaxdelayError(
-                f"no parameters near the start give the data a likelihood: {'; '.join(reason)}"
-            )
+        _require_possible(problem, surface, ends[0])
         if problem.method == FILTER:
-            problem = problem.with_particles(
-                fixed or _enough(problem, _noise(surface, z))
-            )
+            count = particles or _enough_particles(problem, _noise(surface, ends[0]))
+            problem = problem.with_particles(count)
             surface = _surface(problem, workers)
-            surface = surface._replace(noise=_noise(surface, z))
-        peak, found = _profile(surface, ends, advance)
-        labels = [
-            (6, index)
-            for index in range(
-                32 if surface.noise > 0.7 else 16 if surface.noise else 1
-            )
-        ]
-        runs = surface.map(
-            lambda label: problem.evaluate(
-                _values(problem, peak.z), _words(problem, label)
-            ),
-            labels,
+            surface = surface._replace(noise=_noise(surface, ends[0]))
+        peak, profiles = profile_all(
+            surface, ends, lambda share: advance((1 - _EXPLORING_SHARE) * share)
         )
-    limits = {
-        axis.name: [v if math.isfinite(v) else None for v in axis[2:]]
-        for axis in problem.axes
-    }
-    attrs = problem.run.attrs(
-        "fit", observe=dict(observe), bounds=limits, t0=problem.t0, starts=starts
-    )
-    return _result(
-        problem,
-        peak,
-        found,
-        runs,
-        {k: v for k, v in attrs.items() if k not in ("paths", "save_every", "burn_in")},
-    )
+        labels = [(REPORTING, run) for run in range(_final_runs(surface.noise))]
+        runs = surface.map(functools.partial(_evaluate, problem, peak.z), labels)
+    return report(problem, peak, profiles, runs, fit_attrs(problem, observe, starts))
 
 
-def _values(problem: Problem, z: np.ndarray) -> dict[str, float]:
-    pairs = zip(problem.axes, z, strict=True)
-    return {
-        a.name: a.value(min(max(float(own), a.origin - REACH), a.origin + REACH))
-        for a, own in pairs
-    }
-
-
-def _words(problem: Problem, label: tuple[int, ...]) -> np.ndarray:
-    return np.random.SeedSequence(problem.run.seed, spawn_key=label).generate_state(2)
+def _evaluate(problem: Problem, z: Floats, label: Label) -> Evaluation:
+    stream = np.random.SeedSequence(problem.run.seed, spawn_key=label)
+    words = stream.generate_state(2).astype(np.uint32)
+    return problem.evaluate(problem.values_at(z), words)
 
 
 def _surface(problem: Problem, workers: Workers) -> Surface:
-    def value(z: np.ndarray, label: tuple[int, ...]) -> float:
+    """The problem's log-likelihood. A filter's noise is put at 1 until it is gauged."""
+
+    def value(z: Floats, label: Label) -> float:
         if workers.control.stopped.is_set():
             raise CancelledError
-        terms = np.asarray(
-            problem.evaluate(_values(problem, z), _words(problem, label)).terms, float
-        )
-        return float(np.where(terms > _IMPOSSIBLE, terms, _IMPOSSIBLE).sum())
+        terms = np.asarray(_evaluate(problem, z, label).terms, float)
+        return float(np.where(terms > IMPOSSIBLE, terms, IMPOSSIBLE).sum())
 
-    def each(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-        if problem.method != FILTER:  # too quick to gain from threads
-            return [function(item) for item in items]
+    def in_threads(
+        function: Callable[[Item], Result], items: Iterable[Item]
+    ) -> list[Result]:
         futures = [workers.submit(functools.partial(function, item)) for item in items]
         return [future.result() for future in futures]
 
-    return Surface(value, each, np.array([axis.origin for axis in problem.axes]))
+    origin = np.array([axis.origin for axis in problem.axes])
+    if problem.method == FILTER:
+        return Surface(value, in_threads, origin, noise=1.0)
+    return Surface(value, in_turn, origin)  # too quick to gain from threads
 
 
-def _noise(surface: Surface, z: np.ndarray) -> float:
-    return float(np.clip(np.std(surface.batch([z] * 16, 7), ddof=1), 0.05, 10))
+def _require_possible(problem: Problem, surface: Surface, best: Floats) -> None:
+    if surface.value(best, (CHECKING,)) > IMPOSSIBLE:
+        return
+    reason = collapse(problem, _evaluate(problem, best, (CHECKING,)))
+    raise JaxdelayError(
+        "no parameters near the start give the data a likelihood: "
+        + (reason or "the model is vastly far from them. Check the units and the start")
+    )
 
 
-def _enough(problem: Problem, noise: float) -> int:
+def _noise(surface: Surface, z: Floats) -> float:
+    """The standard deviation of one run, within the range that the search suits."""
+    values = surface.batch([z] * _RUNS_TO_GAUGE, GAUGING)
+    return float(np.clip(np.std(values, ddof=1), 0.05, 10))
+
+
+def _enough_particles(problem: Problem, noise: float) -> int:
     """In a few sizes, so that repeated fits share their kernels."""
-    most = _WORK / (problem.run.steps + 8 * len(problem.rows.times))
-    wanted = min(max((noise / _TARGET_NOISE) ** 2, 2), max(most / _FIRST_PARTICLES, 2))
-    return _FIRST_PARTICLES * 2 ** round(math.log2(wanted))
+    cost = problem.run.steps + _STEPS_PER_ROW * len(problem.rows.times)
+    affordable = _WORK / cost / _FIRST_PARTICLES
+    wanted = (noise / _TARGET_NOISE) ** 2
+    factor = max(min(wanted, affordable), 2)
+    return _FIRST_PARTICLES << round(math.log2(factor))
 
 
-def _profile(
-    surface: Surface, ends: list[np.ndarray], advance: Advance
-) -> tuple[Peak, list[Profile]]:
-    """Climb to the top and profile it. If a profile finds higher ground, begin again from there."""
-    size = len(surface.origin)
-    walks = [(index, side) for index in range(size) for side in (-1, 1)]
-    for attempt in range(2 if surface.noise else 4):
-        peak, top = best_peak(surface, ends, attempt)
-        advance(0.2 * (not attempt))
-
-        def one(
-            walk: tuple[int, int],
-            peak: Peak = peak,
-            top: float = top,
-            attempt: int = attempt,
-        ) -> list[Point]:
-            points = profiles.walk(surface, peak, top, *walk, attempt)
-            advance(0.5 / len(walks) * (not attempt))
-            return points
-
-        sides = surface.map(one, walks)
-        best = max(
-            (point for side in sides for point in side), key=lambda point: point.value
-        )
-        bettered = best.value > top + (
-            0.3 + 2 * surface.noise if surface.noise else 0.02
-        )
-        if not bettered:
-            break
-        ends = [best.z]
-    joined = [
-        [*sides[2 * index], Point(peak.z, top), *sides[2 * index + 1]]
-        for index in range(size)
-    ]
-    found = [
-        profiles.interval(points, index, surface.noise)
-        for index, points in enumerate(joined)
-    ]
-    return peak._replace(converged=peak.converged and not bettered), found
-
-
-def _identification(axis: Axis, profile: Profile) -> str | None:
-    """An interval that reaches 0 is an answer, as for a faint noise. Any other open side is a warning."""
-    sides = [
-        side
-        for side, end in (("below", profile.low), ("above", profile.high))
-        if math.isinf(end)
-    ]
-    if not sides or (sides == ["below"] and axis.low == 0):
-        return None
-    if len(sides) == 2:
-        return (
-            f"the data cannot identify {axis.name}: its profile is flat. "
-            "Fix it, or a parameter that it trades off with"
-        )
-    return f"the data cannot identify {axis.name} from {sides[0]}: its interval is open on that side, up to its bound"
-
-
-def _result(
-    problem: Problem,
-    peak: Peak,
-    found: list[Profile],
-    runs: list[Any],
-    attrs: dict[str, Any],
-) -> Fit:
-    totals = np.array([np.asarray(run.terms, float).sum() for run in runs])
-    value = pooled(totals)
-    filtered, pairs = (
-        problem.method == FILTER,
-        list(zip(problem.axes, found, strict=True)),
-    )
-    typical = runs[int(np.argsort(totals)[len(runs) // 2])]
-    doubts = [
-        *collapses(problem, typical),
-        *filter(None, (_identification(*pair) for pair in pairs)),
-    ]
-    if not peak.converged:
-        doubts.append(
-            "the search did not settle. Start again from these estimates, or use more starts or particles"
-        )
-    for message in doubts:
-        warn(message)
-    spread = float(np.std(totals)) if np.isfinite(value) else 0.0
-    rough = [
-        f"one run of the filter varies by {spread:.1f}, so the intervals are rough; more particles sharpen them"
-    ]
-    rough = rough if spread > 0.75 else []
-    if problem.method == TRANSITION:
-        bands = [
-            mean + ndtri(_LEVELS)[:, None] * np.sqrt(v)
-            for mean, v in zip(*map(np.asarray, typical[1:]), strict=True)
-        ]
-    else:
-        bands = predictive_quantiles(problem.observations, typical, _LEVELS)
-    return Fit(
-        estimates=_values(problem, peak.z),
-        intervals={
-            a.name: (
-                a.low if math.isinf(f.low) else a.value(f.low),
-                a.high if math.isinf(f.high) else a.value(f.high),
-            )
-            for a, f in pairs
-        },
-        log_likelihood=value,
-        log_likelihood_se=float(
-            np.std(np.exp(totals - value), ddof=1) / len(runs) ** 0.5
-        )
-        if filtered
-        else 0.0,
-        aic=2 * len(pairs) - 2 * value,
-        converged=bool(peak.converged),
-        method=problem.method,
-        particles=problem.kernel.particles if filtered else None,
-        effective_sample_size=float(np.asarray(typical.effective).min())
-        if filtered
-        else None,
-        largest_shift=problem.rows.shift,
-        profiles={
-            a.name: {
-                "value": [a.value(point.z[index]) for point in f.points],
-                "log_likelihood": [point.value for point in f.points],
-                "level": f.level,
-            }
-            for index, (a, f) in enumerate(pairs)
-        },
-        predictions={
-            str(one.column): {
-                "time": problem.rows.times.tolist(),
-                "observed": y.tolist(),
-                "quantiles": band.tolist(),
-            }
-            for one, y, band in zip(
-                problem.observations, problem.rows.values.T, bands, strict=True
-            )
-        },
-        notes=[*problem.notes, *rough, *doubts],
-        attrs=attrs,
-    )
+def _final_runs(noise: float) -> int:
+    """Enough for a standard error of a tenth or two in the reported likelihood."""
+    if not noise:
+        return 1
+    return 32 if noise > 0.7 else 16

@@ -1,84 +1,165 @@
-"""The laws of an observation: each one's density, sampler and valid data."""
+"""The laws of an observation: each one's density, sampler and valid data.
 
+The textbook densities of counts subtract terms of size y log y, which leaves no digits
+in float32 at y = 1e6. They are written here in the saddle-point form of Loader (2000),
+whose terms are no larger than the result. Its two parts are
+
+    deviance(y, m) = y log(y/m) + m - y
+    stirling(n) = log n! - (n log n - n + log(2 pi n)/2)
+"""
+
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxdelay.core.elementary import log, log1p_over
+from jaxdelay.core.elementary import log, log1p_over, ratio
+from jaxdelay.fitting.arrays import Floats, Mask
+
+# Below this (y - m)/(y + m), seven terms of the deviance's series reach rounding.
+_SERIES_BELOW = 0.1
+_SERIES_TERMS = 7
+# From here on, these terms of Stirling's series, in odd powers of 1/n, reach rounding.
+_STIRLING_FROM = 15
+_STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
+_LARGEST_POISSON_MEAN = 1e18  # that NumPy can draw from
 
 
 class Law(NamedTuple):
     arguments: tuple[str, ...]
-    log_density: Callable[
-        ..., Any
-    ]  # of (y, *arguments); NaN where the arguments are impossible
-    draw: Callable[..., np.ndarray]  # of (rng, *arguments)
-    accepts: Callable[[np.ndarray], np.ndarray]
-    needs: str
+    # Of (y, *arguments). It is NaN or -inf where the arguments are impossible.
+    log_density: Callable[..., Array]
+    draw: Callable[..., Floats]  # of (rng, *arguments)
+    accepts: Callable[[Floats], Mask]
+    needs: str  # what `accepts` asks, in words
+    counts: bool = False  # whether the first argument is the mean of a count
 
 
-def _normal(y: Any, mean: Any, sd: Any) -> Any:
-    return -(((y - mean) / sd) ** 2) / 2 - log(sd) - 0.5 * np.log(2 * np.pi).item()
+def mean_count(mean: Array) -> Array:
+    """The mean of a count, which is 0 where only rounding can have made it negative.
+
+    A difference such as N - S - R ends a little either side of 0. The allowance is
+    6e-6 of one case in float64, and 0.005 in float32.
+    """
+    allowance = float(np.finfo(mean.dtype).eps) ** (1 / 3)
+    return jnp.where((mean < 0) & (mean > -allowance), 0, mean)
 
 
-def _counted(y: Any, mean: Any, rest: Any) -> Any:
-    """y log(mean) + rest, with 0 log 0 = 0."""
-    value = y * log(jnp.where((y == 0) & (mean == 0), 1, mean)) - gammaln(y + 1) + rest
-    return jnp.where(mean >= 0, value, jnp.nan)
+def _normal(y: Array, mean: Array, sd: Array) -> Array:
+    return -(((y - mean) / sd) ** 2) / 2 - log(sd) - math.log(2 * math.pi) / 2
 
 
-def _negbin(y: Any, mean: Any, size: Any) -> Any:
-    shared = gammaln(y + size) - gammaln(size) - y * jnp.log(size)
-    # Far above the counts, the law is Poisson's to rounding, and the difference of gammas is all rounding.
-    shared = jnp.where(
-        size * jnp.finfo(y.dtype).eps ** 0.4 > y + 1, y * (y - 1) / (2 * size), shared
+def _lognormal(y: Array, median: Array, sd_log: Array) -> Array:
+    return _normal(jnp.zeros_like(y), log(median / y), sd_log) - jnp.log(y)
+
+
+def _stirling(n: Array) -> Array:
+    """The error of Stirling's formula for log n!, for n > 0."""
+    small = jnp.minimum(n, _STIRLING_FROM)
+    formula = (small + 0.5) * jnp.log(small) - small + math.log(2 * math.pi) / 2
+    inverse = 1 / jnp.maximum(n, _STIRLING_FROM)
+    series = jnp.zeros_like(inverse)
+    for coefficient in reversed(_STIRLING_SERIES):
+        series = series * inverse**2 + coefficient
+    return jnp.where(n < _STIRLING_FROM, gammaln(small + 1) - formula, series * inverse)
+
+
+def _deviance(y: Array, mean: Array, excess: Array) -> Array:
+    """y log(y/mean) - excess, for positive y and mean, given excess = y - mean.
+
+    With v = excess/(y + mean), it is excess v + 2 y (v^3/3 + v^5/5 + ...).
+    """
+    v = ratio(excess, y + mean)
+    series = jnp.zeros_like(v)
+    for term in range(_SERIES_TERMS, 0, -1):
+        series = (series + 1 / (2 * term + 1)) * v**2
+    near = v * (excess + 2 * y * series)
+    far = -y * log(mean * (1 / y)) - excess
+    return jnp.where(jnp.abs(v) < _SERIES_BELOW, near, far)
+
+
+def _by_case(y: Array, mean: Array, if_zero: Array, if_positive: Array) -> Array:
+    """The density of a count. A mean of 0 allows only 0, and a negative one nothing."""
+    return jnp.where(
+        y == 0,
+        jnp.where(mean >= 0, if_zero, -jnp.inf),
+        jnp.where(mean > 0, if_positive, -jnp.inf),
     )
-    return _counted(
-        y,
-        mean,
-        shared
-        - (y + size) * (mean / size) * log1p_over(mean / size)
-        + 0 * jnp.log(size),
-    )
 
 
-def _is_count(y: np.ndarray) -> np.ndarray:
-    return (y >= 0) & (y == np.round(y))
+def _positive(value: Array) -> Array:
+    """The value, or 1 where it goes unused, so that no NaN reaches a derivative."""
+    return jnp.where(value > 0, value, 1)
+
+
+def _poisson(y: Array, mean: Array) -> Array:
+    """log p = -deviance(y, mean) - stirling(y) - log(2 pi y)/2."""
+    count, m = _positive(y), _positive(mean)
+    at_best = -_stirling(count) - jnp.log(2 * math.pi * count) / 2
+    return _by_case(y, mean, -mean, at_best - _deviance(count, m, count - m))
+
+
+def _negbin(y: Array, mean: Array, size: Array) -> Array:
+    """With k the size, m the mean, n = k + y and r = n/(k + m):
+
+    log p = -deviance(y, r m) - deviance(k, r k)
+            + stirling(n) - stirling(k) - stirling(y) - log(2 pi y n/k)/2
+    """
+    count, m = _positive(y), _positive(mean)
+    share = ratio(size, size + m)
+    r = share * (1 + count / size)
+    excess = share * (count - m)  # y - r m, and also r k - k
+    deviances = _deviance(count, r * m, excess) + _deviance(size, r * size, -excess)
+    errors = _stirling(size + count) - _stirling(size) - _stirling(count)
+    at_best = errors - log(2 * math.pi * count * (1 + count / size)) / 2
+    if_zero = -mean * log1p_over(mean / size)
+    value = _by_case(y, mean, if_zero, at_best - deviances)
+    return jnp.where(size > 0, value, -jnp.inf)
+
+
+def _draw_negbin(rng: np.random.Generator, mean: Floats, size: Floats) -> Floats:
+    rate = np.minimum(rng.gamma(size, mean / size), _LARGEST_POISSON_MEAN)
+    return np.asarray(rng.poisson(rate), float)
+
+
+def _is_count(y: Floats) -> Mask:
+    return np.asarray((y >= 0) & (y == np.round(y)))
 
 
 _COUNTS = "whole numbers of at least 0"
 LAWS = {
     "normal": Law(
-        ("mean", "sd"),
-        _normal,
-        lambda rng, mean, sd: rng.normal(mean, sd),
-        np.isfinite,
-        "finite values",
+        arguments=("mean", "sd"),
+        log_density=_normal,
+        draw=lambda rng, mean, sd: rng.normal(mean, sd),
+        accepts=np.isfinite,
+        needs="finite values",
     ),
     "lognormal": Law(
-        ("median", "sd_log"),
-        lambda y, median, sd: _normal(jnp.log(y), log(median), sd) - jnp.log(y),
-        lambda rng, median, sd: median * rng.lognormal(0, sd),
-        lambda y: y > 0,
-        "positive values",
+        arguments=("median", "sd_log"),
+        log_density=_lognormal,
+        draw=lambda rng, median, sd_log: median * rng.lognormal(0, sd_log),
+        accepts=lambda y: y > 0,
+        needs="positive values",
     ),
     "poisson": Law(
-        ("mean",),
-        lambda y, mean: _counted(y, mean, -mean),
-        lambda rng, mean: rng.poisson(mean),
-        _is_count,
-        _COUNTS,
+        arguments=("mean",),
+        log_density=_poisson,
+        draw=lambda rng, mean: rng.poisson(mean),
+        accepts=_is_count,
+        needs=_COUNTS,
+        counts=True,
     ),
     "negbin": Law(
-        ("mean", "size"),
-        _negbin,
-        lambda rng, mean, size: rng.poisson(
-            np.minimum(rng.gamma(size, mean / size), 1e18)
-        ),
-        _is_count,
-        _COUNTS,
+        arguments=("mean", "size"),
+        log_density=_negbin,
+        draw=_draw_negbin,
+        accepts=_is_count,
+        needs=_COUNTS,
+        counts=True,
     ),
 }

@@ -1,13 +1,18 @@
-"""A bootstrap particle filter on the one time loop. With one particle it serves models without noise.
+"""A bootstrap particle filter on the one time loop.
 
-Particles are resampled, rings and all, at every row. Each then keeps the weight w / stop_gradient(w),
-which is 1 but carries its ancestors' derivative. That makes the derivative of the estimate a consistent
-estimator of the score (the method of Scibior and Wood), where plain autodiff through resampling is biased.
+With one particle it serves models without noise.
+
+Particles are resampled, rings and all, at every row. Each then keeps the weight
+w / stop_gradient(w), which is 1 but carries its ancestors' derivative. That makes the
+derivative of the estimate a consistent estimator of the score (the method of Scibior
+and Wood), where plain autodiff through resampling is biased.
 """
 
 import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,185 +24,205 @@ from jaxdelay.core.delays import Function
 from jaxdelay.core.elementary import ratio
 from jaxdelay.core.memory import Memory, Named
 from jaxdelay.core.plan import Plan
-from jaxdelay.ensemble.statistics import observe
-from jaxdelay.fitting.laws import LAWS
-from jaxdelay.fitting.observations import PREVIOUS, Observation
+from jaxdelay.fitting import between, resampling
+from jaxdelay.fitting.arrays import Floats, Integers, Mask
+from jaxdelay.fitting.between import Instant, Position, Straddle
+from jaxdelay.fitting.changes import Intervals
+from jaxdelay.fitting.laws import LAWS, mean_count
+from jaxdelay.fitting.observations import Observation, change_name
 
 _KEPT = 500  # particles whose predictions are returned
+_ROUNDINGS_AT_A_ROW = 4  # in working out a quantity, beside the one of each step
+
+
+class Schedule(NamedTuple):
+    """The data as the filter takes them, with the row on the first axis."""
+
+    step: Integers | Array  # the first step at or after the row
+    values: Floats | Array  # by observation
+    restarts: Mask | Array  # by change: whether its next interval begins here
+    lengths: Floats | Array  # by change: the steps in the interval that ends here
+    position: Position | None  # None if every row lies on the grid
+
+
+def schedule(intervals: Intervals) -> Schedule:
+    rows = intervals.rows
+    position = between.positions(rows) if rows.off_grid else None
+    return Schedule(
+        rows.steps, rows.values, intervals.restarts, intervals.lengths(), position
+    )
 
 
 class Filtered(NamedTuple):
     terms: Array  # each row's log-likelihood, given those before
     effective: Array  # each row's effective sample size
-    predictions: Any  # for each observation, its law's arguments over (row, particle)
+    # For each observation, its law's arguments over (row, particle).
+    predictions: list[list[Array]]
+
+
+class _Swarm(NamedTuple):
+    """All that a particle inherits."""
+
+    state: loop.State
+    baselines: list[Array]  # by change: the quantity where its interval began
+    straddle: Straddle | None  # None if every row lies on the grid
+
+
+class _Carry(NamedTuple):
+    swarm: _Swarm
+    parents: Array  # chosen at the last row, and not yet copied
+    unit_weights: Array  # 1, with the derivative of the parent's weight
 
 
 @dataclass(frozen=True)
 class Filter:
     plan: Plan
     observations: tuple[Observation, ...]
-    changes: tuple[Function, ...]
+    changes: tuple[Function, ...]  # the quantities under change(...)
     particles: int
-    block: int
+    block: int  # the steps whose noise is drawn at once
     tuned: bool  # for a CPU, when the call will not be differentiated or mapped
 
-    def __call__(self, p: Named, words: Array, steps: Array, values: Array) -> Filtered:
-        plan, count = self.plan, self.particles
-        memory = Memory(plan, p, (count,))
-
-        def move(
-            state: loop.State,
-            changes: Any,
-            parents: Array,
-            stop: Array,
-            p: Named,
-            words: Array,
-        ) -> Any:
-            """Resample, and run to the next row."""
-            state, changes = jax.tree.map(
-                lambda values: _inherit(values, parents), (state, changes)
-            )
-            source = noise.brownian(
-                words,
-                plan.equations.noises,
-                jnp.arange(count, dtype=jnp.uint32),
-                plan.dt,
-                plan.dtype,
-            )
-            return loop.advance(
-                Memory(plan, p, (count,)), state, stop - state.n, source, self.block
-            )[0], changes
-
-        def row(carry: Any, inputs: Any) -> tuple[Any, Filtered]:
-            (*moving, carried), (stop, y, uniform) = carry, inputs
-            call: Any = (
-                functools.partial(compiler.as_one_function, move)
-                if self.tuned
-                else move
-            )
-            state, previous = call(*moving, stop, p, words)
-            past = memory.peek(state.record, state.n, state.x) | {
-                f"{PREVIOUS}{i}": v for i, v in enumerate(previous)
-            }
-            logs, arguments = memory.call(
-                self._weigh, list(y), memory.time(state.n), state.x, past, p
-            )
-            logs = jnp.broadcast_to(
-                jnp.where(jnp.isnan(logs) | state.diverged(), -jnp.inf, logs), (count,)
-            )
-            top = lax.stop_gradient(logs.max())
-            alive = jnp.isfinite(top)
-            weights = jnp.exp(jnp.where(alive, logs - top, 0)) * carried
-            term = jnp.where(alive, top + jnp.log(weights.mean()), -jnp.inf)
-            effective = jnp.where(alive, weights.sum() ** 2 / (weights**2).sum(), 0)
-            parents = (
-                _systematic(lax.stop_gradient(weights), uniform, self.tuned)
-                if count > 1
-                else moving[2]
-            )
-            share = (weights / weights.mean())[parents]
-            kept = jax.tree.map(
-                lambda value: jnp.broadcast_to(value, (count,))[:: -(-count // _KEPT)],
-                arguments,
-            )
-            carry = (
-                state,
-                observe(memory, list(self.changes), state),
-                parents,
-                ratio(share, lax.stop_gradient(share)),
-            )
-            return carry, Filtered(term, effective, kept)
-
-        # No path has the last number, so this counter is free for the resampling.
-        rows = jnp.arange(len(steps), dtype=jnp.uint32)
-        bits = noise.threefry((words[0], words[1]), np.uint32(2**32 - 1), rows, 20)[0]
-        uniforms = ((bits >> 9).astype(plan.dtype) + 0.5) / 2**23
+    def __call__(self, p: Named, words: Array, rows: Schedule) -> Filtered:
+        count, dtype = self.particles, self.plan.dtype
+        memory = Memory(self.plan, p, (count,))
         state = loop.begin(memory)
-        start = (
+        swarm = _Swarm(
             state,
-            observe(memory, list(self.changes), state),
-            jnp.arange(count, dtype=jnp.int32),
-            jnp.ones(count, plan.dtype),
+            self._quantities(memory, between.on_step(memory, state)),
+            None if rows.position is None else between.first_straddle(memory, state),
         )
-        return lax.scan(row, start, (steps, values, uniforms))[1]
+        start = _Carry(
+            swarm, jnp.arange(count, dtype=jnp.int32), jnp.ones(count, dtype)
+        )
+        move: Callable[..., _Swarm] = self._move
+        if self.tuned:
+            move = functools.partial(compiler.as_one_function, move)
 
-    def _weigh(self, y: list[Array], *point: Any) -> tuple[Any, list[list[Any]]]:
-        total, arguments = jnp.zeros_like(y[0]), []
-        for value, one in zip(y, self.observations, strict=True):
-            arguments.append(
-                [
-                    jnp.asarray(function(*point), value.dtype)
-                    for function in one.arguments
-                ]
+        def take_row(
+            carry: _Carry, inputs: tuple[Schedule, Array, Array]
+        ) -> tuple[_Carry, Filtered]:
+            row, number, uniform = inputs
+            swarm = move(carry.swarm, carry.parents, row, number, p, words)
+            swarm, logs, arguments = self._observe(memory, swarm, row)
+            weights, term, effective = _weigh(logs, carry.unit_weights)
+            parents = carry.parents
+            if count > 1:
+                plain = lax.stop_gradient(weights)
+                parents = resampling.choose_parents(plain, uniform, self.tuned)
+            share = (weights / weights.mean())[parents]
+            return (
+                _Carry(swarm, parents, ratio(share, lax.stop_gradient(share))),
+                Filtered(term, effective, jax.tree.map(self._thin, arguments)),
             )
-            density = LAWS[one.law or ""].log_density(
-                jnp.where(jnp.isnan(value), 1, value), *arguments[-1]
-            )
-            total += jnp.where(jnp.isnan(value), 0, density)
-        return total, arguments
 
+        numbers = jnp.arange(len(rows.step), dtype=jnp.int32)
+        uniforms = resampling.uniforms(words, len(rows.step), dtype)
+        return lax.scan(take_row, start, (rows, numbers, uniforms))[1]
 
-def _inherit(values: Array, parents: Array) -> Array:
-    return (
-        values.at[..., parents].get(mode="promise_in_bounds") if values.ndim else values
-    )
-
-
-def _cumulative(values: Array, tuned: bool) -> Array:
-    """On a CPU, a plain loop beats the tree of sums that XLA makes."""
-
-    def one_by_one(values: Array) -> Array:
-        return lax.scan(
-            lambda total, value: (total + value,) * 2,
-            jnp.zeros((), values.dtype),
-            values,
-        )[1]
-
-    return (
-        compiler.as_one_function(one_by_one, values)
-        if tuned
-        else jnp.cumsum(values, dtype=values.dtype)
-    )
-
-
-def _systematic(weights: Array, uniform: Array, tuned: bool) -> Array:
-    """Each new particle's parent. A parent's children end where its cumulative weight does."""
-    count, totals = len(weights), _cumulative(weights, tuned)
-    ends = jnp.ceil(totals / totals[-1] * count - uniform).astype(jnp.int32)
-    parents = _cumulative(
-        jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"), tuned
-    )
-    parents = jnp.minimum(parents, count - 1)
-    # Rounding in the sums must never revive a particle of no weight.
-    return jnp.where(
-        weights[parents] > 0, parents, jnp.argmax(weights).astype(jnp.int32)
-    )
-
-
-def predictive_quantiles(
-    observations: tuple[Observation, ...], filtered: Filtered, levels: Any
-) -> list[np.ndarray]:
-    """For each observation, quantiles over (level, row) of its prediction from the rows before."""
-    rng, result = np.random.default_rng(0), []
-    for one, arguments in zip(observations, filtered.predictions, strict=True):
-        wide = np.array(
-            [np.tile(value, -(-4000 // value.shape[1])) for value in arguments], float
+    def _move(
+        self,
+        swarm: _Swarm,
+        parents: Array,
+        row: Schedule,
+        number: Array,
+        p: Named,
+        words: Array,
+    ) -> _Swarm:
+        """Copy the parents, and run to the first step at or after the row."""
+        plan = self.plan
+        state, baselines, straddle = jax.tree.map(
+            lambda values: resampling.inherit(values, parents), swarm
         )
-        signed = 1 if one.law == "normal" else 0
-        sound = (
-            (np.abs(wide) < 1e17).all(0)
-            & (wide[signed:] >= 0).all(0)
-            & (wide[1:] > 0).all(0)
+        memory = Memory(plan, p, (self.particles,))
+        paths = jnp.arange(self.particles, dtype=jnp.uint32)
+        source = noise.brownian(words, memory.eq.noises, paths, plan.dt, plan.dtype)
+        steps = row.step - state.n
+        if row.position is None:
+            state, _ = loop.advance(memory, state, steps, source, self.block)
+            return _Swarm(state, baselines, None)
+        watcher, tally = between.LastTwoStates(), (straddle.before, state.x)
+        state, (before, _) = loop.advance(
+            memory, state, steps, source, self.block, watcher, tally
         )
-        draws = np.where(
-            sound, LAWS[one.law or ""].draw(rng, *np.where(sound, wide, 1)), np.nan
+        bridge = between.extend_bridge(
+            memory, straddle.bridge, row.position, words, number
         )
-        result.append(
-            np.array(
-                [
-                    np.quantile(r[s], levels) if s.any() else levels * np.nan
-                    for r, s in zip(draws, sound, strict=True)
-                ]
-            ).T
+        return _Swarm(state, baselines, Straddle(before, bridge))
+
+    def _observe(
+        self, memory: Memory, swarm: _Swarm, row: Schedule
+    ) -> tuple[_Swarm, Array, list[list[Array]]]:
+        """The swarm with new baselines, its log densities, and the laws' arguments."""
+        if row.position is None or swarm.straddle is None:
+            now = between.on_step(memory, swarm.state)
+        else:
+            left = jnp.asarray(row.position.left)
+            now = between.within_step(memory, swarm.state, swarm.straddle, left)
+        past, baselines = dict(now.past), []
+        for index, quantity in enumerate(self._quantities(memory, now)):
+            baseline = swarm.baselines[index]
+            steps = jnp.asarray(row.lengths[index])
+            past[change_name(index)] = _growth(baseline, quantity, steps)
+            baselines.append(jnp.where(row.restarts[index], quantity, baseline))
+        logs, arguments = memory.call(
+            self._log_density, list(row.values), now.t, now.x, past, memory.p
         )
-    return result
+        logs = jnp.where(jnp.isnan(logs) | swarm.state.diverged(), -jnp.inf, logs)
+        logs = jnp.broadcast_to(logs, memory.shape)
+        return swarm._replace(baselines=baselines), logs, arguments
+
+    def _quantities(self, memory: Memory, now: Instant) -> list[Array]:
+        values = memory.call(
+            lambda *point: [function(*point) for function in self.changes],
+            *now,
+            memory.p,
+        )
+        return [jnp.broadcast_to(value, memory.shape) for value in values]
+
+    def _log_density(
+        self, values: list[Array], t: Array, x: Named, past: Named, p: Named
+    ) -> tuple[Array, list[list[Array]]]:
+        """One particle's log density of a row, and each law's arguments."""
+        total, predictions = jnp.zeros_like(values[0]), []
+        for y, observation in zip(values, self.observations, strict=True):
+            law = LAWS[observation.law]
+            arguments = [
+                jnp.asarray(function(t, x, past, p), y.dtype)
+                for function in observation.arguments
+            ]
+            if law.counts:
+                arguments[0] = mean_count(arguments[0])
+            missing = jnp.isnan(y)
+            density = law.log_density(jnp.where(missing, 1, y), *arguments)
+            total += jnp.where(missing, 0, density)
+            predictions.append(arguments)
+        return total, predictions
+
+    def _thin(self, values: Array) -> Array:
+        stride = math.ceil(self.particles / _KEPT)
+        return jnp.broadcast_to(values, (self.particles,))[::stride]
+
+
+def _growth(baseline: Array, quantity: Array, steps: Array) -> Array:
+    """quantity - baseline, or 0 for a fall that the steps' rounding can explain.
+
+    Once an epidemic is over, I + R is constant, but each step rounds both its parts.
+    """
+    growth = quantity - baseline
+    roundings = steps + _ROUNDINGS_AT_A_ROW
+    allowance = roundings * float(np.finfo(growth.dtype).eps) * jnp.abs(baseline)
+    return jnp.where((growth < 0) & (growth > -allowance), 0, growth)
+
+
+def _weigh(logs: Array, unit_weights: Array) -> tuple[Array, Array, Array]:
+    """The weights, the log of their mean, and the effective sample size.
+
+    If no particle explains the row, all go on with equal weights.
+    """
+    top = lax.stop_gradient(logs.max())
+    alive = jnp.isfinite(top)
+    weights = jnp.exp(jnp.where(alive, logs - top, 0)) * unit_weights
+    term = jnp.where(alive, top + jnp.log(weights.mean()), -jnp.inf)
+    effective = jnp.where(alive, weights.sum() ** 2 / (weights**2).sum(), 0)
+    return weights, term, effective

@@ -1,200 +1,178 @@
 """Profile likelihoods, and the 95% intervals that they give."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from jaxdelay.fitting.search import Peak, Surface, polish, pooled
+from jaxdelay.fitting.arrays import Floats, Mask
+from jaxdelay.fitting.search import best_peak, careful_height
+from jaxdelay.fitting.slices import REPEATS
+from jaxdelay.fitting.surface import CHECKING, CUTOFF, IMPOSSIBLE, Peak, Point, Surface
+from jaxdelay.fitting.trails import contradicts
+from jaxdelay.fitting.walking import walk
+from jaxdelay.progress import Advance
 
-CUTOFF = 1.9207294  # half the 95% point of chi-squared with one degree of freedom
-_FAR = 7.0  # a side is open if the profile is still high exp(7), a thousand times, away
-_REPEATS = 3  # the runs that count in a noisy point. A rough filter needs more, as its best few outweigh the rest
+_FLOOR = 50  # a point further below the top counts as only so far below
+_NEAR = 8  # points within this of the top take part in the smoothing
+_FEWEST_TO_SMOOTH = 5
+_SUBDIVISIONS = 100  # of the gap between two points, in looking for the ends
+
+# Why an end cannot be believed.
+JUMP = "jump"
+IMPOSSIBLE_BEYOND = "impossible beyond"
+UNSETTLED = "unsettled"
 
 
-class Point(NamedTuple):
-    z: np.ndarray
-    value: float
+class Flaw(NamedTuple):
+    kind: str
+    side: int  # -1 for the lower end, 1 for the upper
+    place: float  # on the profile's coordinate
 
 
 class Profile(NamedTuple):
     points: list[Point]  # in order along the coordinate
+    smoothed: Floats  # the heights from which the interval is read
     low: float  # infinite for an open side
     high: float
     level: float  # the log-likelihood at the interval's ends
+    flaws: list[Flaw]
 
 
-def _maximise_rest(
-    surface: Surface,
-    z: np.ndarray,
-    fallback: np.ndarray,
-    basis: np.ndarray,
-    top: float,
-    label: tuple[int, ...],
-) -> Point:
-    """The top over z + basis @ u. On a noisy surface, the search starts from the fallback if that is higher."""
-    if not surface.noise:
-        return Point(*polish(surface, z, basis)[:2])
-
-    def value(point: np.ndarray, *more: int) -> float:
-        return surface.value(point, (*label, *more))
-
-    def height(point: np.ndarray, turn: int) -> float:
-        repeats = int(_REPEATS * np.clip(2 * surface.noise, 1, 4))
-        return pooled([value(point, turn, index) for index in range(repeats)])
-
-    centre, enough = (
-        height(z, 0),
-        top - min(surface.noise, 1),
-    )  # above this, any gain would be lost in the noise
-    if not basis.shape[1] or centre > enough:
-        return Point(z, centre)
-    if (
-        value(fallback, 4) > centre - surface.noise
-        and (other := height(fallback, 5)) > centre
-    ):
-        z, centre = fallback, other
-    for turn in range(1, 4):
-        # A Newton step from wide differences, shrunk by the share of the slope that is only noise.
-        up, down = (
-            np.array(
-                [value(z + s * 1.5 * b, turn, i, s + 1) for i, b in enumerate(basis.T)]
-            )
-            for s in (1, -1)
-        )
-        slope, curvature = (
-            (up - down) / 3,
-            np.maximum((2 * centre - up - down) / 2.25, 0.7),
-        )
-        step = np.clip(slope / curvature, -2, 2) * max(
-            0, 1 - len(slope) * surface.noise**2 / 4.5 / (slope @ slope + 1e-12)
-        )
-        gain = step @ slope / 2
-        if gain < 0.03 + surface.noise / 8:
+def profile_all(
+    surface: Surface, ends: list[Floats], advance: Advance
+) -> tuple[Peak, list[Profile]]:
+    """Climb to the top and profile it. If a profile finds higher ground, go there."""
+    noise = surface.noise
+    # The first is worth another climb, and the second is too much to call converged.
+    small_gain, large_gain = (0.1 + noise, 0.3 + 1.5 * noise) if noise else (0.02, 0.02)
+    for attempt in range(2 if noise else 4):
+        peak, top = best_peak(surface, ends, attempt)
+        points = _walk_all(surface, peak, top, attempt, advance)
+        best = max(itertools.chain(*points), key=lambda point: point.value)
+        gain = best.value - top
+        if noise and gain > small_gain:  # the best of many noisy points was lucky too
+            gain = careful_height(surface, best.z, CHECKING, attempt) - top
+        if gain <= small_gain:
             break
-        moved = height(z + basis @ step, turn)
-        if moved < centre:  # a step that only noise suggested would narrow the interval
-            break
-        z, centre = z + basis @ step, moved
-        if gain < 0.5 or centre > enough:
-            break
-    return Point(z, centre)
+        ends = [best.z]
+    profiles = [interval(line, index, noise) for index, line in enumerate(points)]
+    return peak._replace(converged=peak.converged and gain <= large_gain), profiles
 
 
-def walk(
-    surface: Surface, peak: Peak, top: float, index: int, side: int, attempt: int
-) -> list[Point]:
-    """Step one coordinate away from the peak, maximising over the rest, until the profile has fallen."""
-    covariance = peak.scale @ peak.scale.T
-    sd, ridge = (
-        np.sqrt(covariance[index, index]),
-        covariance[index] / covariance[index, index],
-    )
-    axes, widths, _ = np.linalg.svd(peak.scale - np.outer(ridge, peak.scale[index]))
-    basis = (axes * widths)[:, :-1]
-    basis[index] = 0
-    points, goal = [Point(peak.z, top)], CUTOFF + 0.3 + 1.5 * surface.noise
-    limit = _FAR + max(side * (surface.origin[index] - peak.z[index]), 0)
+def _walk_all(
+    surface: Surface, peak: Peak, top: float, attempt: int, advance: Advance
+) -> list[list[Point]]:
+    """For each coordinate, the points of its profile in order.
 
-    def distance(point: Point) -> float:
-        return side * (point.z[index] - peak.z[index])
+    A walk that another profile contradicts is repeated, along that profile's trail.
+    """
+    size, summit = len(surface.origin), Point(peak.z, top)
+    tasks = list(itertools.product(range(size), (-1, 1)))
 
-    def depth(point: Point) -> float:
-        """About linear in the distance."""
-        return np.sqrt(2 * max(top - point.value, 0))
+    def first_walk(task: tuple[int, int]) -> list[Point]:
+        points = walk(surface, peak, top, *task, attempt)
+        if attempt == 0:
+            advance(1 / len(tasks))
+        return points
 
-    for turn in range(16):
-        inside = [point for point in points if top - point.value < goal]
-        last = max(inside, key=distance)
-        beyond = min(
-            (point for point in points if distance(point) > distance(last)),
-            key=distance,
-            default=None,
-        )
-        if beyond and depth(beyond) - depth(last) < 1.3:
-            break
-        if not beyond and distance(last) >= limit - 1e-9:
-            break
-        if beyond:
-            target = (distance(last) + distance(beyond)) / 2
-        elif turn:
-            pace = distance(last) * 0.7 / max(depth(last), 0.35)
-            target = min(distance(last) + min(max(pace, 0.4 * sd), 2.5), limit)
-        else:
-            target = 0.8 * sd
-        before = max(
-            (point for point in inside if distance(point) < distance(last)),
-            key=distance,
-            default=None,
-        )
-        slope = (
-            ridge
-            if before is None or surface.noise
-            else side * (last.z - before.z) / (distance(last) - distance(before))
-        )
-        guess = last.z + side * (target - distance(last)) * slope
-        # Along a flat coordinate, a ridge fitted to noisy values is mere noise, and leads downhill.
-        straight = np.where(np.arange(len(guess)) == index, guess, peak.z)
-        points.append(
-            _maximise_rest(
-                surface,
-                guess,
-                straight,
-                basis,
-                top,
-                (4, attempt, index, side + 1, turn),
-            )
-        )
-    return points[1:]
+    def joined(sides: list[list[Point]]) -> list[list[Point]]:
+        pairs = zip(sides[::2], sides[1::2], strict=True)
+        return [[*reversed(below), summit, *above] for below, above in pairs]
+
+    sides = surface.map(first_walk, tasks)
+    trails = joined(sides)
+
+    def second_walk(number: int) -> list[Point]:
+        (index, side), points = tasks[number], sides[number]
+        better = [
+            trail
+            for trail in trails[:index] + trails[index + 1 :]
+            if contradicts(trail, [summit, *points], index, side, surface.noise)
+        ]
+        if not better:
+            return points
+        return walk(surface, peak, top, index, side, attempt, better)
+
+    return joined(surface.map(second_walk, range(len(tasks))))
 
 
 def interval(points: list[Point], index: int, noise: float) -> Profile:
-    """Where the profile is within the cutoff of its top.
-
-    A noisy profile is smoothed by local quadratics, and the cutoff grows by the Monte Carlo variance of
-    the top's position, as in the Monte Carlo adjusted profile of Ionides and others; or by one standard
-    error of a point, if that is more.
-    """
+    """Where the profile is within the cutoff of its top."""
     points = sorted(points, key=lambda point: point.z[index])
-    x, y = (
-        np.array([point.z[index] for point in points]),
-        np.array([point.value for point in points]),
-    )
-    grid = np.interp(
-        np.linspace(0, len(x) - 1, 100 * len(x) - 99), np.arange(len(x)), x
-    )
-    y, cutoff, best = np.maximum(y, y.max() - 50), CUTOFF, int(np.argmax(y))
-    near = y > y.max() - 8
-    if noise and near.sum() >= 5:
-        ranks, smooth = np.arange(len(x)), y.copy()
-        for place in np.flatnonzero(near):
-            weights = np.exp(-(((ranks - place) / 2.0) ** 2) / 4) * near
-            smooth[place] = np.polyfit(x - x[place], y, 2, w=weights)[-1]
-        y = np.clip(
-            smooth, y - noise, y + noise
-        )  # a larger change would be the smoother's bias, not noise
-        best = int(np.argmax(y))
-        (a, b, _), cov = np.polyfit(x[near] - x[best], y[near], 2, cov="unscaled")
-        slope = np.array([b / (2 * a * a), -1 / (2 * a)])
-        spread = -a * slope @ cov[:2, :2] @ slope * noise**2 / _REPEATS
-        cutoff += max(min(2 * CUTOFF * spread, 2 * noise), noise / _REPEATS**0.5)
-    depth = PchipInterpolator(x, np.sign(x - x[best]) * np.sqrt(2 * (y[best] - y)))(
-        grid
-    )
-    within = np.flatnonzero(np.abs(depth) <= np.sqrt(2 * cutoff))
+    x = np.array([point.z[index] for point in points])
+    y = np.array([point.value for point in points])
+    y = np.maximum(y, y.max() - _FLOOR)
+    cutoff = CUTOFF
+    near = y > y.max() - _NEAR
+    if noise and near.sum() >= _FEWEST_TO_SMOOTH:
+        y = _smooth(x, y, near, noise)
+        cutoff += _allowance(x[near] - x[np.argmax(y)], y[near], noise)
+    low, high = _crossings(x, y, cutoff)
+    flaws = [
+        flaw
+        for side, end in ((-1, low), (1, high))
+        if (flaw := _flaw(points, index, side, end, noise))
+    ]
+    return Profile(points, y, low, high, float(y.max() - cutoff), flaws)
 
-    def end(inner: int, outer: int) -> float:
-        if not 0 <= outer < len(grid):
-            return np.inf * (outer - inner)
-        return float(
-            np.interp(
-                np.sqrt(2 * cutoff), np.abs(depth[[inner, outer]]), grid[[inner, outer]]
-            )
-        )
 
-    return Profile(
-        points,
-        end(within[0], within[0] - 1),
-        end(within[-1], within[-1] + 1),
-        float(y[best] - cutoff),
-    )
+def _smooth(x: Floats, y: Floats, near: Mask, noise: float) -> Floats:
+    """Each height from a quadratic through its neighbours."""
+    ranks, smooth = np.arange(len(x)), y.copy()
+    for place in np.flatnonzero(near):
+        weights = np.exp(-(((ranks - place) / 4) ** 2)) * near
+        smooth[place] = np.polyfit(x - x[place], y, 2, w=weights)[-1]
+    # A larger change would be the smoother's bias, and not noise.
+    return np.clip(smooth, y - noise, y + noise)
+
+
+def _allowance(x: Floats, y: Floats, noise: float) -> float:
+    """How much the cutoff grows for Monte Carlo error.
+
+    It grows by the variance of the top's position, as in the Monte Carlo adjusted
+    profile of Ionides and others; or by one standard error of a point, if that is more.
+    """
+    (a, b, _), covariance = np.polyfit(x, y, 2, cov="unscaled")
+    slope = np.array([b / (2 * a * a), -1 / (2 * a)])  # of the top, -b/2a, in a and b
+    spread = -a * slope @ covariance[:2, :2] @ slope * noise**2 / REPEATS
+    return float(max(min(2 * CUTOFF * spread, 2 * noise), noise / REPEATS**0.5))
+
+
+def _crossings(x: Floats, y: Floats, cutoff: float) -> tuple[float, float]:
+    """The outermost places where y has fallen by the cutoff, or infinite ones."""
+    ranks = np.linspace(0, len(x) - 1, _SUBDIVISIONS * (len(x) - 1) + 1)
+    grid = np.interp(ranks, np.arange(len(x)), x)
+    # With its sign, the depth of a quadratic is a straight line.
+    signed = np.sign(x - x[np.argmax(y)]) * np.sqrt(2 * (y.max() - y))
+    depths = np.abs(PchipInterpolator(x, signed)(grid))
+    limit = np.sqrt(2 * cutoff)
+    within = np.flatnonzero(depths <= limit)
+
+    def crossing(inner: int, side: int) -> float:
+        pair = [inner, inner + side]
+        if not 0 <= pair[1] < len(grid):
+            return side * np.inf
+        return float(np.interp(limit, depths[pair], grid[pair]))
+
+    return crossing(within[0], -1), crossing(within[-1], 1)
+
+
+def _flaw(
+    points: list[Point], index: int, side: int, end: float, noise: float
+) -> Flaw | None:
+    """An end is believed only where the profile is continuous and well searched."""
+    outwards = points[::side]
+    outside = [point for point in outwards if side * (point.z[index] - end) > 0]
+    if not outside:
+        last = outwards[-1]
+        return None if last.settled else Flaw(UNSETTLED, side, last.z[index])
+    inner, outer = outwards[-len(outside) - 1], outside[0]
+    if outer.value <= IMPOSSIBLE / 2:
+        return Flaw(IMPOSSIBLE_BEYOND, side, end)
+    if outer.after_jump and inner.value - outer.value > 4 * noise:
+        return Flaw(JUMP, side, end)
+    if not any(point.settled for point in outside):
+        return Flaw(UNSETTLED, side, end)
+    return None

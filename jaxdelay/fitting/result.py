@@ -10,24 +10,29 @@ class Fit:
 
     Attributes:
         estimates: The best value of each free parameter or initial state.
-        intervals: 95% profile likelihood intervals. A side that the data leave open is the bound, or inf.
+        intervals: 95% profile likelihood intervals. A side that the data leave open is
+            the bound, or inf.
         log_likelihood: At the estimates, from fresh runs.
         log_likelihood_se: Its Monte Carlo standard error; 0 without particles.
         aic: 2 * (free parameters) - 2 * log_likelihood.
-        converged: Whether the search ended at a top that no profile bettered.
+        converged: Whether the search ended at a top that no profile bettered, and the
+            profiles could be followed to their ends. If not, `notes` says why.
         method: "transition likelihood", "particle filter" or "noise-free likelihood".
         particles: Their number, or None.
         effective_sample_size: The filter's smallest over the rows, or None.
-        largest_shift: The furthest that a row moved to reach the step grid.
-        profiles: By parameter: `value` and `log_likelihood` at its points, and the interval's `level`.
-        predictions: By column: `time`, `observed`, and the `quantiles` 2.5%, 25%, 50%, 75% and 97.5%
-            of each row's prediction from the rows before.
+        largest_shift: The furthest that a row lies from the step grid.
+        profiles: By parameter: `value` and `log_likelihood` at its points, the
+            `smoothed` heights that give the interval, and the interval's `level`. A
+            stored fit may lack `smoothed`.
+        predictions: By column: `time`, `observed`, and the `quantiles` 2.5%, 25%, 50%,
+            75% and 97.5% of each row's prediction from the rows before.
         notes: How the data were used, and the warnings raised.
         attrs: The model and options.
 
     >>> data = pd.DataFrame({"cases": [180, 150, 130]}, index=[1.0, 2.0, 3.0])
     >>> quiet = {"sigma1": 0, "sigma2": 0, "sigma3": 0}
-    >>> result = jd.fit("svir", data, {"cases": "poisson(1000*I)"}, ["beta1"], params=quiet)
+    >>> observe = {"cases": "poisson(1000*I)"}
+    >>> result = jd.fit("svir", data, observe, ["beta1"], params=quiet)
     >>> isinstance(result, jd.Fit), result.method
     (True, 'noise-free likelihood')
     """
@@ -50,25 +55,19 @@ class Fit:
     @property
     def summary(self) -> str:
         """One line: the method, the log-likelihood and convergence."""
-        error = f" ± {self.log_likelihood_se:.2f}" if self.particles else ""
-        particles = (
-            f" ({self.particles:,} particles, smallest ESS {self.effective_sample_size:.0f})"
-            if self.particles
-            else ""
-        )
-        state = "converged" if self.converged else "NOT converged"
-        return f"{self.method}{particles}: log-likelihood {self.log_likelihood:.2f}{error}, AIC {self.aic:.1f}, {state}"
+        method, value = self.method, f"{self.log_likelihood:.2f}"
+        if self.particles:
+            smallest = f"smallest ESS {self.effective_sample_size:.0f}"
+            method += f" ({self.particles:,} particles, {smallest})"
+            value += f" ± {self.log_likelihood_se:.2f}"
+        verdict = "converged" if self.converged else "NOT converged"
+        return f"{method}: log-likelihood {value}, AIC {self.aic:.1f}, {verdict}"
 
     def __repr__(self) -> str:
         width = max(map(len, self.estimates))
-        rows = [
-            f"  {name:{width}}  {self.estimates[name]:<10.5g} 95%: {low:.5g} to {high:.5g}"
-            for name, (low, high) in self.intervals.items()
-        ]
-        return "\n".join(
-            [
-                f"Fit by {self.summary}",
-                *rows,
-                *(f"  Note: {note}" for note in self.notes),
-            ]
-        )
+        lines = [f"Fit by {self.summary}"]
+        for name, (low, high) in self.intervals.items():
+            estimate = f"{name:{width}}  {self.estimates[name]:<10.5g}"
+            lines.append(f"  {estimate} 95%: {low:.5g} to {high:.5g}")
+        lines.extend(f"  Note: {note}" for note in self.notes)
+        return "\n".join(lines)

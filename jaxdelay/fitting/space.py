@@ -2,11 +2,17 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxdelay.errors import JaxdelayError, finite
+
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+REACH = 14.0  # the search stays within exp(14), a million times, of the start
+_LARGEST_EXPONENT = 300  # well inside the range of a float
+_INSET = 0.02  # a start on a bound moves inside by this share of the range or start
 
 
 class Axis(NamedTuple):
@@ -19,30 +25,40 @@ class Axis(NamedTuple):
 
     def value(self, z: float) -> float:
         low, high = self.low, self.high
-        z = min(max(z, -300), 300)
+        z = min(max(z, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
         if math.isfinite(low) and math.isfinite(high):
             return low + (high - low) / (1 + math.exp(-z))
-        if math.isfinite(low) or math.isfinite(high):
-            return low + math.exp(z) if math.isfinite(low) else high - math.exp(-z)
-        return (abs(self.start) or 1) * math.sinh(z)
+        if math.isfinite(low):
+            return low + math.exp(z)
+        if math.isfinite(high):
+            return high - math.exp(-z)
+        return self._size * math.sinh(z)
+
+    def reachable_value(self, z: float) -> float:
+        """The value that the search tries at z, which stops changing beyond REACH."""
+        return self.value(min(max(float(z), self.origin - REACH), self.origin + REACH))
 
     @property
     def origin(self) -> float:
-        """The coordinate of the start, which is moved just inside a bound that it lies on."""
+        """The coordinate of the start, moved just inside a bound that it lies on."""
         low, high, start = self.low, self.high, self.start
         if math.isfinite(low) and math.isfinite(high):
             share = (start - low) / (high - low)
-            share = share if 0 < share < 1 else min(max(share, 0.02), 0.98)
+            if not 0 < share < 1:
+                share = min(max(share, _INSET), 1 - _INSET)
             return math.log(share / (1 - share))
-        if math.isfinite(low) or math.isfinite(high):
-            gap = (start - low if math.isfinite(low) else high - start) or 0.02 * (
-                abs(start) or 1
-            )
-            return math.log(gap) if math.isfinite(low) else -math.log(gap)
-        return math.asinh(start / (abs(start) or 1))
+        if math.isfinite(low):
+            return math.log(start - low or _INSET * self._size)
+        if math.isfinite(high):
+            return -math.log(high - start or _INSET * self._size)
+        return math.asinh(start / self._size)
+
+    @property
+    def _size(self) -> float:
+        return abs(self.start) or 1
 
 
-def axis(name: str, start: float, bounds: Mapping[str, Any]) -> Axis:
+def make_axis(name: str, start: float, bounds: Bounds) -> Axis:
     if name not in bounds:
         if start == 0:
             raise JaxdelayError(
@@ -50,20 +66,25 @@ def axis(name: str, start: float, bounds: Mapping[str, Any]) -> Axis:
                 "Start it elsewhere (params, initial), or give bounds"
             )
         return Axis(name, start, 0.0 if start > 0 else -math.inf, math.inf)
-    if np.shape(bounds[name]) != (2,):
+    if np.asarray(bounds[name], object).shape != (2,):
         raise JaxdelayError(
             f"the bounds of {name} must be a pair, (low, high); None leaves a side open"
         )
-    low, high = (
-        side if value in (None, side) else finite(f"a bound of {name}", value)
-        for value, side in zip(bounds[name], (-math.inf, math.inf), strict=True)
-    )
+    given_low, given_high = bounds[name]
+    low = _bound(name, given_low, -math.inf)
+    high = _bound(name, given_high, math.inf)
     if not low < high:
         raise JaxdelayError(
-            f"the bounds of {name} must go from low to high, not from {low:g} to {high:g}"
+            f"the bounds of {name} must go from low to high, "
+            f"not from {low:g} to {high:g}"
         )
     if not low <= start <= high:
         raise JaxdelayError(
-            f"{name} starts at {start:g}, outside its bounds [{low:g}, {high:g}]; set a start with params"
+            f"{name} starts at {start:g}, outside its bounds [{low:g}, {high:g}]; "
+            "set a start with params"
         )
     return Axis(name, start, low, high)
+
+
+def _bound(name: str, value: float | None, if_open: float) -> float:
+    return if_open if value in (None, if_open) else finite(f"a bound of {name}", value)

@@ -1,67 +1,102 @@
 """The figure of a fit."""
 
-from typing import Any
+import math
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+from scipy.interpolate import PchipInterpolator
 
 from jaxdelay.errors import JaxdelayError
+from jaxdelay.fitting.arrays import Floats
 from jaxdelay.fitting.result import Fit
 from jaxdelay.plots.canvas import BLUE, GREY, ORANGE, heading, literal, panels
 
+_PROFILES_IN_A_ROW = 4
+_SERIES_HEIGHT, _PROFILE_HEIGHT = 2.6, 2.3  # in inches
+_SHOWN_BELOW = 5  # how far below the interval's level a profile is drawn
+_WIDE = 100  # an interval whose ends differ by this factor gets a logarithmic axis
 
-def fit(result: Fit, *, fig: Any = None) -> Any:
-    """The data with bands that predict each row from those before, above the profile likelihoods."""
+
+def fit(result: Fit, *, fig: Figure | None = None) -> Figure:
+    """The data, in bands that predict each row from those before, and the profiles."""
     if not isinstance(result, Fit):
         raise JaxdelayError("this plot needs the result of fit")
-    series, rows = len(result.predictions), -(-len(result.profiles) // 4)
-    fig, _ = panels(fig, 0, size=(10, 2.6 * series + 2.3 * rows))
-    top, bottom = fig.subfigures(2, 1, height_ratios=[2.6 * series, 2.3 * rows])
-    axes = panels(top, series, columns=1)[1]
-    for ax, (name, own) in zip(axes, result.predictions.items(), strict=True):
-        time, quantiles = own["time"], own["quantiles"]
-        ax.fill_between(
-            time,
-            quantiles[0],
-            quantiles[4],
-            color=BLUE,
-            alpha=0.2,
-            lw=0,
-            label="95% predictive band",
-        )
-        ax.fill_between(
-            time, quantiles[1], quantiles[3], color=BLUE, alpha=0.4, lw=0, label="50%"
-        )
-        ax.plot(time, quantiles[2], color=BLUE, lw=1, label="median")
-        ax.plot(
-            time,
-            own["observed"],
-            "o",
-            color="black",
-            ms=4 if len(time) < 60 else 2,
-            label="data",
-        )
-        ax.set(xlabel="time", ylabel=literal(name))
+    rows = math.ceil(len(result.profiles) / _PROFILES_IN_A_ROW)
+    heights = [_SERIES_HEIGHT * len(result.predictions), _PROFILE_HEIGHT * rows]
+    figure: Figure = panels(fig, 0, size=(10, sum(heights)))[0]
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights).flat
+
+    axes = panels(top, len(result.predictions), columns=1)[1]
+    for ax, column in zip(axes, result.predictions, strict=True):
+        _draw_series(ax, result, column)
     axes[0].legend(
         frameon=False, fontsize=9, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1)
     )
-    for ax, (name, own) in zip(
-        panels(bottom, len(result.profiles), columns=4)[1],
-        result.profiles.items(),
-        strict=True,
-    ):
-        x, y = np.array(own["value"]), np.array(own["log_likelihood"])
-        x, y = x[y > own["level"] - 5], y[y > own["level"] - 5]
-        ax.plot(x, y - y.max(), "o-", color=BLUE, ms=3, lw=1)
-        ax.axhline(own["level"] - y.max(), color=GREY, ls="--", lw=1)
-        low, high = result.intervals[name]
-        ax.axvspan(
-            max(low, x.min()), min(high, x.max()), color=ORANGE, alpha=0.15, lw=0
-        )
-        ax.axvline(result.estimates[name], color=ORANGE, lw=1.2)
-        ax.set(
-            xlabel=f"{name} = {result.estimates[name]:.4g}\n({low:.3g} to {high:.3g})",
-            ylabel="profile less its top",
-        )
+    axes = panels(bottom, len(result.profiles), columns=_PROFILES_IN_A_ROW)[1]
+    for ax, name in zip(axes, result.profiles, strict=True):
+        _draw_profile(ax, result, name)
+    heading(figure, result.attrs, result.summary)
+    return figure
+
+
+def _draw_series(ax: Axes, result: Fit, column: str) -> None:
+    prediction = result.predictions[column]
+    time = prediction["time"]
+    lowest, low, median, high, highest = prediction["quantiles"]
+    ax.fill_between(
+        time, lowest, highest, color=BLUE, alpha=0.2, lw=0, label="95% predictive band"
+    )
+    ax.fill_between(time, low, high, color=BLUE, alpha=0.4, lw=0, label="50%")
+    ax.plot(time, median, color=BLUE, lw=1, label="median")
+    size = 4 if len(time) < 60 else 2
+    ax.plot(time, prediction["observed"], "o", color="black", ms=size, label="data")
+    ax.set(xlabel="time", ylabel=literal(column))
+
+
+def _draw_profile(ax: Axes, result: Fit, name: str) -> None:
+    """The points, and the curve that the interval was read from."""
+    profile, estimate = result.profiles[name], result.estimates[name]
+    low, high = result.intervals[name]
+    x, y = np.array(profile["value"]), np.array(profile["log_likelihood"])
+    level = profile["level"]
+    heights = np.array(profile.get("smoothed", y))
+    top, floor = heights.max(), level - _SHOWN_BELOW
+
+    shown = y > floor
+    ends = [end for end in (low, high) if x.min() < end < x.max()]
+    extent = np.append(x[shown], ends)
+    # Without their smoothed heights, a filter's points give no curve to the same ends.
+    if "smoothed" in profile or not result.particles:
+        kept = heights > floor
+        curve = _curve(x[kept], heights[kept] - top, ends, level - top)
+        ax.plot(*curve, color=BLUE, lw=1)
+    ax.plot(x[shown], y[shown] - top, "o", color=BLUE, ms=3)
+    ax.axhline(level - top, color=GREY, ls="--", lw=1)
+    left, right = max(low, extent.min()), min(high, extent.max())
+    ax.axvspan(left, right, color=ORANGE, alpha=0.15, lw=0)
+    ax.axvline(estimate, color=ORANGE, lw=1.2)
+    label = f"{name} = {estimate:.4g}\n({low:.3g} to {high:.3g})"
+    ax.set(xlabel=literal(label), ylabel="profile less its top")
+    if (low > 0 or math.isinf(high)) and 0 < _WIDE * left < right:
+        ax.set_xscale("log")
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    else:
         ax.locator_params("x", nbins=4)
-    heading(fig, result.attrs, result.summary)
-    return fig
+
+
+def _curve(
+    x: Floats, y: Floats, ends: list[float], level: float
+) -> tuple[Floats, Floats]:
+    """A curve through the points and the ends, monotone from each to the next.
+
+    So it crosses the level at the ends, and nowhere outside them.
+    """
+    knots, first = np.unique(np.append(ends, x), return_index=True)
+    heights = np.append([level] * len(ends), y)[first]
+    if len(knots) < 2:
+        return knots, heights
+    ranks = np.linspace(0, len(knots) - 1, 10 * (len(knots) - 1) + 1)
+    grid = np.interp(ranks, np.arange(len(knots)), knots)
+    return grid, PchipInterpolator(knots, heights)(grid)

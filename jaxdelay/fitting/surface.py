@@ -1,0 +1,74 @@
+"""A log-likelihood that may be noisy, over unbounded coordinates z."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxdelay.fitting.arrays import Floats
+
+CUTOFF = 1.9207294  # half the 95% point of chi-squared with one degree of freedom
+# What an impossible row scores, so that a search still prefers fewer of them.
+IMPOSSIBLE = -1e12
+
+# A label names a noise stream. Its first number is the stage of the fit, so that no two
+# stages share their noise.
+Label = tuple[int, ...]
+EXPLORING, RANKING, SCALING, CLIMBING, PROFILING = range(5)
+CHECKING, REPORTING, GAUGING, COMPARING = range(5, 9)
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Mapper(Protocol):
+    def __call__(
+        self, function: Callable[[Item], Result], items: Iterable[Item], /
+    ) -> list[Result]: ...
+
+
+def in_turn(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    return [function(item) for item in items]
+
+
+class Surface(NamedTuple):
+    value: Callable[[Floats, Label], float]
+    map: Mapper  # which may use threads
+    origin: Floats  # where the search starts
+    noise: float = 0.0  # the standard deviation of one value
+
+    def batch(self, points: Sequence[Floats], *label: int) -> Floats:
+        """The value at each point, each with a stream of its own."""
+
+        def value(index: int) -> float:
+            return self.value(points[index], (*label, index))
+
+        return np.array(self.map(value, range(len(points))))
+
+
+class Peak(NamedTuple):
+    z: Floats
+    # Its columns are one standard error each: the covariance is scale @ scale.T.
+    scale: Floats
+    converged: bool
+
+
+class Point(NamedTuple):
+    z: Floats
+    value: float
+    settled: bool = True  # whether the search that found it came to rest
+    after_jump: bool = False  # whether its profile falls to it in a jump
+
+
+def depth(value: float, top: float) -> float:
+    """A fall in standard errors, which is about linear in the distance from the top."""
+    return float(np.sqrt(2 * max(top - value, 0)))
+
+
+def pooled(values: Sequence[float] | Floats) -> float:
+    """The log of the mean likelihood of several runs.
+
+    The mean of the logs would sink with each unlucky run.
+    """
+    return float(logsumexp(values) - np.log(len(values)))
