@@ -1,4 +1,7 @@
-"""Fits to real data: the boarding school, and Nicholson's blowflies if you give the path of pomp's blowflies.csv."""
+"""Fits to real data: the boarding school, and Nicholson's blowflies.
+
+The blowflies run if you give the path of pomp's blowflies.csv.
+"""
 
 import sys
 import time
@@ -10,9 +13,9 @@ import jaxdelay as jd
 
 
 def report(name: str, *arguments: Any, **options: Any) -> None:
-    start = time.perf_counter()
+    start = time.process_time()
     result = jd.fit(*arguments, **options)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     rows = [
         [k, result.estimates[k], f"{low:.4g} to {high:.4g}"]
         for k, (low, high) in result.intervals.items()
@@ -23,9 +26,9 @@ def report(name: str, *arguments: Any, **options: Any) -> None:
             f"{result.log_likelihood:.2f} ± {result.log_likelihood_se:.2f}",
             "",
         ],
-        ["seconds", f"{seconds:.0f}", ""],
+        ["CPU seconds", f"{seconds:.0f}", ""],
     ]
-    print(result.summary)
+    print(result)
     table("fitting.md", name, ["", "Estimate", "95% interval"], rows)
     save(jd.plots.fit(result), name)
 

@@ -33,15 +33,18 @@ def axis_scales(surface: Surface, z: Floats) -> Floats:
     return np.asarray(steps / np.sqrt(2 * wanted_drop))
 
 
-def climb(surface: Surface, z: Floats, attempt: int) -> Peak:
-    """Fit a quadratic around z, move to its top and take its shape, until it rests."""
+def climb(surface: Surface, z: Floats, attempt: int, height_only: bool = False) -> Peak:
+    """Fit a quadratic around z, move to its top and take its shape, until it rests.
+
+    With `height_only` it takes fewer samples, and does not refine the top's place.
+    """
     rng, noise = np.random.default_rng(attempt), surface.noise
     if not noise:
         z = polish(surface, z, np.diag(axis_scales(surface, z))).z
     scale = np.diag(axis_scales(surface, z))
     calm_turns = 0
     for turn in range(_TURNS):
-        offsets = _shell(rng, len(z), noise)
+        offsets = _shell(rng, len(z), noise, dense=noise > 0 and not height_only)
         values = surface.batch(list(z + offsets @ scale.T), CLIMBING, attempt, turn)
         sound = values > values.max() - _OFF_THE_HILL - 5 * noise
         if sound.mean() < 0.8:
@@ -59,7 +62,8 @@ def climb(surface: Surface, z: Floats, attempt: int) -> Peak:
         trust = min(1, _LONGEST_STEP / (float(np.linalg.norm(step)) + 1e-12))
         # Near the top, ever shorter steps average the estimates of its place.
         z = z + scale @ step * trust / max(calm_turns, 1)
-        if calm_turns >= 2 and turn >= 2:
+        refined = calm_turns >= 2 and turn >= 2
+        if refined or (height_only and calm_turns):
             break
     if noise:
         return Peak(z, scale, calm_turns > 0)
@@ -67,10 +71,10 @@ def climb(surface: Surface, z: Floats, attempt: int) -> Peak:
     return Peak(top.z, scale, top.settled)
 
 
-def _shell(rng: np.random.Generator, size: int, noise: float) -> Floats:
+def _shell(rng: np.random.Generator, size: int, noise: float, dense: bool) -> Floats:
     """Opposite pairs of offsets, far enough out for the drop to show in the noise."""
     pairs = size * (size + 1) // 2 + size + min(4 * size, 12)
-    pairs *= 2 if noise else 1
+    pairs *= 2 if dense else 1
     half = rng.normal(size=(pairs, size))
     lengths = np.linalg.norm(half, axis=1, keepdims=True)
     half *= rng.uniform(0.6, 1.3, (pairs, 1)) / lengths

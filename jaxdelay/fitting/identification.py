@@ -61,31 +61,44 @@ def _set_by_bounds(
 ) -> str | None:
     """A parameter that trades off with another has an end where that one runs out."""
     axis, profile = axes[index], profiles[index]
-    lowest, highest = _values_at_ends(profile, index, axis, index)
     for other, other_profile in enumerate(profiles):
         if other == index:
             continue
+        first, last = _at_ends(other_profile, other, index)
         flat = math.isinf(other_profile.low) and math.isinf(other_profile.high)
-        share = _GOOD_SHARE_IF_FLAT if flat and not noisy else _GOOD_SHARE
-        first, last = _values_at_ends(other_profile, other, axis, index)
+        least_share = _GOOD_SHARE_IF_FLAT if flat and not noisy else _GOOD_SHARE
+        if _share_of_interval(first, last, axis, profile, index) <= least_share:
+            continue
         ends = []
         for side in _sides_at_bound(other_profile):
-            move = side * (last - first)  # as the other goes to this bound
-            closed = math.isfinite(profile.high if move > 0 else profile.low)
-            if closed and abs(move) > share * (highest - lowest):
-                ends.append(_ENDS[1 if move > 0 else -1])
+            direction = side if last > first else -side  # as the other goes that way
+            if math.isfinite(profile.high if direction > 0 else profile.low):
+                ends.append(_ENDS[direction])
         if ends:
             return _trade_off(axis, axes[other], ends)
     return None
 
 
-def _values_at_ends(
-    profile: Profile, along: int, axis: Axis, index: int
-) -> tuple[float, float]:
-    """Parameter `index` at the two ends of the interval of coordinate `along`."""
+def _at_ends(profile: Profile, along: int, index: int) -> tuple[float, float]:
+    """Coordinate `index` at the two ends of the interval of coordinate `along`."""
     z = np.array([point.z for point in profile.points])
     first, last = np.interp([profile.low, profile.high], z[:, along], z[:, index])
-    return axis.value(first), axis.value(last)
+    return float(first), float(last)
+
+
+def _share_of_interval(
+    first: float, last: float, axis: Axis, profile: Profile, index: int
+) -> float:
+    """How much of an interval a move covers, in values or in coordinates if more.
+
+    Coordinates suit an interval over many decades, but not one that is open.
+    """
+    low, high = _at_ends(profile, index, index)
+    move = abs(axis.value(last) - axis.value(first))
+    width = axis.value(high) - axis.value(low)
+    if width <= 0:
+        return 0
+    return max(move / width, abs(last - first) / (profile.high - profile.low))
 
 
 def _sides_at_bound(profile: Profile) -> list[int]:
@@ -102,9 +115,9 @@ def _trade_off(axis: Axis, other: Axis, ends: list[str]) -> str:
     which = "both ends" if len(ends) > 1 else f"the {ends[0]} end"
     return (
         f"the data cannot identify {axis.name} apart from {other.name}: they trade "
-        f"off, and the range of {other.name} ({other.low:g} to {other.high:g}) sets "
-        f"{which} of the interval of {axis.name}. Fix one of them, or report "
-        "that range with the interval"
+        f"off, and how far {other.name} may go (its bounds are {other.low:g} and "
+        f"{other.high:g}) sets {which} of the interval of {axis.name}. Fix one of "
+        "them, or report those bounds with the interval"
     )
 
 

@@ -270,7 +270,10 @@ def _reads_time(observed: Observed, with_history: bool) -> bool:
 def _meaning_of_time(t0: float) -> str:
     meaning = f"the model reads t, which is the time since its start at t0 = {t0:.12g}"
     if t0 == 0:
-        return f"{meaning}: the same as the data's time, whose 0 may be its first date"
+        return (
+            f"{meaning}. That is the data's time, which for dates counts from "
+            "the first row or `origin`"
+        )
     sign = "+" if t0 > 0 else "-"
     return (
         f"{meaning}, and not the data's time. For the data's time, write "

@@ -173,6 +173,6 @@ def _flaw(
         return Flaw(IMPOSSIBLE_BEYOND, side, end)
     if outer.after_jump and inner.value - outer.value > 4 * noise:
         return Flaw(JUMP, side, end)
-    if not any(point.settled for point in outside):
+    if not outer.settled:
         return Flaw(UNSETTLED, side, end)
     return None

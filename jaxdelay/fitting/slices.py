@@ -111,7 +111,7 @@ def thorough_top(
     if not surface.noise:
         found = _smooth_top(section, free.T @ z)
         return found._replace(z=held + free @ found.z), None
-    peak = climb(section, free.T @ z, 0)
+    peak = climb(section, free.T @ z, 0, height_only=True)
     z = held + free @ peak.z
     return Point(z, height(surface, z, (*label, 1)), peak.converged), free @ peak.scale
 

@@ -14,6 +14,8 @@ ALIKE = 1.12  # gaps within this factor are one spacing, as months of 28 to 31 d
 _LONG = 1.5  # halfway from the usual gap to the gap that one absent row leaves
 _USUAL_SHARE = 1 / 3  # rows have a usual gap if at least this share of gaps are alike
 _RECURRING = 3  # so many runs of blanks at one spacing are a pattern, and not chance
+_RECURRING_SHARE = 2 / 3  # of the spacings between such runs must be alike
+_FAR_FROM_ZERO = 10  # a count this large seldom follows a 0 by chance
 
 
 def usual_gap(gaps: Floats, share: float = _USUAL_SHARE) -> float | None:
@@ -46,6 +48,7 @@ def spacing_doubts(rows: Rows, observed: Observed, t0: float) -> list[str]:
             doubts.append(_odd_first_interval(rows.times, change, name, t0))
         doubts.append(_absent_rows(rows.times, values, change, name))
         doubts.append(_recurring_blanks(rows.times, values, change, name))
+        doubts.append(_recurring_zeros(rows.times, values, change, name))
     return list(dict.fromkeys(doubt for doubt in doubts if doubt))
 
 
@@ -104,20 +107,39 @@ def _recurring_blanks(
     """Weekly totals in a daily file, or weekends that are reported on Monday."""
     present = ~np.isnan(values)
     after_blank = np.flatnonzero(present[1:] & ~present[:-1]) + 1
-    period = usual_gap(np.diff(times[after_blank]), share=2 / 3)
+    period = usual_gap(np.diff(times[after_blank]), _RECURRING_SHARE)
     recurs = len(after_blank) >= _RECURRING and period is not None
     mostly = len(after_blank) >= 2 and len(after_blank) > present.sum() / 2
     if not recurs and not mostly:
         return None
     covered = float(np.median(np.diff(times)[after_blank - 1]))
     pattern = f"every {period:g}" if period else "again and again"
-    totals = "totals that include the blank rows"
-    if period and mostly:
-        totals = f"totals over {period:g}"
+    totals, interval = "totals that include the blank rows", SINCE_LAST_VALUE
+    if spacing := usual_gap(np.diff(times[present]), share=1):
+        totals, interval = f"totals over {spacing:g}", f"{spacing:.6g}"
     return (
         f"{name} has blank rows and then a value {pattern}, first at time "
         f"{times[after_blank[0]]:g}. Each such value is compared with the change since "
         f"the blank row before it, an interval of only {covered:g}. If they are "
-        f"{totals}, write change({change.text}, {SINCE_LAST_VALUE}). If the blanks are "
-        f"just unknown, write change({change.text}, {covered:.6g})"
+        f"{totals}, write change({change.text}, {interval}). If the blanks are just "
+        f"unknown, write change({change.text}, {covered:.6g})"
+    )
+
+
+def _recurring_zeros(
+    times: Floats, values: Floats, change: Change, name: str
+) -> str | None:
+    """The same, in a file that writes 0 on the days with no report."""
+    after_zero = np.flatnonzero((values[1:] > 0) & (values[:-1] == 0)) + 1
+    period = usual_gap(np.diff(times[after_zero]), _RECURRING_SHARE)
+    if period is None or len(after_zero) <= _RECURRING:
+        return None
+    if np.median(values[after_zero]) < _FAR_FROM_ZERO:
+        return None
+    covered = float(np.median(np.diff(times)[after_zero - 1]))
+    return (
+        f"{name} has zeros and then a large value every {period:g}, first at time "
+        f"{times[after_zero[0]]:g}. If those zeros mean that there was no report, make "
+        f"them blank and write change({change.text}, {SINCE_LAST_VALUE}). If they are "
+        f"true counts, write change({change.text}, {covered:.6g})"
     )

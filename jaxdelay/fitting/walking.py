@@ -86,14 +86,17 @@ class _Walk:
     def run(self) -> list[Point]:
         finished = any(not self.take_turn() for _ in range(_MOST_TURNS))
         if not finished:
-            points = [*self.high[1:], *self.low[:1]]
-            return [*points[:-1], points[-1]._replace(settled=False)]
-        if not self.low:
-            # However it was found, a high point shows that the side is open.
-            self.high[-1] = self.high[-1]._replace(settled=True)
-        elif self.jumps():
+            *inner, last = (*self.high[1:], *self.low[:1])
+            return [*inner, last._replace(settled=False)]
+        if self.low and self.jumps():
             self.low[0] = self.low[0]._replace(after_jump=True)
-        return [*self.high[1:], *self.low]
+        # Where no thorough search was needed, the quick one's unrest does not matter.
+        return [
+            point
+            if self.distance(point) in self.checked
+            else point._replace(settled=True)
+            for point in (*self.high[1:], *self.low)
+        ]
 
     def take_turn(self) -> bool:
         """Add or better a point, or return False if the walk is over."""
@@ -141,19 +144,24 @@ class _Walk:
                 self.replace(outer, again)
 
     def check(self) -> bool:
-        """Search thoroughly at a point that decides the end, if any is in doubt."""
+        """Search thoroughly at a point that decides the end, if one is in doubt."""
         if not self.basis.size:
             return False
-        for point in (self.high[-1], *self.low[:1]):
-            matters = self.top - point.value > CUTOFF / 2
-            at_jump = bool(self.low) and self.jumps()
-            # On a smooth surface a thorough search is cheap, so all are in doubt.
-            doubtful = not self.surface.noise or not point.settled or at_jump
-            if matters and doubtful and self.distance(point) not in self.checked:
+        for point in self.doubtful_points():
+            if self.distance(point) not in self.checked:
                 self.checked.add(self.distance(point))
                 self.search_thoroughly(point)
                 return True
         return False
+
+    def doubtful_points(self) -> list[Point]:
+        ends, noise = [self.high[-1], *self.low[:1]], self.surface.noise
+        if not noise:  # a thorough search is cheap, so it need not be rationed
+            return [point for point in ends if self.top - point.value > CUTOFF / 2]
+        if self.low and self.jumps():
+            return self.low[:1]
+        fallen = [point for point in ends if self.top - point.value > CUTOFF + noise]
+        return [point for point in fallen[:1] if not point.settled]
 
     def search(self, distance: float) -> Point:
         """A quick search from the last high point."""

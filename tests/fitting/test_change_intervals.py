@@ -125,6 +125,15 @@ def test_weekends_that_are_reported_on_monday():
     assert score(data, if_totals) == perfect(data)
 
 
+def test_zeros_on_the_days_with_no_report():
+    data = frame(range(1, 29), [10, 10, 10, 10, 0, 0, 30] * 4)
+    if_unreported, if_true = advised_changes(warning_of(data))
+    blanked = data.replace(0, np.nan)
+    assert score(blanked, if_unreported) == perfect(blanked)
+    expected = stats.poisson.logpmf(data["cases"], 10).sum()
+    assert score(data, if_true) == pytest.approx(expected)
+
+
 def test_months_with_one_absent():
     days = np.cumsum([31, 28, 31, 30, 31, 30, 31, 31])
     whole = frame(days, 10 * np.diff(days, prepend=0))

@@ -88,9 +88,13 @@ def test_a_mean_that_rounds_below_zero_leaves_the_truth_possible():
     ("mean", "plain", "options"),
     [
         ("change(I + R)", "change(N - S)", {"precision": "float32"}),
-        ("1e9*change((I + R)/1e9)", "change(N - S)", {}),
+        pytest.param(
+            "1e9*change((I + R)/1e9)", "change(N - S)", {}, marks=pytest.mark.slow
+        ),
         ("I + R - I(t - 1) - R(t - 1)", "change(N - S)", {}),
-        ("N - S - R", "I", {"params": {"gamma": 0.8}}),
+        pytest.param(
+            "N - S - R", "I", {"params": {"gamma": 0.8}}, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_other_ways_to_write_a_mean_that_dies_out(mean, plain, options):

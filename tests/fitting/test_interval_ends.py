@@ -81,7 +81,12 @@ def test_an_end_where_the_data_become_impossible_is_not_trusted():
 
 @pytest.mark.parametrize(
     ("rate", "bounds"),
-    [("a*b", {"b": (0.1, 2)}), ("a*b", {"b": (0.15, 0.25)}), ("(a + b)", None)],
+    [
+        ("a*b", {"b": (0.1, 2)}),
+        ("a*b", {"b": (0.15, 0.25)}),
+        ("(a + b)", None),
+        ("a^3*b", None),
+    ],
 )
 def test_an_interval_that_another_parameters_bounds_set_draws_a_warning(rate, bounds):
     decay = model({"x": 1}, {"a": 1, "b": 0.2}, dx=f"-{rate}*x*dt", run={"dt": 0.1})
