@@ -45,8 +45,7 @@ def profile_all(
 ) -> tuple[Peak, list[Profile]]:
     """Climb to the top and profile it. If a profile finds higher ground, go there."""
     noise = surface.noise
-    # The first is worth another climb, and the second is too much to call converged.
-    small_gain, large_gain = (0.1 + noise, 0.3 + 1.5 * noise) if noise else (0.02, 0.02)
+    small_gain, large_gain = _gains(noise)
     for attempt in range(2 if noise else 4):
         peak, top = best_peak(surface, ends, attempt)
         points = _walk_all(surface, peak, top, attempt, advance)
@@ -59,6 +58,17 @@ def profile_all(
         ends = [best.z]
     profiles = [interval(line, index, noise) for index, line in enumerate(points)]
     return peak._replace(converged=peak.converged and gain <= large_gain), profiles
+
+
+def _gains(noise: float) -> tuple[float, float]:
+    """The gain that is worth another climb, and the gain that denies convergence.
+
+    The error of a pooled height grows faster than the noise, as its best runs dominate.
+    """
+    if not noise:
+        return 0.02, 0.02
+    large = 0.3 + 2 * noise
+    return min(0.1 + noise + noise**2, large), large
 
 
 def _walk_all(
