@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from helpers import model
 
 import jaxdelay as jd
 
@@ -154,3 +155,12 @@ def test_plain_dataclasses_serve_as_functions():
         result = jd.sweep(model, stats="final(x)", t_end=1, dt=0.25)
         assert result["final_x"] == pytest.approx(2 - 2 * rate + 1.5)
         assert result["R"] == 7
+
+
+def test_a_likelihood_and_its_gradient_work_without_rank_promotion():
+    """For a normal of mean 2 k and sd 1 at the value 3, the slope in k is 2 (3 - 2 k)."""
+    line = model({"x": 0}, {"k": 1}, dx="k*dt", run={"dt": 0.5})
+    data = pd.DataFrame({"y": [3.0]}, index=pd.Index([2.0], name="time"))
+    with jax.numpy_rank_promotion("raise"):
+        function = jd.likelihood_function(line, data, {"y": "normal(x, 1)"}, ["k"])
+        assert jax.grad(function)({"k": 1.0})["k"] == pytest.approx(2)

@@ -167,6 +167,17 @@ def _describe(model: Model, system: System, at: Equilibrium) -> tuple[Report, st
     return description, found.doubt if found.stable is None else ""
 
 
+def _is_sustained(model: Model, equilibrium: Report) -> bool:
+    """Whether it is stable, with infected who come and go and do not merely stay."""
+    if not equilibrium["stable"] or equilibrium["disease_free"]:
+        return False
+    system = System.of(model._equations, model.parameters)
+    x = np.array([list(equilibrium["state"].values())])
+    slopes = system.slopes(x)
+    flows = slopes.turnover + np.matvec(slopes.size, np.abs(x))
+    return bool(flows[0, system.mask(model.infected)].any())
+
+
 def _invasion(
     model: Model, equilibria: list[Report], options: Options, progress: bool | None
 ) -> Report:
@@ -177,8 +188,7 @@ def _invasion(
             "notes": [f"No invasion rate: {reason}."],
         }
     rate, verdict, notes = invasion_verdict(model, options, progress)
-    endemic = any(each["stable"] and not each["disease_free"] for each in equilibria)
-    if verdict == "dies out" and endemic:
+    if verdict == "dies out" and any(_is_sustained(model, each) for each in equilibria):
         notes.append(
             "The verdict is for a rare infection. Without noise, an endemic "
             "equilibrium is stable."

@@ -69,6 +69,14 @@ def invasion_verdict(model: Model, options: Options, progress: bool | None) -> V
 
     if exact := _as_a_root(survey, found):
         rate.warn_of_root_noise(model.states, model.noises, tuple(found.table))
+        if not _lingering(model, found.table) and _is_decay_of_start(
+            survey, found, exact
+        ):
+            notes.append(
+                "This rate does not depend on the host: it is how fast those infected at "
+                "the start fade, whom the delayed exit never removes. New infections "
+                "fade at least as fast."
+            )
         return Verdict(exact, _decide(exact["value"], exact["bias"]), notes)
     estimate, doubt = _by_simulation(model, survey, found, options, progress)
     if doubt:
@@ -87,10 +95,26 @@ def _decide(value: float, margin: float) -> str:
     return "persists" if value > 0 else "dies out"
 
 
+def _lingering(model: Model, table: setting.Table) -> list[str]:
+    return [s for s in model.states if setting.projection(s, s) in table]
+
+
+def _is_decay_of_start(
+    survey: Survey, found: setting.Setting, exact: InvasionRate
+) -> bool:
+    """Whether a root is one of a fixed period with deaths, which no host changes."""
+    system, roles, x = survey.system, survey.roles, found.free.x
+    leaves_late = block(system.slopes(x).by_past, roles.spreading) < 0
+    if exact["value"] >= 0 or not roles.host.any() or not leaves_late.any():
+        return False
+    fewer = np.where(roles.host, 0.9 * x, x)[0]
+    roots = spectrum(system, fewer, roles.spreading).roots
+    return bool(roots) and abs(roots[0].real - exact["value"]) <= exact["bias"]
+
+
 def _notes(model: Model, survey: Survey, table: setting.Table) -> list[str]:
     states, roles, notes = model.states, survey.roles, []
-    stay = [state for state in states if setting.projection(state, state) in table]
-    if stay:
+    if stay := _lingering(model, table):
         notes.append(
             f"As written, those in {', '.join(stay)} at the start never leave: they "
             "stay for ever. The invasion rate leaves out their root at 0."

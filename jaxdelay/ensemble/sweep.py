@@ -101,7 +101,10 @@ def execute(
 
         if (old := outdated_result(store, schema, run, job.statistics)) is not None:
             return old
-    advice.check_scheme(run, design.spread())
+    as_stepped = (
+        run if job.main else replace(run, scheme="euler").finer(job.invasions[0].split)
+    )
+    advice.check_scheme(as_stepped, design.spread())
     with contextlib.ExitStack() as stack:
         remote = (
             None

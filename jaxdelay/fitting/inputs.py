@@ -9,6 +9,7 @@ import pandas as pd
 from jaxdelay.core.delays import ParameterNamed
 from jaxdelay.core.model import Model, derive
 from jaxdelay.core.plan import Plan
+from jaxdelay.core.spelling import as_defined, respelled
 from jaxdelay.core.tracing import names
 from jaxdelay.errors import JaxdelayError, finite, require_known
 from jaxdelay.fitting.frames import DataHistory, history_from
@@ -66,12 +67,15 @@ def with_free(
             "free must be a list of names; give starts in params, and limits in bounds"
         )
     free = [free] if isinstance(free, str) else list(free or ())
-    require_known("free parameter or state", free, (*model.parameters, *model.states))
+    known = (*model.parameters, *model.states)
+    free = [as_defined(name, known) for name in free]
+    require_known("free parameter or state", free, known)
     if len(set(free)) < len(free):
         raise JaxdelayError("free names a parameter twice")
     if bounds is not None and not isinstance(bounds, Mapping):
         raise JaxdelayError('bounds must be a dict such as {"tau": (8, 20)}')
-    require_known("free parameter in bounds", bounds or {}, free)
+    bounds = respelled(bounds or {}, free)
+    require_known("free parameter in bounds", bounds, free)
 
     eq = model._equations
     starts = {**model.parameters, **probes.start(eq, model.parameters)}
@@ -84,7 +88,7 @@ def with_free(
             model = derive(model, added, history=start)
         else:
             model = derive(model, added, initial=start)
-    return model, tuple(make_axis(name, starts[name], bounds or {}) for name in free)
+    return model, tuple(make_axis(name, starts[name], bounds) for name in free)
 
 
 def plan_for_bounds(run: Run, axes: Sequence[Axis]) -> Plan:

@@ -14,6 +14,8 @@ from jax.typing import ArrayLike
 from jaxdelay.core import noise
 from jaxdelay.core.memory import Named
 from jaxdelay.core.model import Model
+from jaxdelay.core.settings import array_rules
+from jaxdelay.core.spelling import respelled
 from jaxdelay.errors import JaxdelayError, require_known, warn, whole
 from jaxdelay.fitting.collapses import collapse
 from jaxdelay.fitting.observations import dependence
@@ -93,7 +95,9 @@ def likelihood_function(
     known = [axis.name for axis in problem.axes]
     switches = dependence(problem.observed).switches
 
+    @array_rules()
     def function(params: Mapping[str, ArrayLike], key: Array | None = None) -> Array:
+        params = respelled(params, known)
         require_known("free parameter", params, known)
         if key is None and problem.method == FILTER:
             raise JaxdelayError(
@@ -131,6 +135,7 @@ def _differentiable(problem: Problem) -> Callable[..., Array]:
         value = total(values, words)
         return value, value
 
+    @array_rules()
     def with_derivative(
         primals: tuple[Named, Array], tangents: tuple[Named, Array]
     ) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jaxdelay.core.tracing import inner_jaxprs, is_switch
 from jaxdelay.core.types import Floats, Indices, Tree, Value
@@ -38,7 +38,7 @@ def _labels(
 ) -> list[tuple[Value, Value]]:
     wanted = [eqn for eqn in jaxpr.eqns if _is_labelled(eqn) or _is_entered(eqn)]
     variables = [v for eqn in wanted for v in (*eqn.invars, *eqn.outvars)]
-    variables = [v for v in variables if not isinstance(v, Literal | jax.core.DropVar)]
+    variables = list(filter(_has_a_value, variables))
     exposed = jax.core.eval_jaxpr(jaxpr.replace(outvars=variables), consts, *args)
     known = dict(zip(variables, exposed, strict=True))
     pairs = []
@@ -55,6 +55,11 @@ def _labels(
         elif eqn.outvars[0] in known:
             pairs.append((known[eqn.outvars[0]], sum(operands)))
     return pairs
+
+
+def _has_a_value(variable: Var | Literal) -> bool:
+    """Whether it is computed and used. JAX does not export the class of unused ones."""
+    return not isinstance(variable, Literal) and type(variable).__name__ != "DropVar"
 
 
 def _is_labelled(eqn: JaxprEqn) -> bool:

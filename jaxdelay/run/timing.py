@@ -117,6 +117,20 @@ def timing_fault(run: Run, points: Values, level: float) -> str | None:
     return None
 
 
+def window_error(run: Run, points: Values, level: float) -> float:
+    """The largest share by which steps of dt, or of dt/2, change a window's length."""
+    eq = run.model._equations
+    if not eq.structure.switches_in_time:
+        return 0.0
+    system, errors = System.of(eq, {**run.model.parameters, **points}), [0.0]
+    for p, times in zip(system.p.tolist(), _landmarks(system, run, level), strict=True):
+        case = _Case(InTime(eq), dict(zip(eq.parameters, p, strict=True)), level)
+        # The stretch before the first edge is no part of the long run.
+        if windows := [each for each in _windows(case, times, run) if each.start > 0]:
+            errors += [_errors(run, windows, run.dt / parts).max() for parts in (1, 2)]
+    return max(errors)
+
+
 def _branches(eq: Equations, p: Values, t: Value, level: Value) -> Tree:
     """The labels of the branches that depend on t and not on the state."""
     labels, operands = edges.branches_taken(InTime(eq), t, level, p)
@@ -179,22 +193,27 @@ def _lengths_seen(run: Run, windows: list[_Window], dt: float) -> Floats:
     return np.diff(first_inside)[:, 0] * dt
 
 
+def _errors(run: Run, windows: list[_Window], dt: float) -> Floats:
+    lengths = np.array([window.end - window.start for window in windows])
+    return np.abs(_lengths_seen(run, windows, dt) / lengths - 1)
+
+
 def _cut_window(run: Run, windows: list[_Window]) -> str | None:
     if not windows:
         return None
-    lengths = np.array([window.end - window.start for window in windows])
-
-    def errors(dt: float) -> Floats:
-        return np.abs(_lengths_seen(run, windows, dt) / lengths - 1)
-
-    worst = int(np.argmax(errors(run.dt).round(6)))
-    if errors(run.dt)[worst] <= _WINDOW_ERROR:
+    errors = _errors(run, windows, run.dt)
+    worst = int(np.argmax(errors.round(6)))
+    if errors[worst] <= _WINDOW_ERROR:
         return None
     finer = (run.dt / divisor for divisor in _DIVISORS)
-    better = next((dt for dt in finer if errors(dt).max() <= _WINDOW_ERROR), None)
+    better = next(
+        (dt for dt in finer if _errors(run, windows, dt).max() <= _WINDOW_ERROR), None
+    )
     window, seen = windows[worst], _lengths_seen(run, windows, run.dt)[worst]
     effect = (
-        f"make it {seen:.6g} long, and not {lengths[worst]:.6g}" if seen else "miss it"
+        f"make it {seen:.6g} long, and not {window.end - window.start:.6g}"
+        if seen
+        else "miss it"
     )
     return (
         f"{window.place} has a window from t = {window.start:.8g} to {window.end:.8g}, "

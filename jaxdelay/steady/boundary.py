@@ -42,7 +42,7 @@ def from_above(system: System, x: Floats, rare: Mask, t: Value = 0.0) -> FromAbo
         limit, first, second = part(at_zero), part(near), part(nearer)
         with np.errstate(all="ignore"):
             closes_in = np.abs(second - limit) <= 0.999 * np.abs(first - limit)
-            same = np.isclose(second, part(other), _ROUNDING, 0)
+            same = np.isclose(second, part(other), _ROUNDING, _LEVELS[1])
         return ((closes_in & np.isfinite(limit)) | same).all((1, 2))
 
     smooth = alike(_of_drift, at_zero)

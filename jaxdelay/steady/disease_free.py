@@ -17,11 +17,15 @@ from jaxdelay.steady.scales import block, finite, radius, typical_sizes
 from jaxdelay.steady.system import System
 from jaxdelay.steady.totals import Laws, Totals, find_laws, released
 
-# A state that infection does not drain takes back this much less of the infected.
-_RELUCTANCE = 1e-9
+# Ranks and shares below this are rounding, or too small to give anything back to.
+_NEGLIGIBLE = 1e-8
 # A root within this share of the rates from 0 is neutral.
 NEUTRAL = 1e-9
 _AVERAGED_TIMES = 257
+# A forcing lasts if the host has the same rest, to this share, so many times later.
+_SAME_REST, _MUCH_LATER = 0.05, 1000 * np.e
+_IN_REACH = 4  # times the start's scales
+_NUDGE = 0.1  # the share by which a start on an unstable rest is moved off it
 
 
 class Roles(NamedTuple):
@@ -44,10 +48,9 @@ class Roles(NamedTuple):
 
 
 class DiseaseFree(NamedTuple):
-    start: Floats  # (point, state): the start, with the infected given back
-    x: Floats  # the state of rest, or else that start
+    x: Floats  # (point, state): the rest, or else the start with the infected given back
     rests: Mask  # (point,)
-    visited: Floats  # where the flow led, within reach of the start if it never rested
+    visited: Floats  # where the flow led, within reach of the start
     scale: Floats
 
 
@@ -65,62 +68,111 @@ def disease_free(system: System, roles: Roles) -> DiseaseFree:
     scale = typical_sizes(system, given)
     start = np.where(roles.infected, 0, given)
     if not roles.host.any():
-        return DiseaseFree(start, start, np.ones(len(start), bool), start, scale)
+        return DiseaseFree(start, np.ones(len(start), bool), start, scale)
 
+    start = start + _given_back(system, given, scale, roles.infected)
     laws = find_laws(system, scale, roles.host, zero=roles.infected)
-    if laws.all.any():
-        start = start + _given_back(system, given, scale, roles.infected)
     totals = Totals(laws, start, roles.infected)
-    visited, settled = newton.follow_flow(system, start, roles.host)
-    x, rests = visited.copy(), np.zeros(len(start), bool)
-    visited = np.where(
-        settled[:, None], visited, np.clip(visited, -4 * scale, 4 * scale)
-    )
+    visited, x, rests = _rest(system, totals, roles)
+    if len(system.times) > 1 and rests.any():
+        # The average of a campaign that ends says nothing of where it leaves the host.
+        later = replace(system, times=tuple(_MUCH_LATER * t for t in system.times))
+        _, x_later, rests_later = _rest(later, totals, roles)
+        rests &= rests_later & (np.abs(x - x_later) <= _SAME_REST * np.abs(x)).all(1)
+    elif len(system.times) == 1:
+        unstable = ~rests & np.isclose(x, start, _NEGLIGIBLE, 0).all(1)
+        start = np.where(unstable[:, None], _nudged(start, laws, roles.host), start)
+    visited = np.clip(visited, -_IN_REACH * scale, _IN_REACH * scale)
+    return DiseaseFree(np.where(rests[:, None], x, start), rests, visited, scale)
+
+
+def _rest(system: System, totals: Totals, roles: Roles) -> tuple[Floats, Floats, Mask]:
+    """Where the flow leads, the state of rest there or NaN, and whether it is stable."""
+    visited, settled = newton.follow_flow(system, totals.start, roles.host)
+    x, rests = np.full_like(visited, np.nan), np.zeros(len(visited), bool)
     if settled.any():
         points = np.flatnonzero(settled)
         part, kept = system.take(points), totals.take(points)
         x[points], rested = newton.newton(
-            part, x[points], ~roles.host, kept, roles.host
+            part, visited[points], ~roles.host, kept, roles.host
         )
         rests[points] = rested & _attracts(part, x[points], kept, roles)
-    return DiseaseFree(start, np.where(rests[:, None], x, start), rests, visited, scale)
+    return visited, x, rests
+
+
+def _nudged(x: Floats, laws: Laws, host: Mask) -> Floats:
+    """A state near x, with the same totals."""
+    shares = np.where(host, _NUDGE / (1 + np.arange(len(host)) % 3), 0)
+    weights = laws.all * x[:, None]
+    shares = shares - np.matvec(np.linalg.pinv(weights, _NEGLIGIBLE) @ weights, shares)
+    return x * (1 + shares)
 
 
 def _given_back(system: System, given: Floats, scale: Floats, infected: Mask) -> Floats:
-    """What the uninfected states gain, when the infected and their past are removed."""
+    """What the uninfected states gain, when the infected and their past are removed.
+
+    This undoes their infection. So the states that infection drains gain, in proportion
+    to how fast it does. The others, such as the recovered or a count of cases, gain only
+    if the totals cannot be kept without them.
+    """
     everything = np.ones_like(infected)
     laws = find_laws(system, scale, everything)
+    if not laws.all.any():
+        return np.zeros_like(given)
     healthy = np.where(infected, 0, given)
     removed = given - healthy
-    in_transit = np.zeros_like(given)
     if laws.has_transit:
-        with_disease, _ = released(system, healthy, ~everything)
-        without, _ = released(system, healthy, infected)
-        in_transit = with_disease - without
+        removed += released(system, healthy, ~everything)[0]
+        removed -= released(system, healthy, infected)[0]
 
-    # With no past of disease nobody recovers from a delay, so this is mostly infection.
+    weight = np.linalg.norm(laws.all, axis=1)  # of each state in the totals
+    drained = _drain(system, healthy, scale, infected) * weight
+    most = drained.max(1, keepdims=True)
+    share = drained / np.where(most > 0, most, 1)
+    other = share < _NEGLIGIBLE
+    reach = np.where(other, 1, np.sqrt(share)) / np.where(weight > 0, weight, np.inf)
+    reach = reach * ~infected
+    gains, unmet = _least_gains(laws, removed, reach)
+    slack = _NEGLIGIBLE * np.abs(removed * weight).sum(1)
+    for _ in system.eq.states:
+        unwanted = other & (gains * weight > slack[:, None])
+        if not unwanted.any():
+            break
+        without, then_unmet = _least_gains(laws, removed, reach * ~unwanted)
+        possible = (then_unmet <= unmet + slack)[:, None]
+        gains = np.where(possible, without, gains)
+        reach, other = reach * ~(unwanted & possible), other & possible
+    # A count of cases would have to go below its start, and keeps that instead.
+    return np.where(gains * weight > slack[:, None], gains, np.where(other, 0, gains))
+
+
+def _drain(system: System, healthy: Floats, scale: Floats, infected: Mask) -> Floats:
+    """How fast a little infection, with no past, takes from each uninfected state."""
     seeded = np.where(infected, 1e-6 * scale, np.maximum(np.abs(healthy), 1e-3 * scale))
     unseeded = np.where(infected, 0, seeded)
-    effect = system.flows(seeded, recent=unseeded).drift - system.flows(unseeded).drift
-    drained = np.maximum(-finite(effect), 0) / scale
-    most = np.max(drained * ~infected, 1, keepdims=True)
-    share = drained / np.where(most > 0, most, 1) + _RELUCTANCE
-    reach = np.sqrt(share) * scale * ~infected
+    with_infection = system.flows(seeded, recent=unseeded).drift
+    effect = finite(with_infection - system.flows(unseeded).drift)
+    if not (effect[:, ~infected] < 0).any():  # it takes effect only after a delay
+        effect = finite(system.flows(seeded).drift - system.flows(unseeded).drift)
+    return np.where(infected, 0, np.maximum(-effect, 0))
 
-    # The least change, in units of `reach`, that restores the totals. Those with
-    # nothing in transit come first: the others cannot always be met as well.
-    change, room = np.zeros_like(given), np.eye(given.shape[1])
+
+def _least_gains(laws: Laws, removed: Floats, reach: Floats) -> tuple[Floats, Floats]:
+    """The least gains, in units of `reach`, that restore the totals; and what is unmet.
+
+    The totals with nothing in transit come first: the others cannot always be met too.
+    """
+    change, room = np.zeros_like(removed), np.eye(removed.shape[1])
     for weights in (laws.instant, laws.all):
-        unit = np.matvec(np.abs(weights), scale)[..., None]
-        weights = weights / np.where(unit > 0, unit, 1)
-        owed = np.matvec(weights, removed + in_transit - change * reach)
+        owed = np.matvec(weights, removed - change * reach)
         matrix = (weights * reach[:, None]) @ room
-        inverse = _pseudo_inverse(matrix, 1e-3 * np.sqrt(_RELUCTANCE))
+        inverse = _pseudo_inverse(matrix, 100 * _NEGLIGIBLE)
         change = change + np.matvec(inverse, owed)
         room = room - inverse @ matrix
-    gains = change * reach / scale
-    negligible = np.abs(gains) < 1e3 * _RELUCTANCE * np.abs(gains).max(1, keepdims=True)
-    return np.where(negligible & (share < 2 * _RELUCTANCE), 0, gains * scale)
+    missing = removed - change * reach
+    has_instant = np.any(laws.instant, axis=(1, 2), keepdims=True)
+    unmet = np.matvec(np.where(has_instant, laws.instant, laws.all), missing)
+    return change * reach, np.linalg.norm(unmet, axis=1)
 
 
 def _pseudo_inverse(matrices: Floats, floor: float) -> Floats:

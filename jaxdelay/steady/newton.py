@@ -17,6 +17,7 @@ _ITERATIONS = 80
 _POLISHING = 2  # iterations after a state is at rest
 _LONGEST_STEP = 1e3  # in multiples of a state's size
 _CANCELLED = 1e-9  # a step that leaves this share of a value was aimed at 0
+_UNDERFLOW = 1e-100  # products of smaller values would vanish, and look like rest
 # The flow is followed in steps that move no state by more than this share.
 _FLOW_STEP = 0.2
 _FLOW_ITERATIONS = 600
@@ -98,7 +99,8 @@ def newton(
             )
             rested[going] = np.where(now.at_rest, rested[going] + 1, 0)
             # A state at 0 with no drift is on a face that the flow does not leave.
-            fixed = held[going] | ((x[going] == 0) & (now.drift == 0))
+            has_a_drift = now.slope[:, : x.shape[1]].any(2)
+            fixed = held[going] | ((x[going] == 0) & (now.drift == 0) & has_a_drift)
             step = _shortest_step(now, fixed)
             new = _moved(x[going], step, system.eq.nonnegative)
             stuck = (new == x[going]).all(1) & ~now.at_rest
@@ -121,7 +123,7 @@ def _shortest_step(now: Balance, fixed: Mask) -> Floats:
 
 
 def _moved(x: Floats, step: Floats, nonnegative: bool) -> Floats:
-    new = np.where(np.abs(x + step) < _CANCELLED * np.abs(x), 0, x + step)
+    new = np.where(np.abs(x + step) < _CANCELLED * np.abs(x) + _UNDERFLOW, 0, x + step)
     return np.where(new < 0, np.minimum(-new, x / 10), new) if nonnegative else new
 
 

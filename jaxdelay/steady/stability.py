@@ -9,7 +9,7 @@ from jaxdelay.steady import boundary
 from jaxdelay.steady.disease_free import NEUTRAL
 from jaxdelay.steady.equilibria import Equilibrium
 from jaxdelay.steady.roots import spectrum
-from jaxdelay.steady.scales import scales_at
+from jaxdelay.steady.scales import radius, scales_at
 from jaxdelay.steady.system import System
 
 _ROOTS_SHOWN = 5
@@ -60,12 +60,14 @@ def _has_a_kink(system: System, x: Floats, two_sided: Mask) -> bool:
     step = _ASIDE * scale * mixture * two_sided
     sides = system.slopes(np.array([x + step, x - step]))
     further = system.slopes(np.array([x + 1e3 * step, x - 1e3 * step]))
+    rate = radius(sides.size).max()
+    least = _KINK * rate * scale[:, None] / scale
     for near, far in (
         (sides.by_present, further.by_present),
         (sides.by_past, further.by_past),
     ):
         gap, far_gap = np.abs(near[0] - near[1]), np.abs(far[0] - far[1])
         # A smooth slope changes in proportion to the step, and a kink does not.
-        if np.any((gap > _KINK * np.abs(near).max(0)) & (gap > far_gap / 10)):
+        if np.any((gap > least) & (gap > far_gap / 10)):
             return True
     return False

@@ -67,10 +67,9 @@ def find_laws(
     always = [(rest.drift, size)]
     if with_noise:
         always += [(kick, np.abs(kick)) for kick in _by_noise(system, shifted.noise)]
-    separable = []
+    separable, corners = [], []
     if system.eq.reads:
-        longest = np.repeat(system.delays(scale).max(1), count)
-        seam = longest * np.tile(np.linspace(0, 1, count, endpoint=False), points)
+        seam = _seams(system.delays(scale), count)
         # A second difference in the newer and the older values vanishes for a sum.
         corners = [
             sampled.flows(new, t=t, older=old, seam=seam)
@@ -90,8 +89,8 @@ def find_laws(
     laws, leak = _null_space([*always, *separable], points, among)
     if not (system.eq.reads and laws.any()):
         return Laws(laws, laws, leak)
-    off_rest = (shifted.drift, size + shifted.turnover)
-    instant, _ = _null_space([*always, *separable, off_rest], points, among)
+    off_rest = [(flows.drift, size + flows.turnover) for flows in (shifted, *corners)]
+    instant, _ = _null_space([*always, *separable, *off_rest], points, among)
     return Laws(laws, instant, leak)
 
 
@@ -122,6 +121,13 @@ def _lasting_change(eq: Equations, p: Values, t: Array, x: Array, usual: Array) 
     later = jax.vmap(change, (0, None, 0))(delays, usual, one_read_each)
     at_once = change(jnp.zeros(()), x, usual_reads)
     return at_once[0] + later[0].sum(0), at_once[1] + later[1].sum(0)
+
+
+def _seams(delays: Floats, count: int) -> Floats:
+    """Lags at which a past may change: just beyond each delay, and evenly between."""
+    evenly = delays.max(1, keepdims=True) * np.linspace(0, 1, count, endpoint=False)
+    at_delays = delays[:, np.arange(count) // 2 % delays.shape[1]]
+    return np.where(np.arange(count) % 2, evenly, at_delays).ravel()
 
 
 def _samples(scale: Floats, count: int, seed: int, zero: Mask | None) -> Floats:

@@ -59,6 +59,64 @@ def test_the_total_counts_the_immune_on_their_way_back(past):
     assert swept(sirs) == pytest.approx(0.001, abs=1e-7)
 
 
+@pytest.mark.parametrize("counted", ["new", "0.5*E", "0.2*I"])
+def test_a_count_of_cases_does_not_take_the_infected_out_of_the_total(counted):
+    """With S back at 1000, the rate solves (r + 0.5)(r + 0.2) = 0.5 * 0.207."""
+    seir = model(
+        {"S": 990, "E": 0, "I": 10, "R": 0, "C": 0},
+        top='infected = ["E", "I"]\nnonnegative = true',
+        define={"new": "0.207*S*I/(S + E + I + R)"},
+        dS="-new*dt",
+        dE="(new - 0.5*E)*dt",
+        dI="(0.5*E - 0.2*I)*dt",
+        dR="0.2*I*dt",
+        dC=f"{counted}*dt",
+    )
+    report = jd.analyze(seir)
+    assert_rate(report, np.roots([1, 0.7, 0.1 - 0.1035]).max(), "persists")
+    (only,) = report["equilibria"]
+    assert list(only["state"].values()) == pytest.approx([1000, 0, 0, 0, 0])
+    assert only["stable"] is False
+
+
+def test_two_fixed_periods_keep_the_total():
+    seir = model(
+        {"S": 1, "E": 0, "I": 0, "R": 0},
+        top='infected = ["E", "I"]',
+        initial={"S": 0.99, "I": 0.01},
+        define={"new": "0.19*S*I"},
+        dS="-new*dt",
+        dE="(new - new(t - 3))*dt",
+        dI="(new(t - 3) - new(t - 8))*dt",
+        dR="new(t - 8)*dt",
+    )
+    expected = brentq(lambda r: r - 0.19 * (np.exp(-3 * r) - np.exp(-8 * r)), -1, -1e-3)
+    report = jd.analyze(seir)
+    assert_rate(report, expected, "dies out")
+    assert not any("endemic" in note for note in report["notes"])
+
+
+def test_a_campaign_that_ends():
+    """It leaves exp(-1.1) of the whole population susceptible."""
+    campaign = model(
+        {"S": 0.9, "I": 0.1, "V": 0},
+        top=DISEASE,
+        define={"v": "0.01*(10 <= t < 120)"},
+        dS="(0.2*I - 0.9*S*I - v*S)*dt",
+        dI="(0.9*S*I - 0.2*I)*dt",
+        dV="v*S*dt",
+    )
+    assert swept(campaign, t_end=300) == pytest.approx(
+        0.9 * np.exp(-1.1) - 0.2, abs=1e-4
+    )
+
+
+def test_a_host_that_starts_on_an_unstable_rest_leaves_it():
+    """H = 1 and P = 1.5 is the rest inside the limit cycle."""
+    on_the_rest = swept(from_file("cycling-host"), history={"P": 1.5}, t_end=2000)
+    assert on_the_rest == pytest.approx(0.3060, abs=5e-4)
+
+
 def test_slow_births_do_not_hide_the_disease_free_state():
     """The rate is beta - gamma - mu."""
     slow = from_file("slow-births")

@@ -104,6 +104,14 @@ def test_a_diverged_path_names_its_cause(built, cause):
     assert ("smaller dt" in str(caught[-1].message)) == (built is ROBERTSON)
 
 
+def test_a_bounded_model_that_overshoots_is_told_a_step_that_works():
+    options = {"params": {"beta": 125, "N": 1000}, "t_end": 5, "paths": 1}
+    with pytest.warns(jd.JaxdelayWarning, match="overshoot") as caught:
+        jd.simulate(SIR, dt=0.1, **options)
+    dt = float(re.search(r"not with dt = (\S+):", str(caught[0].message))[1])
+    assert not jd.simulate(SIR, dt=dt, **options)["diverged"].any()
+
+
 def test_a_sweep_names_the_point_and_a_step_that_is_stable():
     decay = model({"x": 1}, {"k": 1}, dx="-k*x*dt")
     with pytest.warns(

@@ -82,6 +82,19 @@ def test_a_total_counts_what_is_in_a_kernel():
     np.testing.assert_allclose(states(jd.analyze(sirs)), expected, atol=1e-7)
 
 
+def test_those_who_are_protected_for_a_fixed_time_are_in_the_total():
+    """At rest V = 0.02 * 100 * S, and S + V = 1."""
+    protected = model(
+        {"S": 0, "V": 0, "I": 0},
+        top=DISEASE,
+        initial={"S": 0.99, "I": 0.01},
+        dS="(0.2*I - 0.3*S*I - 0.02*S + 0.02*S(t - 100))*dt",
+        dV="(0.02*S - 0.02*S(t - 100))*dt",
+        dI="(0.3*S*I - 0.2*I)*dt",
+    )
+    np.testing.assert_allclose(states(jd.analyze(protected)), [[1 / 3, 2 / 3, 0]])
+
+
 @pytest.mark.parametrize(
     ("drift", "doubt"), [("-x^3", "imaginary axis"), ("abs(x) - x/2", "kink")]
 )

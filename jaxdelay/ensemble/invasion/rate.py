@@ -18,7 +18,9 @@ from jaxdelay.ensemble.moments import Moments
 from jaxdelay.ensemble.passes import Columns, Control, Pass
 from jaxdelay.ensemble.statistics import INVASION, Statistic
 from jaxdelay.errors import JaxdelayError, warn
+from jaxdelay.run.probes import typical_level
 from jaxdelay.run.resolve import MAX_STEPS, Run
+from jaxdelay.run.timing import window_error
 from jaxdelay.steady.disease_free import Roles, averaged, disease_free
 from jaxdelay.steady.scales import FAR_TIMES, is_forced, typical_sizes
 from jaxdelay.steady.system import System
@@ -95,6 +97,8 @@ class Invasion:
     rates: steps.Rates
     coarse: Pass
     fine: Pass
+    split: int  # the coarse pass takes so many steps for one of the run
+    window_error: float  # the share by which they cut any window in t
 
     @classmethod
     def of(cls, run: Run, design: Design, name: str, kernel_fields: Tree) -> "Invasion":
@@ -115,6 +119,9 @@ class Invasion:
         form = _form(run.model, survey, settings.at(probes), wrt)
         warn_of_root_noise(form.eq.states, form.eq.noises, form.settings)
 
+        level = typical_level(run.model._equations, run.model.parameters)
+        cut = window_error(run.finer(split), probes, level)
+
         model = derive(
             run.model, dict.fromkeys(form.settings, 0.0) | {setting.END: run.t_end}
         )
@@ -124,7 +131,15 @@ class Invasion:
         coarse, fine = (
             _pass(run, factor, design, stepper, kernel_fields) for factor in (1, 2)
         )
-        return cls(name, form, settings, survey.rates, coarse, fine)
+        return cls(name, form, settings, survey.rates, coarse, fine, split, cut)
+
+    @property
+    def _known_bias(self) -> float:
+        """Extrapolation can triple what the steps do to a window."""
+        from_windows = (
+            3 * self.window_error * max(self.rates.growth, self.rates.infected)
+        )
+        return self.rates.bias(self.coarse.plan.dt) + from_windows
 
     def _key(self, part: str) -> str:
         return f"{part} of {self.name}"
@@ -184,7 +199,7 @@ class Invasion:
             value=moments.mean[self.name],
             sd=moments.sd(self.name, noisy),
             se=moments.se(self.name, noisy),
-            step_bias=self.rates.bias(step) + beyond_noise("gap") * step * fastest,
+            step_bias=self._known_bias + beyond_noise("gap") * step * fastest,
             unsettled=beyond_noise(TREND) * _BIAS_PER_TREND * still_to_come,
         )
         sign = moments.mean[self._key("sign")]
@@ -198,7 +213,7 @@ class Invasion:
         allowed = (
             0.02 * np.abs(value) + 3 * np.nan_to_num(se) + 1e-3 * self.rates.growth
         )
-        unsettled = bias > allowed + self.rates.bias(self.coarse.plan.dt)
+        unsettled = bias > allowed + self._known_bias
         return {
             f"{UNSETTLED} (see {self.name}_bias). Use a longer t_end": int(
                 unsettled.sum()

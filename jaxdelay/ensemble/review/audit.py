@@ -79,7 +79,8 @@ class _Auditor(NamedTuple):
         return tally
 
     def at_stop(self, state: State, tally: _Tally) -> tuple[State, _Tally, Named]:
-        parts = tally.defect, tally.rounded, tally.moved
+        change = {name: tally.x[name] - tally.first[name] for name in tally.x}
+        parts = tally.defect, tally.rounded, tally.moved, change
         rows = [part[name] for part in parts for name in self.memory.eq.states]
         return (
             state,
@@ -101,6 +102,7 @@ class _Audit(NamedTuple):
     defect: Floats
     rounded: Floats
     moved: Floats
+    change: Floats
 
 
 def audit(
@@ -199,6 +201,10 @@ def _moved_total(
     shares = np.abs(np.matvec(laws[:, None], found.defect)) / np.where(
         size > 0, size, 1
     )
+    if not run.model._equations.reads:
+        # The samples that found a law may have missed a brief pulse that breaks it.
+        by_drift = np.abs(np.matvec(laws[:, None], found.change - found.defect))
+        shares *= (by_drift <= _TOTAL_MOVED / 10 * size * (1 + shares)).all(0)
     _, point, _, law = np.unravel_index(np.argmax(shares), shares.shape)
     if shares.max() < _TOTAL_MOVED:
         return None

@@ -16,6 +16,7 @@ from jaxdelay.core.delays import Function, Read
 from jaxdelay.core.lanes import host, on_host
 from jaxdelay.core.loop import State
 from jaxdelay.core.memory import Memory
+from jaxdelay.core.model import derive
 from jaxdelay.core.schemes import SCHEMES
 from jaxdelay.core.types import Floats, Named, Tree, Values
 from jaxdelay.ensemble.kernel import Tile
@@ -31,6 +32,7 @@ from jaxdelay.steady.system import System
 
 _PATHS = 128
 _MOST_WORK = 2e8  # path-steps to spend on finding a path that diverges
+_MOST_FINE_STEPS = 5e6  # to spend on trying a shorter step
 _VIOLENT = 0.5  # a step that changes a state by this share of it
 _CALM_STEPS = 8  # after so many others, a violent step counts as a new onset
 _HUGE = 1e8  # times the largest state at the start
@@ -249,6 +251,11 @@ def _growth(run: Run, story: _Story, p: Values) -> str | None:
                     f"{fact}: from t = {t:g}, the noise of {name} is too large for the "
                     f"step. {_for_negative_values(run)}"
                 )
+    if finer := _step_that_stays_finite(run, story, p):
+        return (
+            f"{fact}, but not with dt = {finer:g}: steps of {run.dt:g} overshoot, or "
+            "make a cycle grow. Try a smaller dt, or the scheme heun for cycles"
+        )
     wider = ", or use precision float64" if run.precision == "float32" else ""
     return (
         f"{fact}. If the equations do that, no dt helps: check the signs in d{state}, "
@@ -256,11 +263,26 @@ def _growth(run: Run, story: _Story, p: Values) -> str | None:
     )
 
 
+def _step_that_stays_finite(run: Run, story: _Story, p: Values) -> float | None:
+    """A much shorter step, if with it a path gets well past the time of the overflow."""
+    steps = int(story.last.n) * 5 // 4 + 2
+    eq = run.model._equations
+    # The cost of a summed window grows as the square of the factor.
+    factors = (10,) if any(map(eq.is_summed, eq.reads)) else (1000, 100, 10)
+    factor = next((f for f in factors if f * steps <= _MOST_FINE_STEPS), None)
+    if factor is None:
+        return None
+    fine = replace(run, model=derive(run.model, p), steps=steps).finer(factor)
+    measured = Pass.of(fine, ()).measure({}, range(1), Tile(1, 1), Control())
+    return None if measured["diverged"].any() else fine.dt
+
+
 def _bad_coefficient(
     run: Run, story: _Story, p: Values, x: Values | None = None
 ) -> str | None:
     eq, last = run.model._equations, story.last
     args = (_when(run, last), x or dict(last.x), dict(last.past), p)
+    args = jax.tree.map(np.dtype(run.precision).type, args)  # which decides overflow
     drift, diffusion = frozen.coefficients(eq, *args)
     for state in eq.states:
         if not np.isfinite(drift[state]):
@@ -311,7 +333,7 @@ def _undefined(run: Run, function: Function, place: str, args: tuple[Tree, ...])
     if value == 0:
         return f"{fact}. Guard it, as in where({shorten(operand)} > 0, ..., 0); no dt helps"
     return (
-        f"{fact.replace('is undefined', 'overflows')}. Bound it with min, or rescale it"
+        f"{fact.replace('is undefined', 'overflows')}. Bound it with min, or rewrite it"
     )
 
 
