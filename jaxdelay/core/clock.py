@@ -17,7 +17,7 @@ ROUNDING = 3
 # The hair is longer than that, and also this share of a step, for times near 0 and
 # for those that are shifted before they are compared.
 _HAIR = 2 * ROUNDING + 2
-_SHARE_OF_A_STEP = {"float64": 1e-9, "float32": 1e-4}
+_SHARE_OF_A_STEP = {"float64": 1e-10, "float32": 1e-4}
 
 
 def instant(structure: Structure, t: Value, dt: float, left: bool = False) -> Value:

@@ -12,7 +12,12 @@ import jaxdelay as jd
 RELEASED = ROOT / "tests" / "formats" / "1"
 SWEEPS = {
     "switch": ("switch", {"k": [1, 2]}, "final(x)", {}),
-    "rounded": ("switch", {"k": [1, 2]}, "final(x)", {"params": {"start": 0.2}}),
+    "rounded": (
+        "switch",
+        {"k": [1, 2]},
+        "final(x)",
+        {"params": {"start": 16.1}, "t_end": 20},
+    ),
     "kernel": ("kernel", {"k": [1, 2]}, "final(x)", {}),
     "invasion": ("model", {"beta": [0.3, 0.4]}, "invasion_rate()", {"paths": 2}),
 }
