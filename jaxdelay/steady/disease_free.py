@@ -23,7 +23,7 @@ _NEGLIGIBLE = 1e-8
 NEUTRAL = 1e-9
 _AVERAGED_TIMES = 257
 # A forcing lasts if the host has the same rest, to this share, so many times later.
-_SAME_REST, _MUCH_LATER = 0.05, 1000 * np.e
+_SAME_REST, _MUCH_LATER = 0.05, 2718.3
 _IN_REACH = 4  # times the start's scales
 _NUDGE = 0.1  # the share by which a start on an unstable rest is moved off it
 
