@@ -14,7 +14,7 @@ from jaxdelay.data import dates, periods
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
-_SIGNS = ("", ".", "..", "...", "…", "-", "--", "–", "—", "?", "*", "x")
+_SIGNS = ("", ".", "..", "...", "…", "-", "--", "–", "—", "?", "*", "x", ":")
 _WORDS = ("na", "n/a", "n.a.", "nan", "null", "none", "missing", "<na>")
 _ERRORS = ("#n/a", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
 MISSING = frozenset(_SIGNS + _WORDS + _ERRORS)

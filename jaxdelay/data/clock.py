@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from jaxdelay.data import cells, dates, periods, words
+import numpy as np
+
+from jaxdelay.data import cells, dates, layout, periods, words
 from jaxdelay.data.advice import answer, flag, question
 from jaxdelay.data.cells import Floats
 from jaxdelay.data.table import Table
@@ -47,6 +49,23 @@ class Hints(NamedTuple):
     origin: str | None
     start: str | None
     end: str | None
+    counting: bool = False  # whether each row is a case
+
+
+class Zones(NamedTuple):
+    """For each row with a valid time: the time in UTC, and the time as written."""
+
+    utc: Floats
+    local: Floats
+
+    def to_local(self, time: float) -> float:
+        """In the zone of the nearest row."""
+        nearest = np.abs(self.utc - time).argmin()
+        return float(self.local[nearest] + (time - self.utc[nearest]))
+
+    def to_utc(self, time: float) -> float:
+        nearest = np.abs(self.local - time).argmin()
+        return float(self.utc[nearest] + (time - self.local[nearest]))
 
 
 @dataclass
@@ -59,6 +78,9 @@ class Times:
     order: dates.Order | None = None  # if the dates depend on it
     weeks: periods.WeekSystem | None = None
     is_bare: bool = False  # whether 2020-03 is one of the file's periods
+    codes: dict[str, periods.Period | None] = field(default_factory=dict)  # by cell
+    days_apart: int = 1  # 7 if each date stands for a week
+    zones: Zones | None = None  # if any date names its zone
     decimal: str = "."
     cycle: tuple[float, float] | None = None  # first number, and where it restarts
     first_without_year: float | None = None
@@ -66,6 +88,8 @@ class Times:
     remedies: list[str] = field(default_factory=list)  # for unreadable rows
 
     def show(self, value: float) -> str:
+        if self.zones:
+            value = self.zones.to_local(value)
         return dates.show(value) if self.kind == "date" else f"{value:.12g}"
 
 
@@ -136,6 +160,8 @@ def part_number(cell: str) -> int | None:
     number = cells.whole_number(cell)
     if number is not None:
         return number
+    if cell in periods.ROMAN:
+        return periods.ROMAN[cell]
     period = periods.split_period(cell)
     if period and period.year is None:
         return period.number
@@ -199,10 +225,18 @@ def find_clock(table: Table) -> Clock:
     )
     if len(options) == 1:
         return options[0]
-    options = options or [[Part(name)] for name in _possible_times(table)]
+    numbered = [name for name in table.names if periods.split_period(name)]
+    is_wide = not options and len(numbered) > 1
+    if not options:
+        names = _possible_times(table)
+        options = [[Part(n)] for n in names if not is_wide or n not in numbered]
+    answers = [answer(f"If it is {title(c)}", time_flag(c)) for c in options]
+    if is_wide:
+        purpose = f"If the names from {numbered[0]} on are the times"
+        answers.insert(0, answer(purpose, flag("time", layout.HEADER)))
     raise question(
         f"which column is the time? It has: {shorten(', '.join(table.names), 200)}.",
-        *(answer(f"If it is {title(clock)}", time_flag(clock)) for clock in options),
+        *answers,
     )
 
 
@@ -260,6 +294,8 @@ def _holds_labels(table: Table, name: str) -> bool:
     if holds_seasons(table, name):
         return True
     present = table.present(name)
+    if cells.mostly(dates.date_of_span, present):
+        return True
     return cells.mostly(
         lambda cell: len(cell) > 2 and periods.split_period(cell), present
     )

@@ -70,6 +70,8 @@ def _years_of_seasons(
 ) -> list[int | None]:
     """In the season 2019/20, week 40 is in 2019, and week 10 in 2020."""
     unit = next((unit for unit in ("week", "month") if unit in numbers), None)
+    if "quarter" in numbers:
+        raise JaxdelayError(periods.FISCAL_QUARTERS)
     if unit is None:
         raise JaxdelayError("beside a season, the time needs a week or a month")
     pairs = _pairs(numbers["year"], numbers[unit])
@@ -112,6 +114,7 @@ def _read_with_date(table: Table, names: dict[str, str], hints: Hints) -> Times:
     if "hour" in names:
         times = read_dates(table, part, column, hints)
         times.values += [dates.duration(cell) for cell in written(table, names["hour"])]
+        times.zones = None
         return times
     if not cells.mostly(lacks_year, table.present(part.name)):
         raise question(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxdelay.data import cells, dates, words, yearless
 from jaxdelay.data.advice import answer, flag, question
 from jaxdelay.data.cells import Floats
-from jaxdelay.data.clock import Hints, Part, Times, lacks_year, time_flag
+from jaxdelay.data.clock import Hints, Part, Times, Zones, lacks_year, time_flag
 from jaxdelay.data.dates import Order, WrittenDate
 from jaxdelay.data.table import Table
 
@@ -38,8 +38,41 @@ def spell_out(part: Part, column: list[str]) -> list[str]:
     return column
 
 
+def read_spans(table: Table, part: Part, column: list[str], hints: Hints) -> Times:
+    """Weeks that are named by one of their days, or ranges of dates."""
+    days = [dates.date_of_span(cell) or cell for cell in column]
+    example = next(filter(dates.date_of_span, column))
+    table.note(f"'{example}' is read as {dates.date_of_span(example)}, and so on")
+    times = read_dates(table, part, days, hints)
+    if not (np.diff(times.values[~np.isnan(times.values)]) % 7).any():
+        times.days_apart = 7
+    return times
+
+
 def read_dates(table: Table, part: Part, column: list[str], hints: Hints) -> Times:
     found = [dates.split_date(cell) for cell in column]
+    if hints.counting:
+        found = [date and date.without_zone() for date in found]
+    times = _read_instants(table, part, column, found, hints)
+    if any(date and date.local_time is not None for date in found):
+        known = np.flatnonzero(~np.isnan(times.values))
+        written = [date for index in known if (date := found[index])]
+        utc = times.values[known]
+        midnights = np.round(utc - [date.time_of_day for date in written])
+        local = midnights + [date.without_zone().time_of_day for date in written]
+        times.zones = Zones(utc, local) if len(known) else None
+        if len(np.unique(np.round((local - utc) * dates.SECONDS_PER_DAY))) > 1:
+            table.note("the time zone varies, and times are the true time elapsed")
+    return times
+
+
+def _read_instants(
+    table: Table,
+    part: Part,
+    column: list[str],
+    found: list[WrittenDate | None],
+    hints: Hints,
+) -> Times:
     has_years = not cells.mostly(lacks_year, [cell for cell in column if cell])
     if not has_years and part.role is None:
         _require_days(table, part.name, column, found)

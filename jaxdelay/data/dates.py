@@ -20,6 +20,13 @@ _EPOCH = datetime.date(1970, 1, 1)
 _FIRST_SHORT_YEAR = 69  # POSIX reads two digits as 1969 to 2068
 
 _TIME_OF_DAY = re.compile(r",?[t ](\d\d?:\d\d[\d:.]* ?(?:[ap]m|z|utc|[-+][\d:]+)?)$")
+_ZONE = re.compile(r" ?(?:z|utc|[-+][\d:]+)$")
+_WEEK_OF = re.compile(
+    r"(?:week (?:ending|ended|beginning|commencing|starting|of)(?: on)?"
+    r"|w/[ecb]):? (.+)",
+    re.IGNORECASE,
+)
+_RANGE = re.compile(r" (?:-|to|bis|au|al) | ?[–—] ?")
 _WEEKDAY = re.compile(r"(?:[^\W\d_]|-){2,13}\.?,? (.*)")
 _NUMERIC = re.compile(r"([0-9]{1,4})[-/.] ?([0-9]{1,2})(?:[-/.] ?([0-9]{1,4}))?\.?")
 _ASIAN = re.compile(
@@ -38,11 +45,17 @@ _DURATION = re.compile(
 class WrittenDate(NamedTuple):
     numbers: tuple[str, ...]  # in the order written
     month: int | None = None  # if it is named
-    time_of_day: float = 0.0
+    time_of_day: float = 0.0  # in UTC, if a zone is named
+    local_time: float | None = None  # as written, if a zone is named
 
     @property
     def has_year(self) -> bool:
         return len(self.numbers) + (self.month is not None) == 3
+
+    def without_zone(self) -> "WrittenDate":
+        if self.local_time is None:
+            return self
+        return WrittenDate(self.numbers, self.month, self.local_time)
 
 
 def days(year: int, month: int, day: int) -> float:
@@ -83,14 +96,29 @@ def split_date(text: str) -> WrittenDate | None:
         return None
     text = words.fold(text)
     time_of_day = 0.0
+    local_time = None
     if clock := _TIME_OF_DAY.search(text):
         text, time_of_day = text[: clock.start()], _time_of_day(clock[1])
+        if zone := _ZONE.search(clock[1]):
+            local_time = _time_of_day(clock[1][: zone.start()])
     date = _split_day(text)
     if date is None and (weekday := _WEEKDAY.fullmatch(text)):
         date = _split_day(weekday[1])
         if date and not date.has_year and date.month is None:
             return None  # such as "age 5-14"
-    return WrittenDate(date.numbers, date.month, time_of_day) if date else None
+    if date is None:
+        return None
+    return WrittenDate(date.numbers, date.month, time_of_day, local_time)
+
+
+def date_of_span(text: str) -> str | None:
+    """The date in "Week ending 6 March 2020", or the first of a range of two."""
+    if len(text) > LONGEST_DATE:
+        return None
+    if week := _WEEK_OF.fullmatch(text):
+        return week[1] if is_date(week[1]) else None
+    ends = _RANGE.split(text)
+    return ends[0] if len(ends) == 2 and all(map(is_date, ends)) else None
 
 
 @functools.lru_cache(maxsize=2**12)

@@ -8,12 +8,14 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxdelay.data import cells, grid, periods, words
+from jaxdelay.data import cells, footnotes, grid, groups, periods, words
 from jaxdelay.data.grid import Row
 from jaxdelay.errors import JaxdelayError
 
 # Whether a name is one that the header is expected to have.
 Expected = Callable[[str], bool]
+
+HEADER = "header"  # what the option `time` calls the names of the columns
 
 _ROWS_FOR_SEPARATOR = 400
 _ROWS_FOR_HEADER = 2000
@@ -65,6 +67,10 @@ def choose_separator(text: str, expected: Expected) -> str:
         spaced = layouts.pop(" ")
         if not any(map(_regular_rows, layouts.values())):
             layouts[" "] = spaced
+    if "\t" in layouts and " " in layouts:
+        has_spaces_in_cells = not _is_regular(layouts[" "])
+        if has_spaces_in_cells and _is_regular(layouts["\t"]):
+            del layouts[" "]
     scores = {
         separator: _share_of_values(layout)
         for separator, layout in layouts.items()
@@ -83,6 +89,10 @@ def _regular_rows(layout: Layout) -> list[Row]:
     return list(itertools.takewhile(lambda row: len(row.cells) == width, layout.body))
 
 
+def _is_regular(layout: Layout) -> bool:
+    return all(len(row.cells) == len(layout.names) for row in layout.body)
+
+
 def _is_footnote(layout: Layout, rivals: Iterable[Layout], expected: Expected) -> bool:
     """Whether this header lies below a table that another separator finds."""
     for rival in rivals:
@@ -99,7 +109,7 @@ def _is_footnote(layout: Layout, rivals: Iterable[Layout], expected: Expected) -
 
 
 def _share_of_values(layout: Layout) -> float:
-    every = [cell for row in layout.body for cell in row.cells]
+    every = [footnotes.bare(cell) for row in layout.body for cell in row.cells]
     in_values = sum(len(cell) for cell in every if cells.is_time(cell))
     return in_values / (sum(map(len, every)) or 1)
 
@@ -121,30 +131,40 @@ def locate(rows: list[Row], separator: str, expected: Expected) -> Layout | None
     rows = [row for row in rows if any(row.cells) and not row.comment]
     opening = _opening(rows, _ROWS_FOR_HEADER)
     valued = [
-        {index for index, cell in enumerate(row.cells) if cells.is_value(cell)}
+        {index for index, cell in enumerate(row.cells) if _is_value(cell)}
         for row in opening
     ]
+    for index in range(1, len(opening) - 1):
+        if valued[index + 1] and not valued[index] and not valued[index - 1]:
+            opening[index] = groups.join(rows[index - 1], rows[index])
     wide = _wide_header(opening, valued, expected)
     place = wide or _header(opening, valued, expected)
     if place:
-        header, body = rows[place.header], rows[place.body :]
+        header, body = opening[place.header], rows[place.body :]
         under_header = rows[place.header + 1 : place.body]
     elif any(valued) and (commented := _commented_header(comments, rows[0])):
         header, body, under_header = commented, rows, []
     else:
         return None
     notes = [f"the header is on line {header.line}"]
-    if place and place.header:
+    if place and header != rows[place.header]:
+        notes[0] += ", and its repeated names take their group from the line above"
+    elif place and place.header:
         notes[0] += ", and the lines above it are left out"
     if repeats := [row.line for row in body if row.cells == header.cells]:
         notes.append(f"the header repeats on line {repeats[0]}")
     body = [row for row in body if row.cells != header.cells]
-    time_names = [header.cells[i] for i in _time_cells(header)] if wide else []
+    positions = _time_cells(header, expected(HEADER)) if wide else []
+    time_names = [header.cells[index] for index in positions]
     layout = Layout(header, list(header.cells), under_header, body, notes, time_names)
     if separator in (" ", "\t") and _has_row_names(layout):
         layout.names.insert(0, "")
     _drop_empty_columns(layout)
     return layout
+
+
+def _is_value(cell: str) -> bool:
+    return cells.is_value(footnotes.bare(cell))
 
 
 def _commented_header(comments: list[Row], first: Row) -> Row | None:
@@ -244,19 +264,33 @@ def _header_of_values(
     return _Place(index, index + 1)
 
 
-def name_as_time(name: str) -> str | None:
-    """The time in a column's name. R puts an X before a name that is a number."""
-    name = re.sub(r"^X(?=\d)| \[YR\d{4}\]$", "", name)
+def name_as_time(name: str, is_said: bool) -> str | None:
+    """The time in a column's name. R puts an X before a name that is a number.
+
+    Q1, May or 51 is a time only if the user has said that the names are times.
+    """
+    name = re.sub(r"^X(?=\d)| \[YR\d{4}\]$", "", footnotes.bare(name))
+    if is_said and cells.is_time(name):
+        return name
     is_year_or_code = re.fullmatch(r"(1[6-9]|2[01])\d\d(\d\d|\d{4})?", name)
     period = periods.split_period(name)
-    is_labelled = period and period.unit and len(name) > 3  # "Day 1", but not "D1"
+    # "Day 1" and "W01", but not "D1" or "w1"
+    is_long = len(name) > 3 or re.fullmatch(r"W\d\d|KW\d", name)
+    is_labelled = period and period.unit and is_long
     if is_year_or_code or cells.is_dated(name):
         return name
     return name if is_labelled and name[-1].isdigit() else None
 
 
-def _time_cells(row: Row) -> list[int]:
-    return [index for index, cell in enumerate(row.cells) if name_as_time(cell)]
+def _time_cells(row: Row, is_said: bool) -> list[int]:
+    times = [name_as_time(cell, is_said) for cell in row.cells]
+    # Beside W10, the name W9 is a week too.
+    has_weeks = any(re.fullmatch(r"W\d\d", time or "") for time in times)
+    return [
+        index
+        for index, cell in enumerate(row.cells)
+        if times[index] or (has_weeks and re.fullmatch(r"W\d", cell))
+    ]
 
 
 def _wide_header(
@@ -265,10 +299,10 @@ def _wide_header(
     """A header of times, above numbers, in a table with no column of times."""
     widest_above = 0
     for index, (row, below) in enumerate(itertools.pairwise(rows)):
-        times = _time_cells(row)
+        times = _time_cells(row, expected(HEADER))
         filled = sum(map(bool, row.cells))
         if len(times) >= 2 and filled > widest_above:
-            is_header = valued[index] <= set(times) and _heads_series(row, below)
+            is_header = valued[index] <= set(times) and _heads_series(row, times, below)
             if is_header and not any(map(expected, row.cells)):
                 return _Place(index, index + 1)
         if len(valued[index]) >= 2 and not times:
@@ -277,15 +311,14 @@ def _wide_header(
     return None
 
 
-def _heads_series(header: Row, below: Row) -> bool:
-    times = _time_cells(header)
+def _heads_series(header: Row, times: list[int], below: Row) -> bool:
     if times[-1] - times[0] >= len(times):
         return False
     if any(map(cells.is_dated, below.cells)):
         return False
     if len({header.cells[index][0].isdigit() for index in times}) > 1:
         return False
-    series = [below.cell(index) for index in times]
+    series = [footnotes.bare(below.cell(index)) for index in times]
     return all(
         cells.readings(cell) or cells.is_missing(cell) or cells.is_limit(cell)
         for cell in series

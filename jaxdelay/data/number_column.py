@@ -4,25 +4,18 @@ import math
 
 import numpy as np
 
-from jaxdelay.data import cells, dates, periods, words
-from jaxdelay.data.clock import Part, Times, written
+from jaxdelay.data import cells, dates, new_year, periods, words
+from jaxdelay.data.clock import Hints, Part, Times, written
 from jaxdelay.data.table import Table
 from jaxdelay.errors import JaxdelayError
 
 SERIAL_1970 = 25_569  # a spreadsheet's number for 1 January 1970
 SERIAL_DATES = (15_000, 75_000)  # 1941 to 2105
-# The numbers after which a unit starts again from 1.
-_LAST_NUMBERS = {
-    "week": (52, 53),
-    "biweek": (26, 27),
-    "month": (12,),
-    "day": (28, 29, 30, 31, 365, 366),
-}
 
 
-def read_numbers(table: Table, part: Part) -> Times:
+def read_numbers(table: Table, part: Part, hints: Hints) -> Times:
     present = table.present(part.name)
-    unit = words.unit_of(part.name)
+    unit = part.role or words.unit_of(part.name)
     if cells.mostly(periods.season, present):
         table.note(f"{part.name} holds seasons, each read as its first year")
         years = [periods.season(cell) for cell in written(table, part.name)]
@@ -39,8 +32,22 @@ def read_numbers(table: Table, part: Part) -> Times:
     if unit == "date" and low < known.min() and known.max() < high:
         table.note(f"{part.name} holds a spreadsheet's serial dates")
         return Times(times.values - SERIAL_1970, "date")
-    _count_on(table, part.name, times, "day" if unit == "date" else unit)
+    unit = "day" if unit == "date" else unit
+    if unit in periods.HIGHEST:
+        new_year.count_on(table, part, times, unit, hints.counting)
     return times
+
+
+def counts(table: Table, name: str, unit: str) -> bool:
+    """Whether the column holds such as 51 or W51, for the unit "week"."""
+
+    def is_numbered(cell: str) -> bool:
+        if label := periods.split_period(cell):
+            return label.unit == unit
+        number = cells.whole_number(cell)
+        return number is not None and number <= periods.HIGHEST.get(unit, 9999)
+
+    return unit in words.UNITS and cells.mostly(is_numbered, table.present(name))
 
 
 def _read_labels(table: Table, name: str) -> tuple[Times, str | None]:
@@ -52,25 +59,6 @@ def _read_labels(table: Table, name: str) -> tuple[Times, str | None]:
     ]
     table.note(f"{name} holds numbered {periods.PLURALS.get(unit or '', 'times')}")
     return Times(np.array(numbers, float), "number"), unit
-
-
-def _count_on(table: Table, name: str, times: Times, unit: str | None) -> None:
-    """Read the weeks 51, 52, 1, 2 as 51, 52, 53, 54, and the like."""
-    known = times.values[~np.isnan(times.values)]
-    in_order = np.array(list(dict.fromkeys(known.tolist())))
-    for numbers in (in_order, in_order[::-1]):
-        drops = np.flatnonzero(numbers[1:] < numbers[:-1])
-        if len(drops) != 1 or len(numbers) < 3 or numbers[-1] > numbers[0]:
-            continue
-        last, following = numbers[drops[0]], numbers[drops[0] + 1]
-        if following == 1 and last in _LAST_NUMBERS.get(unit or "", ()):
-            times.cycle = (float(numbers[0]), float(last))
-            times.values[times.values < numbers[0]] += last
-            table.note(
-                f"{name} starts again after {last:g}, so the later {unit}s "
-                f"count on from {last + 1:g}"
-            )
-            return
 
 
 def read_durations(table: Table, name: str) -> Times:

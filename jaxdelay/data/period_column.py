@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxdelay.data import cells, dates, periods, weeks, words
+from jaxdelay.data import cells, codes, dates, periods, weeks, words
 from jaxdelay.data.advice import answer, flag, question
 from jaxdelay.data.clock import Hints, Part, Times, time_flag
 from jaxdelay.data.periods import Period
@@ -15,6 +15,10 @@ from jaxdelay.data.weeks import Numbered
 from jaxdelay.errors import JaxdelayError
 
 _UNIT_BY_LAST_NUMBER = {12: "month", 52: "week", 53: "week", 365: "day", 366: "day"}
+_WEEK_ZERO = (
+    " in ISO or MMWR numbering. A calendar with a week 0 cuts its weeks at New Year, "
+    "and starts them on a day that the file does not show: write the date of each"
+)
 
 
 def periods_in(
@@ -31,9 +35,10 @@ def periods_in(
         return [periods.split_period(cell) for cell in column]
     if part.role == "month" and cells.mostly(_month_of_short_year, present):
         return [_month_of_short_year(cell) for cell in column]
-    if _are_codes(part, present, hints):
-        return [periods.split_code(cell) for cell in column]
-    return None
+    found = codes.read_codes(part, column, hints)
+    if found is not None:
+        table.coded.add(part.name)
+    return found
 
 
 def _month_of_short_year(cell: str) -> Period | None:
@@ -41,31 +46,6 @@ def _month_of_short_year(cell: str) -> Period | None:
     if date is None or date.month is None or date.has_year:
         return None
     return Period(dates.full_year(int(date.numbers[0])), date.month, "month")
-
-
-def _are_codes(part: Part, present: list[str], hints: Hints) -> bool:
-    """Whether numbers such as 202011 may be a year and a period."""
-    if not cells.mostly(periods.split_code, present):
-        return False
-    if part.role:
-        return True
-    unit = words.unit_of(part.name)
-    is_decimal = all(cell[4:5] == "." for cell in present)
-    if unit in periods.HIGHEST and unit != "day":
-        highest = periods.HIGHEST[unit]
-    elif is_decimal and not hints.weeks:
-        return False
-    else:
-        highest = periods.HIGHEST["week"]
-        if not cells.mostly(lambda cell: len(cell.removesuffix(".0")) >= 6, present):
-            return False
-    codes = [periods.split_code(cell) for cell in set(present)]
-    if unit != "week" and not hints.weeks and any(c and c.number == 0 for c in codes):
-        return False  # a count that passes 200000
-    if not is_decimal and (hints.weeks or unit in ("week", "month")):
-        return True
-    misfits = sum(not code or not 1 <= code.number <= highest for code in codes)
-    return misfits <= len(codes) // 20
 
 
 def unit_from_new_year(pairs: Iterable[Numbered | None]) -> str | None:
@@ -96,6 +76,8 @@ def read_period_column(
     table.note(f"{part.name} holds years and {periods.PLURALS[unit]}")
     times = read_periods(table, part.name, pairs, unit, hints)
     times.is_bare = label is None
+    if part.name in table.coded:
+        times.codes = dict(zip(table.column(part.name), found, strict=True))
     return times
 
 
@@ -157,6 +139,8 @@ def read_periods(
     for index in np.flatnonzero(np.isnan(times.values)).tolist():
         if pair := pairs[index]:
             times.faults[index] = f"{pair.year} has no {unit} {pair.number}"
+            if unit == "week" and pair.number == 0:
+                times.faults[index] += _WEEK_ZERO
     return times
 
 

@@ -12,6 +12,13 @@ WeekSystem = Literal["iso", "mmwr"]
 
 # The highest number of each unit within a year.
 HIGHEST = {"week": 53, "month": 12, "quarter": 4, "biweek": 27, "half": 2, "day": 366}
+# The number after which a unit starts again, in most years.
+USUAL_LAST = {"week": 52, "month": 12, "quarter": 4, "biweek": 26, "half": 2}
+ROMAN = {"I": 1, "II": 2, "III": 3, "IV": 4}
+FISCAL_QUARTERS = (
+    "the quarters of a year such as 2019/20 may start in any month, and the file "
+    "does not say which. Write the first day of each, or its calendar year and quarter"
+)
 PLURALS = {
     "day": "days",
     "week": "weeks",
@@ -21,6 +28,8 @@ PLURALS = {
     "half": "half years",
     "year": "years",
 }
+_LONGEST_BREAK = 1 / 6  # of a year: reports pause no longer over New Year
+_ROMAN_WORD = re.compile(r"\b(?:IV|I{1,3})\b")
 _MONTHS_IN = {"month": 1, "quarter": 3, "half": 6, "year": 12}
 _WEEKS_IN = {"week": 1, "biweek": 2}
 # 1 January 1970 was a Thursday: three days after a Monday, and four after a Sunday.
@@ -42,6 +51,9 @@ class Period(NamedTuple):
 def split_period(text: str) -> Period | None:
     if len(text) > dates.LONGEST_DATE:
         return None
+    if numeral := _ROMAN_WORD.search(text):
+        period = split_period(_ROMAN_WORD.sub(str(ROMAN[numeral[0]]), text, count=1))
+        return period if period and period.unit in ("quarter", "half") else None
     text = _ORDINAL.sub(" ", text)
     if not _SPELLING.fullmatch(text):
         return None
@@ -81,6 +93,21 @@ def split_code(text: str) -> Period | None:
     """A period in digits alone: 202011, or 2020.11."""
     match = re.fullmatch(r"((?:1[6-9]|20)\d\d)(?:(\d{1,3})(?:\.0)?|\.(\d\d))", text)
     return Period(int(match[1]), int(match[2] or match[3]), None) if match else None
+
+
+def passes_new_year(last: int, following: int, unit: str) -> bool:
+    """Whether the numbers lie close on either side of New Year, as weeks 51 and 2."""
+    step = following + USUAL_LAST[unit] - last
+    return following < last and step <= max(1, _LONGEST_BREAK * USUAL_LAST[unit])
+
+
+def is_fiscal_quarter(text: str) -> bool:
+    """Whether the cell is such as 2019/20 Q3."""
+    years = re.search(r"[0-9]{4}[-/–][0-9]{2,4}", text)
+    if not years or not season(years[0]):
+        return False
+    period = split_period(text.replace(years[0], "").removeprefix("FY").strip())
+    return period is not None and period.unit == "quarter"
 
 
 def season(text: str) -> int | None:

@@ -11,21 +11,24 @@ import pandas as pd
 from jaxdelay.data import (
     cells,
     dates,
+    footnotes,
     repeats,
     rows,
     span,
+    totals,
     untimed,
     values,
     wide,
     words,
 )
-from jaxdelay.data.advice import naming
+from jaxdelay.data.advice import counted, naming
 from jaxdelay.data.clock import (
     Clock,
     Hints,
     Times,
     find_clock,
     mentioned_names,
+    other_columns,
     parse_clock,
 )
 from jaxdelay.data.periods import WeekSystem
@@ -101,6 +104,7 @@ def read_data(
         origin=_as_text("origin", origin),
         start=_as_text("start", start),
         end=_as_text("end", end),
+        counting=combine == "count",
     )
     wanted = [] if columns is None else list(map(str, _listed(columns)))
     with naming(path):
@@ -110,6 +114,7 @@ def read_data(
             cells.clean(str(mark)).lower() for mark in _listed(missing)
         )
         _note_unused_marks(table)
+        _remove_footnotes(table, where or {})
         clock = _choose_rows(table, time, where or {}, combine)
         times = read_times(table, clock, hints)
         _note_unused_hints(table, times, hints)
@@ -165,6 +170,22 @@ def _open(
     return read_table(path, lambda name: name.casefold() in names, encoding, sheet)
 
 
+def _remove_footnotes(table: Table, where: Mapping[str, object]) -> None:
+    """Read 12* as 12, unless `missing` or `where` names the cell with its mark."""
+    flags = footnotes.has_flags(table.names)
+    chosen = [value for values in where.values() for value in _listed(values)]
+    spared = table.missing | {cells.clean(str(value)).lower() for value in chosen}
+    found = []
+    for position in range(len(table.names)):
+        found += footnotes.remove(table.rows, position, flags, spared)
+    if found:
+        line, cell = min(found)
+        table.note(
+            f"footnote marks are passed over in {counted(len(found), 'cell')}, "
+            f"from line {line}: '{cell}' is read as {footnotes.bare(cell)}"
+        )
+
+
 def _choose_rows(
     table: Table,
     time: str | Sequence[str] | None,
@@ -178,6 +199,8 @@ def _choose_rows(
     else:
         clock = find_clock(table) if time is None else parse_clock(table, time)
         rows.keep_data(table, clock, counting=combine == "count")
+        if combine != "count":
+            rows.fill_down(table, clock)
     for name, accepted in where.items():
         rows.select(table, table.find(name), _listed(accepted))
     if table.time_names:
@@ -202,14 +225,17 @@ def _read_rows(
         repeats.require_distinct(table, clock, times)
     frame = values.read_values(table, clock, wanted)
     if combine == "sum":
-        return values.add_up(table, frame, times.values)
+        others = other_columns(table, clock)
+        added = totals.rows_to_add(table, others, frame, times.values)
+        table.keep(added)
+        return values.add_up(table, frame[added], times.values[added])
     return frame.set_axis(times.values)
 
 
 def _in_range(
     table: Table, moments: cells.Floats, times: Times, kept: Span
 ) -> cells.Mask:
-    inside = kept.holds(moments)
+    inside = kept.holds(moments, times.zones)
 
     def extent(chosen: cells.Floats) -> str:
         return f"from {times.show(chosen.min())} to {times.show(chosen.max())}"
@@ -218,7 +244,7 @@ def _in_range(
         raise JaxdelayError(
             f"no row lies between start and end: the times run {extent(moments)}"
         )
-    if np.isfinite(kept).any():
+    if np.isfinite([kept.first, kept.after]).any():
         share = f"{inside.sum():,} of {len(inside):,} rows"
         table.note(f"{share} are in the range, {extent(moments[inside])}")
     return inside

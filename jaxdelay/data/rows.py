@@ -1,10 +1,11 @@
 """Which rows are data, and which of them the user chose with `where`."""
 
+import itertools
 import re
 from collections.abc import Sequence
 
 from jaxdelay.data import cells, dates, words
-from jaxdelay.data.clock import Clock
+from jaxdelay.data.clock import Clock, holds_seasons, named_unit, part_number
 from jaxdelay.data.grid import Row
 from jaxdelay.data.table import Table
 from jaxdelay.errors import JaxdelayError, shorten
@@ -54,6 +55,44 @@ def _is_dated_remark(row: Row, first_time: str) -> bool:
         return False
     word, _, rest = filled[0].partition(" ")
     return word.isalpha() and dates.is_date(rest)
+
+
+def fill_down(table: Table, clock: Clock) -> None:
+    """Repeat a year, or a month, that is written only on the first of its rows."""
+    units = {p.name: p.role or named_unit(table, p.name, strict=False) for p in clock}
+    gappy = [name for name in units if "" in table.column(name)]
+    if not 0 < len(gappy) < len(clock):
+        return
+    if any(units[name] not in ("year", "month") for name in gappy):
+        return
+    if not any(units[name] == "year" for name in gappy):
+        return
+    columns = {name: table.column(name) for name in units}
+    for name in gappy:
+        column = columns[name]
+        # A year that is written twice running is written on each row that has one.
+        if not column[0] or any(a and a == b for a, b in itertools.pairwise(column)):
+            return
+        for index in range(1, len(column)):
+            column[index] = column[index] or column[index - 1]
+    rank = {"year": 0, "month": 1}
+    longest_first = sorted(units, key=lambda name: rank.get(units[name] or "", 2))
+    numbers = [[part_number(c) or 0 for c in columns[name]] for name in longest_first]
+    times = list(zip(*numbers, strict=True))
+    blanks = [i for i, cell in enumerate(table.column(longest_first[0])) if not cell]
+    directions = {times[i] > times[i - 1] for i in blanks if times[i] != times[i - 1]}
+    # Rows that turn back may have passed New Year. Those of a season are meant to.
+    is_season = holds_seasons(table, longest_first[0])
+    if len(directions) > 1 and not is_season:
+        return
+    if directions == {False} and len(blanks) == 1:  # such as 52, 1
+        return
+    for name in gappy:
+        position = table.names.index(name)
+        for row, cell in zip(table.rows, columns[name], strict=True):
+            row.cells.extend([""] * (position + 1 - len(row.cells)))
+            row.cells[position] = cell
+        table.note(f"an empty cell of {name} repeats the one above it")
 
 
 def key(table: Table, cell: str) -> Key:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdelay.data import cells, dates, periods, yearless
+from jaxdelay.data import cells, codes, dates, periods, yearless
 from jaxdelay.data.advice import answer, flag, question
 from jaxdelay.data.cells import Floats, Mask
-from jaxdelay.data.clock import Clock, Hints, Times, title
+from jaxdelay.data.clock import Clock, Hints, Times, Zones, title
 from jaxdelay.data.date_column import COMPACT
 from jaxdelay.data.number_column import SERIAL_1970, SERIAL_DATES
 from jaxdelay.data.table import Table
@@ -31,9 +31,14 @@ class Span(NamedTuple):
 
     first: float
     after: float
+    # A bound is on the clock that each row is written in, unless it names a zone.
+    first_in_utc: bool = False
+    after_in_utc: bool = False
 
-    def holds(self, values: Floats) -> Mask:
-        return (values >= self.first) & (values < self.after)
+    def holds(self, values: Floats, zones: Zones | None) -> Mask:
+        local = zones.local if zones else values
+        has_begun = (values if self.first_in_utc else local) >= self.first
+        return has_begun & ((values if self.after_in_utc else local) < self.after)
 
 
 def _instant(time: float) -> Span:
@@ -42,12 +47,12 @@ def _instant(time: float) -> Span:
 
 def read_range(times: Times, hints: Hints) -> Span:
     """What `start` and `end` keep. An end includes its whole day, week or month."""
-    first, after = -math.inf, math.inf
+    start = end = Span(-math.inf, math.inf)
     if hints.start is not None:
-        first = read_option("start", hints.start, times, hints).first
+        start = read_option("start", hints.start, times, hints)
     if hints.end is not None:
-        after = read_option("end", hints.end, times, hints).after
-    return Span(first, after)
+        end = read_option("end", hints.end, times, hints)
+    return Span(start.first, end.after, start.first_in_utc, end.after_in_utc)
 
 
 def read_option(option: str, text: str, times: Times, hints: Hints) -> Span:
@@ -86,9 +91,11 @@ def _number(option: str, text: str, times: Times) -> float:
 
 
 def _period(text: str, times: Times) -> Span | None:
-    if re.fullmatch(r"[0-9]{4}", text):
+    code = codes.read_like(text, times.codes)
+    if code is None and re.fullmatch(r"[0-9]{4}", text):
         return Span(dates.days(int(text), 1, 1), dates.days(int(text), 12, 31) + 1)
-    code = None if _is_serial(text, times) else periods.split_code(text)
+    if code is None and not _is_serial(text, times):
+        code = periods.split_code(text)
     period = code or periods.split_period(text)
     if period is None or period.year is None:
         return None
@@ -106,6 +113,7 @@ def _is_serial(text: str, times: Times) -> bool:
 
 
 def _date(option: str, text: str, times: Times, hints: Hints) -> Span:
+    text = dates.date_of_span(text) or text
     found = _date_readings(text, times, hints)
     if len(found) > 1:
         raise question(
@@ -116,6 +124,9 @@ def _date(option: str, text: str, times: Times, hints: Hints) -> Span:
             ),
         )
     date = found.pop() if found else math.nan
+    written = dates.split_date(text)
+    if times.zones and written and written.local_time is not None:
+        return _instant(date)._replace(first_in_utc=True, after_in_utc=True)
     return Span(date, date + 1) if date.is_integer() else _instant(date)
 
 
@@ -131,6 +142,8 @@ def _date_readings(text: str, times: Times, hints: Hints) -> set[float]:
     date = dates.split_date(text)
     if date is None:
         return set()
+    if hints.counting:
+        date = date.without_zone()
     orders: list[dates.Order] = [order] if order else ["day", "month"]
     if date.has_year:
         found = {dates.to_days(date, order) for order in orders}
@@ -153,7 +166,14 @@ def _within_rows(date: float, times: Times) -> float:
 
 def surely_outside(times: Times, span: Span) -> Mask:
     """The rows whose neighbours place them outside the span, in a file in order."""
-    series = pd.Series(times.values)
+    series = pd.Series(times.values, copy=True)
+    if times.zones:
+        series[series.notna()] = times.zones.local
+        first, after = span.first, span.after
+        span = Span(
+            times.zones.to_local(first) if span.first_in_utc else first,
+            times.zones.to_local(after) if span.after_in_utc else after,
+        )
     known = series.dropna()
     above, below = series.ffill().to_numpy(), series.bfill().to_numpy()
     if len(known) < 2:
@@ -184,12 +204,15 @@ def model_time(
 ) -> pd.Index:
     """(time - origin)/unit. Dates count from the earliest, and numbers from 0."""
     if hints.origin is not None:
-        origin = read_option("origin", hints.origin, times, hints).first
+        given = read_option("origin", hints.origin, times, hints)
+        origin = given.first
+        if times.zones and not given.first_in_utc:
+            origin = times.zones.to_utc(origin)
     else:
         origin = float(values.min()) if times.kind == "date" else 0.0
     size, label = _unit(clock, times, unit)
     if times.kind == "date":
-        scale = f"in {label} since {dates.show(origin)}"
+        scale = f"in {label} since {times.show(origin)}"
     elif times.kind == "duration":
         scale = f"in {label}" + (f" since {origin:g} days" if origin else "")
     elif (origin, size) == (0, 1):

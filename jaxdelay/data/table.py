@@ -31,6 +31,7 @@ class Table:
     time_names: list[str] = field(default_factory=list)  # only in a wide table
     decimal: str | None = None  # the mark that the user gave
     missing: frozenset[str] = frozenset()  # the user's marks, in lower case
+    coded: set[str] = field(default_factory=set)  # columns where 11.2019 is no number
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -137,7 +138,7 @@ class Table:
 
     @functools.cached_property
     def _file_marks(self) -> set[str]:
-        numeric = filter(self.is_numeric, self.names)
+        numeric = filter(self.is_numeric, set(self.names) - self.coded)
         return {mark for name in numeric for mark in cells.marks(self.present(name))}
 
     def decimal_mark(self, name: str) -> str:

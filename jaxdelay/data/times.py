@@ -2,9 +2,9 @@
 
 import math
 
-from jaxdelay.data import cells, compound, dates, number_column, period_column
+from jaxdelay.data import cells, compound, dates, number_column, period_column, periods
 from jaxdelay.data.clock import Clock, Hints, Times, written
-from jaxdelay.data.date_column import read_dates, spell_out
+from jaxdelay.data.date_column import read_dates, read_spans, spell_out
 from jaxdelay.data.table import Table
 from jaxdelay.errors import JaxdelayError, shorten
 
@@ -16,10 +16,14 @@ def read_times(table: Table, clock: Clock, hints: Hints) -> Times:
     (part,) = clock
     column = written(table, part.name)
     if part.role == "number":
-        return number_column.read_numbers(table, part)
+        return number_column.read_numbers(table, part, hints)
+    if cells.mostly(periods.is_fiscal_quarter, table.present(part.name)):
+        raise JaxdelayError(f"in {part.name}, {periods.FISCAL_QUARTERS}")
     found = period_column.periods_in(table, part, column, hints)
     if found is not None:
         return period_column.read_period_column(table, part, found, hints)
+    if cells.mostly(dates.date_of_span, table.present(part.name)):
+        return read_spans(table, part, column, hints)
     spelled = spell_out(part, column)
     if cells.mostly(_is_spelled_date, [cell for cell in spelled if cell]):
         if part.role in (None, "date", "day", "yearfirst"):
@@ -27,7 +31,9 @@ def read_times(table: Table, clock: Clock, hints: Hints) -> Times:
     elif part.role is None:
         if cells.mostly(_is_duration, table.present(part.name)):
             return number_column.read_durations(table, part.name)
-        return number_column.read_numbers(table, part)
+        return number_column.read_numbers(table, part, hints)
+    elif number_column.counts(table, part.name, part.role):
+        return number_column.read_numbers(table, part, hints)
     example = shorten(next(filter(None, column), ""), 40)
     raise JaxdelayError(
         f"{part.name} holds '{example}', which cannot be read as "

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxdelay.data import cells, dates, grid, periods, repeats, words
+from jaxdelay.data import cells, dates, grid, periods, repeats
 from jaxdelay.data.advice import answer, counted, flag, question
 from jaxdelay.data.cells import Floats
 from jaxdelay.data.clock import Clock, Times, other_columns, title
@@ -134,9 +134,6 @@ def add_up(table: Table, frame: pd.DataFrame, values: Floats) -> pd.DataFrame:
         table.note(f"a missing part leaves {counted(count, 'sum')} missing")
     if count := sum(repeats.copies(table)):
         table.note(f"the sums include {counted(count, 'exact duplicate')}")
-    totals = [row for row in table.rows if any(map(words.is_total, row.cells))]
-    if 0 < len(totals) < len(table.rows):
-        table.note(f"line {totals[0].line} looks like a total, and was added too")
     return sums
 
 
@@ -154,6 +151,8 @@ def count_rows(table: Table, times: Times, wanted: Sequence[str]) -> pd.DataFram
     else:
         counts = counts.reindex(every, fill_value=0)
         step = times.period if times.kind == "date" else "whole time"
+        if times.days_apart > 1:
+            step = "week"
         table.note(f"counted the rows of each {step}, and one with no row is 0")
     return pd.DataFrame({COUNT: counts.astype(float)})
 
@@ -169,7 +168,7 @@ def _every_time(values: Floats, times: Times) -> Floats | None:
             f"limit of {grid.MAX_ROWS:,} to count"
         )
     if times.period == "day":
-        return first + np.arange(last - first + 1)
+        return first + np.arange(0, last - first + 1, times.days_apart)
     starts = np.array(
         [
             periods.first_day(year, number, times.period, times.weeks or "iso")

@@ -13,7 +13,7 @@ from jaxdelay.data.periods import WeekSystem
 from jaxdelay.data.table import Table
 
 SYSTEMS: tuple[WeekSystem, WeekSystem] = ("iso", "mmwr")
-_LAST_NUMBERS = {"week": (52, 53), "month": (12,)}
+_SEASONAL_UNITS = ("week", "month")
 
 
 class Numbered(NamedTuple):
@@ -71,7 +71,7 @@ def true_years(
     Files put the calendar year beside a week that spans New Year (1993 has 53, 1, 2),
     or one year beside a whole season (2019 has 51, 52, 1, 2).
     """
-    if unit not in _LAST_NUMBERS:
+    if unit not in _SEASONAL_UNITS:
         return pairs
     runs = [(pair, len(list(run))) for pair, run in itertools.groupby(pairs)]
     series = [pair for pair, _ in runs if pair]
@@ -100,13 +100,15 @@ def _mend_edges(series: list[Numbered]) -> list[Numbered]:
         before = series[max(index - 2, 0) : index]
         after = series[index + 1 : index + 3]
         if week >= 52 and after[:1] == [(year, 1)]:
-            follows_old_year = before[-1:] in ([(year - 1, 51)], [(year - 1, 52)])
+            follows_old_year = any(
+                before[-1:] == [(year - 1, last)] for last in (51, 52, week)
+            )
             opens_series = not before or before[-1].year != year
             if follows_old_year or (opens_series and after[1:] == [(year, 2)]):
                 year -= 1
         elif week == 1 and before[-1:] in ([(year, 52)], [(year, 53)]):
             ends_series = not after and before[0] == (year, before[-1].number - 1)
-            if after[:1] == [(year + 1, 2)] or ends_series:
+            if after[:1] in ([(year + 1, 1)], [(year + 1, 2)]) or ends_series:
                 year += 1
         mended.append(Numbered(year, week))
     return mended
@@ -138,8 +140,11 @@ def _restart(run: list[Numbered], unit: str) -> int | None:
     if len(drops) != 1 or len(run) < 3 or numbers[-1] >= numbers[0]:
         return None
     (drop,) = drops
-    is_new_year = numbers[drop] == 1 and numbers[drop - 1] in _LAST_NUMBERS[unit]
-    return drop if is_new_year else None
+    last, following = numbers[drop - 1], numbers[drop]
+    is_unbroken = following == 1 and last >= periods.USUAL_LAST[unit]
+    # Three rows fall into such an order by chance too often to show a gap.
+    is_shown = is_unbroken or len(run) > 3
+    return drop if is_shown and periods.passes_new_year(last, following, unit) else None
 
 
 def _exist(series: list[Numbered], unit: str) -> bool:

@@ -4,8 +4,9 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
-from jaxdelay.data import cells, layout, repeats, words
+from jaxdelay.data import cells, layout, repeats, totals, words
 from jaxdelay.data.advice import counted, question
 from jaxdelay.data.clock import ROLES, Clock, Part
 from jaxdelay.data.grid import Row
@@ -13,7 +14,7 @@ from jaxdelay.data.table import Table
 from jaxdelay.errors import JaxdelayError
 
 # The columns of the table once it is turned.
-TIME = "header"
+TIME = layout.HEADER
 VALUE = "value"
 
 
@@ -46,12 +47,14 @@ def turn(table: Table, combine: str | None) -> None:
         )
     if combine is None:
         _require_one_series(table)
+    else:
+        _drop_totals(table)
     table.note(
         f"the times are the names of {counted(len(table.time_names), 'column')}, "
         f"from {table.time_names[0]}, and the numbers under them are '{VALUE}'"
     )
     times = {
-        table.names.index(name): layout.name_as_time(name) or name
+        table.names.index(name): layout.name_as_time(name, True) or name
         for name in table.time_names
     }
     table.rows = [
@@ -60,6 +63,18 @@ def turn(table: Table, combine: str | None) -> None:
         for position, time in times.items()
     ]
     table.names = [TIME, VALUE]
+
+
+def _drop_totals(table: Table) -> None:
+    times = set(table.time_names)
+    others = [name for name in table.names if name not in times]
+    # The decimal mark is settled later, and here any one serves to compare rows.
+    numbers = {
+        name: [cells.readings(cell).get(".", np.nan) for cell in table.column(name)]
+        for name in table.time_names
+    }
+    at_once = np.zeros(len(table.rows))
+    table.keep(totals.rows_to_add(table, others, pd.DataFrame(numbers), at_once))
 
 
 def _require_one_series(table: Table) -> None:

@@ -99,6 +99,16 @@ _TOTAL = re.compile(
     r"|yhteensä|итого|всего|合计|合計|总计|mean|average)s?\b.*",
     re.IGNORECASE,
 )
+_GROUPS = (
+    "ages?|age groups?|sexes|genders|persons|people|groups|regions|areas|countries"
+    "|states|counties|districts|races|causes|types|cases|categories|altersgruppen"
+    "|âges|les âges|las edades|sexos"
+)
+_WHOLE_GROUP = re.compile(
+    r"(all|both|alle|alla|tous|toutes|todos|todas|ambos|tutti|tutte|kaikki)"
+    rf"([ _-]?({_GROUPS}))?|overall|ensemble|ogółem|sub-?total|.+[ _-]\(?total\)?",
+    re.IGNORECASE,
+)
 
 
 def fold(text: str) -> str:
@@ -150,6 +160,11 @@ def month_number(word: str, misspelt: bool = False) -> int | None:
 
 def is_total(cell: str) -> bool:
     return bool(_TOTAL.fullmatch(cell))
+
+
+def is_whole_group(label: str) -> bool:
+    """Whether a label such as "Total" or "All ages" covers the others of its column."""
+    return is_total(label) or bool(_WHOLE_GROUP.fullmatch(label))
 
 
 def name_words(name: str) -> list[str]:

@@ -321,7 +321,7 @@ def test_a_flag_with_nothing_to_act_on_is_named(flags, note):
 @pytest.mark.parametrize(
     ("text", "flags", "message"),
     [
-        (table("t", 1, 2), "--time t:week", "cannot be read as t:week"),
+        (table("t", 61, 62), "--time t:week", "cannot be read as t:week"),
         (table("t", 1, 2), "--time t:eon", "Choose from: day, week"),
         (table("t", 202001, 202060), "--weeks iso", "2020 has no week 60"),
         (table("t", 1, 2), "--end 2020-03-01", "end must be a number"),
