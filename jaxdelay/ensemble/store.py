@@ -24,13 +24,14 @@ from jaxdelay.ensemble.layout import Layout
 from jaxdelay.ensemble.moments import Moments
 from jaxdelay.ensemble.passes import Columns
 from jaxdelay.ensemble.sinks import Box, Schema
+from jaxdelay.ensemble.store_chunks import CHECKSUM, COMPRESSOR, is_intact, is_whole
 from jaxdelay.ensemble.store_lock import only_writer
 from jaxdelay.ensemble.store_reading import (
+    CHECKSUMS,
     DONE,
     EVERY_CHUNK,
     Attrs,
     chunk_key,
-    is_whole,
     open_view,
     read_attrs,
     unreadable,
@@ -42,9 +43,6 @@ from jaxdelay.version import STORE_VERSION
 
 _LOAD_BELOW = 2**24  # bytes; a larger result is returned as a lazy view of the store
 _KEEP_EVERY = 1.0  # seconds
-
-# Named here, whatever Zarr's default, because a Blosc chunk states its own length.
-_COMPRESSOR: Attrs = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}
 
 
 @contextlib.contextmanager
@@ -121,13 +119,15 @@ def _describe(folder: Path, schema: Schema, layout: Layout, facts: Attrs) -> Non
     attrs["identity"] = json.dumps(facts)
     attrs["layout"] = json.dumps(layout)
     attrs[EVERY_CHUNK] = True
+    attrs[CHECKSUMS] = True
     if alias:
         attrs["format_version"] = STORE_VERSION
 
     # No variable has these coordinates yet, so xarray lists them on the group.
     frame = xr.Dataset(coords=coords, attrs=attrs)
     frame = frame.rename({name: alias[name] for name in coords if name in alias})
-    encoding = {name: {"compressors": [_COMPRESSOR]} for name in frame.coords}
+    codecs = {"compressors": [COMPRESSOR], "filters": [CHECKSUM]}
+    encoding = dict.fromkeys(frame.coords, codecs)
     frame.to_zarr(folder, zarr_format=2, consolidated=False, encoding=encoding)
 
     group = zarr.open_group(folder, mode="r+", zarr_format=2)
@@ -140,7 +140,8 @@ def _describe(folder: Path, schema: Schema, layout: Layout, facts: Attrs) -> Non
             chunks=(*layout.chunk, *shape[len(layout.chunk) :]),
             dtype="f8",
             fill_value=np.nan,
-            compressors=_COMPRESSOR,
+            compressors=COMPRESSOR,
+            filters=[CHECKSUM],
             attributes={**variable.attrs, "_ARRAY_DIMENSIONS": dims},
         )
     zarr.consolidate_metadata(str(folder), zarr_format=2)
@@ -160,6 +161,7 @@ class Store:
         tile, chunk, part = json.loads(attrs["layout"])
         self.layout = Layout(Tile(*tile), tuple(chunk), part)
         self.has_every_chunk = bool(attrs.get(EVERY_CHUNK))
+        self.has_checksums = bool(attrs.get(CHECKSUMS))
 
         alias = {name: key for key, name in aliases.original_names(attrs).items()}
         self.folders = {name: alias.get(name, name) for name in schema.variables}
@@ -185,7 +187,7 @@ class Store:
                 zarr.consolidate_metadata(str(self.path), zarr_format=2)
 
     def _restore_coordinates(self, alias: Mapping[str, str]) -> None:
-        """Write again any coordinate that has lost its chunk."""
+        """Write again any coordinate that has a lost or damaged chunk."""
         coords = xr.Dataset(
             coords=self.schema.design.coords | self.schema.coords
         ).coords
@@ -193,7 +195,7 @@ class Store:
             folder = self.path / alias.get(str(name), str(name))
             array = self._open(folder)
             files = [folder / str(number) for number in range(array.nchunks)]
-            if not all(map(is_whole, files)):
+            if not all(is_intact(file, self.has_checksums) for file in files):
                 for file in files:
                     file.unlink(missing_ok=True)
                 array[:] = values.to_numpy()
@@ -223,7 +225,7 @@ class Store:
             if not all(self._is_sound(name, box, diverged) for name in self.arrays):
                 return None
             columns = {name: np.asarray(self.arrays[name][box]) for name in self.arrays}
-        except (RuntimeError, ValueError):  # how Blosc and NumPy refuse a garbled chunk
+        except (RuntimeError, ValueError):  # how the codecs refuse a garbled chunk
             return None
         return {name: columns[name] for name in names}
 

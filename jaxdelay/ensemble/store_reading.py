@@ -7,7 +7,6 @@ and hides a loss anywhere else, so this module tells the two apart.
 import itertools
 import json
 import math
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +19,7 @@ from zarr.storage import LocalStore, WrapperStore
 
 from jaxdelay.ensemble import aliases
 from jaxdelay.ensemble.sinks import Box
+from jaxdelay.ensemble.store_chunks import decodes, is_intact, is_whole
 from jaxdelay.errors import JaxdelayError
 from jaxdelay.version import FORMAT_VERSION, STORE_VERSION
 
@@ -27,11 +27,10 @@ Attrs = dict[str, Any]  # JSON values by name
 
 DONE = "diverged"  # written last, so it marks a box as finished
 EVERY_CHUNK = "has_every_chunk"  # the attribute of stores that write chunks of NaN too
+CHECKSUMS = "has_checksums"  # the attribute of stores whose chunks carry one
 
-# A Blosc header has 16 bytes, and its last four give the length of the whole chunk.
-_HEADER_BYTES = 16
-_LENGTH_FIELD = slice(12, 16)
-_ZSTANDARD_MARK = b"\x28\xb5\x2f\xfd"  # format 1 allows this compressor too
+# Bytes. The chunks of a larger store are decoded only when their values are used.
+_DECODE_BELOW = 2**28
 
 
 def read_attrs(path: Path) -> Attrs:
@@ -66,33 +65,15 @@ def chunk_key(folder: str, corner: tuple[int, ...], dimensions: int) -> str:
     return f"{folder}/{'.'.join(map(str, numbers))}"
 
 
-def _is_complete(header: bytes, size: int) -> bool:
-    """Blosc trusts its header, and would read past the end of a chunk cut short."""
-    if header.startswith(_ZSTANDARD_MARK):
-        return True  # its decoder finds a cut for itself
-    stated = int.from_bytes(header[_LENGTH_FIELD], "little")
-    return size >= _HEADER_BYTES and stated == size
-
-
-def is_whole(file: Path) -> bool:
-    """Whether a chunk is there, at the length that it was written with."""
-    try:
-        with open(file, "rb") as stream:
-            size = os.fstat(stream.fileno()).st_size
-            return _is_complete(stream.read(_HEADER_BYTES), size)
-    except FileNotFoundError:
-        return False
-
-
 class _Guarded(WrapperStore[LocalStore]):
     """A store that raises an error where a chunk seen at its opening has since gone."""
 
-    def __init__(self, store: LocalStore, identity: str, seen: set[str]) -> None:
+    def __init__(self, store: LocalStore, attrs: Attrs, seen: set[str]) -> None:
         super().__init__(store)
-        self.root, self.identity, self.seen = store.root, identity, seen
+        self.root, self.attrs, self.seen = store.root, attrs, seen
 
     def _with_store(self, store: LocalStore) -> "_Guarded":
-        return _Guarded(store, self.identity, self.seen)
+        return _Guarded(store, self.attrs, self.seen)
 
     async def get(
         self,
@@ -105,10 +86,9 @@ class _Guarded(WrapperStore[LocalStore]):
         if not is_chunk or byte_range is not None:
             return content
         self._require_in_place()
-        if content is not None:
-            header = content[:_HEADER_BYTES].to_bytes()
-            if _is_complete(header, len(content)):
-                return content
+        has_checksum = bool(self.attrs.get(CHECKSUMS))
+        if content is not None and decodes(content.to_bytes(), has_checksum):
+            return content
         if key in self.seen:
             raise JaxdelayError(
                 f"the chunk {key} of the store {self.root} has been lost or damaged. "
@@ -118,7 +98,7 @@ class _Guarded(WrapperStore[LocalStore]):
 
     def _require_in_place(self) -> None:
         try:
-            in_place = read_attrs(self.root)["identity"] == self.identity
+            in_place = read_attrs(self.root)["identity"] == self.attrs["identity"]
         except JaxdelayError:
             in_place = False
         if not in_place:
@@ -139,7 +119,7 @@ def open_view(path: Path) -> Opened:
     path = path.resolve()
     attrs = read_attrs(path)
     seen: set[str] = set()
-    store = _Guarded(LocalStore(path, read_only=True), attrs["identity"], seen)
+    store = _Guarded(LocalStore(path, read_only=True), attrs, seen)
     try:
         dataset = xr.open_dataset(
             store,  # type: ignore[arg-type]
@@ -151,18 +131,25 @@ def open_view(path: Path) -> Opened:
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise unreadable(path, error) from None
 
+    has_checksum = bool(attrs.get(CHECKSUMS))
     for name, values in dataset.coords.items():
-        if values.dtype.kind == "f" and values.isnull().any():
+        files = (path / str(name)).glob("[0-9]*")
+        chunks = [file for file in files if file.suffix != ".partial"]
+        garbled = not all(is_intact(file, has_checksum) for file in chunks)
+        if garbled or (values.dtype.kind == "f" and values.isnull().any()):
             raise JaxdelayError(
                 f"the store {path} is damaged: it has lost the values of {name}. "
                 "Run the sweep again with this store to restore them"
             )
 
     dimensions = {str(name): array.ndim for name, array in dataset.data_vars.items()}
+    is_small = dataset.nbytes < _DECODE_BELOW
     damaged = 0
     for corner, box in _boxes(done.shape, json.loads(attrs["layout"])[1]):
         keys = {chunk_key(name, corner, count) for name, count in dimensions.items()}
         whole = {key for key in keys if is_whole(path / key)}
+        if is_small:
+            whole = {key for key in whole if is_intact(path / key, has_checksum)}
         seen |= whole
         lost = keys - whole
         if not attrs.get(EVERY_CHUNK):
@@ -172,6 +159,7 @@ def open_view(path: Path) -> Opened:
             done[box] = np.nan
     dataset[DONE] = dataset[DONE].copy(data=done)
     dataset.attrs.pop(EVERY_CHUNK, None)
+    dataset.attrs.pop(CHECKSUMS, None)
     dataset.attrs["format_version"] = FORMAT_VERSION  # it is a plain result from here
     return Opened(aliases.with_original_names(dataset), damaged)
 

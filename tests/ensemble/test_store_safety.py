@@ -19,7 +19,7 @@ import xarray as xr
 from helpers import ROOT, model
 
 import jaxdelay as jd
-from jaxdelay.ensemble import layout, store
+from jaxdelay.ensemble import layout, store, store_reading
 
 FORMATS = ROOT / "tests" / "formats"
 MODEL = model(
@@ -34,7 +34,13 @@ DAMAGES = {
     "empty": lambda file: file.write_bytes(b""),
     "cut short": lambda file: file.write_bytes(file.read_bytes()[:-5]),
     "zeros": lambda file: file.write_bytes(bytes(file.stat().st_size)),
+    "zeros after the header": lambda file: wipe(file, 16),
 }
+
+
+def wipe(file, kept):
+    content = file.read_bytes()
+    file.write_bytes(content[:kept].ljust(len(content), b"\0"))
 
 
 @pytest.fixture
@@ -96,6 +102,40 @@ def test_a_lost_coordinate_and_summary_are_written_again():
     Path("s.zarr/.zmetadata").write_bytes(b"")
     xr.testing.assert_identical(sweep(store="s.zarr"), expected)
     xr.testing.assert_equal(jd.load_result("s.zarr"), expected)
+
+
+@pytest.mark.parametrize("name", ["k", "time"])
+def test_a_wiped_coordinate_is_refused_and_written_again(name):
+    expected = sweep(store="s.zarr")
+    wipe(Path("s.zarr", name, "0"), 16)
+    with pytest.raises(jd.JaxdelayError, match=f"lost the values of {name}"):
+        jd.load_result("s.zarr")
+    xr.testing.assert_identical(sweep(store="s.zarr"), expected)
+
+
+def test_any_changed_bit_of_the_values_is_found(monkeypatch):
+    expected = sweep(store="s.zarr")
+    file = Path("s.zarr/level/0")
+    content = bytearray(file.read_bytes())
+    content[-3] ^= 1
+    file.write_bytes(content)
+    with pytest.warns(jd.JaxdelayWarning, match="damaged.* 5 of 5 points"):
+        assert jd.load_result("s.zarr")["level"].isnull().all()
+    monkeypatch.setattr(store_reading, "_DECODE_BELOW", 0)
+    with pytest.raises(jd.JaxdelayError, match=r"level/0 .* damaged"):
+        jd.load_result("s.zarr").load()
+    xr.testing.assert_identical(sweep(store="s.zarr"), expected)
+    xr.testing.assert_equal(xr.open_zarr("s.zarr", chunks=None), expected)
+
+
+def test_a_large_chunk_that_is_wiped_after_its_first_block():
+    arguments = (MODEL, {"k": np.linspace(0.1, 1, 2000)}, {"level": "final(x)"})
+    expected = jd.sweep(*arguments, paths=4, store="s.zarr")
+    wipe(Path("s.zarr/level/0"), 4096)
+    with pytest.warns(jd.JaxdelayWarning, match="damaged"):
+        assert jd.load_result("s.zarr")["level"][0].isnull()
+    resumed = jd.sweep(*arguments, paths=4, store="s.zarr")
+    xr.testing.assert_identical(resumed, expected)
 
 
 def test_values_that_are_rightly_nan_are_not_taken_for_losses(written):
