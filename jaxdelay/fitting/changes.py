@@ -13,7 +13,7 @@ from jaxdelay.errors import JaxdelayError
 from jaxdelay.fitting.arrays import Floats, Mask
 from jaxdelay.fitting.observations import Change, Observed
 from jaxdelay.fitting.rows import ON_GRID, Rows, places_of, require_data
-from jaxdelay.fitting.spacing import ALIKE, usual_gap
+from jaxdelay.fitting.spacing import ALIKE, lengths_vary, usual_gap
 
 # An interval that begins within this share of its length from a row begins at the row,
 # so that a length such as 7/365.25 may be typed to six digits.
@@ -100,8 +100,8 @@ def _without_early_values(
     unscored = []
     for change in observed.changes:
         position = change.observation
-        least = change.span * (1 - _SAME_START) / dt if change.span else ON_GRID
-        early = rows.places < least
+        least = _shortest_first_interval(rows, change) * (1 - _SAME_START) / dt
+        early = rows.places < (least or ON_GRID)
         lost = np.flatnonzero(early & ~np.isnan(values[:, position]))
         if len(lost):
             name = observed.observations[position].column
@@ -112,6 +112,21 @@ def _without_early_values(
     return rows._replace(values=values, shown=shown), unscored
 
 
+def _shortest_first_interval(rows: Rows, change: Change) -> float:
+    """How soon after the start a value may come, and still be scored.
+
+    The start ends a short month as a previous value does. But in a daily file with a
+    row at the start, that day's cases belong to the first value and precede the model.
+    """
+    if not change.span:
+        return 0
+    present = _has_value(rows, change)
+    is_daily_from_start = rows.places[0] == 0 and not present[:2].any()
+    if lengths_vary(rows.times[present], change.span) and not is_daily_from_start:
+        return change.span / ALIKE
+    return change.span
+
+
 def _unscored_note(
     rows: Rows, change: Change, name: str, time: float, t0: float
 ) -> str:
@@ -120,11 +135,17 @@ def _unscored_note(
         times = times[_has_value(rows, change)]
     gaps = np.diff(times)
     length = change.span or usual_gap(gaps) or (gaps[0] if len(gaps) else 1)
-    return (
+    note = (
         f"{name} at time {time:g} counts cases from before the model's start at "
         f"t0 = {t0:g}, so it is not scored. To score it, start the model one interval "
         f"before that row: t0={time - length:.12g} (--t0)"
     )
+    if lengths_vary(rows.times[_has_value(rows, change)], length):
+        note += (
+            f". That is for an interval of {length:g}: if this one is shorter, as a "
+            "month may be, start later by the difference"
+        )
+    return note
 
 
 def _with_blank_rows(

@@ -11,6 +11,8 @@ from jaxdelay.fitting.observations import SINCE_LAST_VALUE, Change, Observed
 from jaxdelay.fitting.rows import Rows
 
 ALIKE = 1.12  # gaps within this factor are one spacing, as months of 28 to 31 days are
+_LONGEST_MONTH = 31
+_SAME_LENGTH = 1 + 1e-4  # lengths within this factor differ only in how they were typed
 _LONG = 1.5  # halfway from the usual gap to the gap that one absent row leaves
 _USUAL_SHARE = 1 / 3  # rows have a usual gap if at least this share of gaps are alike
 _RECURRING = 3  # so many runs of blanks at one spacing are a pattern, and not chance
@@ -31,13 +33,22 @@ def usual_gap(gaps: Floats, share: float = _USUAL_SHARE) -> float | None:
     return float(ordered[ends[commonest] - 1])
 
 
+def lengths_vary(times: Floats, span: float) -> bool:
+    """Whether values at `times` may cover a little less than `span`, like months."""
+    gaps = np.diff(times)
+    is_short = (gaps * _SAME_LENGTH < span) & (gaps * ALIKE >= span)
+    return span == _LONGEST_MONTH or bool(is_short.any())
+
+
 def spacing_doubts(rows: Rows, observed: Observed, t0: float) -> list[str]:
     doubts: list[str | None] = []
     for change in observed.changes:
-        if change.span:
-            continue
         name = observed.observations[change.observation].column
         values = rows.values[:, change.observation]
+        if change.span:
+            times = rows.times[~np.isnan(values)]
+            doubts.append(_first_month(times, change.span, change.text, name, t0))
+            continue
         if change.since_last_value:
             present = ~np.isnan(values)
             times = rows.times[present]
@@ -50,6 +61,23 @@ def spacing_doubts(rows: Rows, observed: Observed, t0: float) -> list[str]:
         doubts.append(_recurring_blanks(rows.times, values, change, name))
         doubts.append(_recurring_zeros(rows.times, values, change, name))
     return list(dict.fromkeys(doubt for doubt in doubts if doubt))
+
+
+def _first_month(
+    times: Floats, span: float, quantity: str, name: str, t0: float
+) -> str | None:
+    """Long after t0, nothing shows where the first of unequal intervals began."""
+    is_short = np.diff(times) * _SAME_LENGTH < span
+    if not is_short.any() or times[0] - t0 <= span * _SAME_LENGTH:
+        return None
+    if is_short[0]:
+        return None  # the month before a short one is always long
+    return (
+        f"the values of {name} cover unequal intervals, and the first, at time "
+        f"{times[0]:g}, is taken to cover all of {span:g}. It may cover less, as a "
+        "short month does. To say which, add a blank row where it begins and for each "
+        f"absent value, and write change({quantity})"
+    )
 
 
 def _odd_first_interval(

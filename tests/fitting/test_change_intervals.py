@@ -143,6 +143,35 @@ def test_months_with_one_absent():
     assert score(data, if_monthly) == perfect(data)
 
 
+@pytest.mark.parametrize("lengths", [[28, 31, 30, 31], [29, 31], [30, 31, 31], [28]])
+def test_a_short_first_month_begins_at_the_start(lengths):
+    data = frame(np.cumsum(lengths), 10 * np.array(lengths))
+    assert score(data, "change(C, 31)") == perfect(data)
+    marked = data.reindex([0.0, *data.index])
+    assert score(marked, "change(C, 31)") == perfect(data)
+
+
+def test_a_short_first_month_in_dated_counts():
+    data = frame([0, 31, 61], [280, 310, 300])
+    assert "if this one is shorter" in warning_of(data, "change(C, 31)")
+    assert score(data, "change(C, 31)", t0=-28) == perfect(data)
+
+
+def test_a_short_first_month_long_after_the_start():
+    data = frame([28, 59, 89], [280, 310, 300])
+    (advice,) = advised_changes(warning_of(data, "change(C, 31)", t0=-100))
+    assert score(data.reindex([0.0, *data.index]), advice, t0=-100) == perfect(data)
+    from_january = frame([31, 59, 90], [310, 280, 310])
+    assert score(from_january, "change(C, 31)", t0=-100) == perfect(from_january)
+
+
+def test_a_full_interval_that_begins_just_before_the_start_is_not_scored():
+    fortnights = frame([13, 27, 41], 140)
+    assert advised_start(warning_of(fortnights, "change(C, 14)")) == -1
+    daily = frame([30, 58], [310, 280]).reindex(np.arange(59.0))
+    assert advised_start(warning_of(daily, "change(C, 31)")) == -1
+
+
 def test_a_few_blanks_and_irregular_rows_draw_no_warning():
     blanks = frame(range(1, 11), [10, np.nan, 10, 10, 10, 10, np.nan, np.nan, 10, 10])
     assert score(blanks) == perfect(blanks)
