@@ -59,18 +59,6 @@ def positions(rows: Rows) -> Position:
     return Position(left, np.where(shares_step, shrink, 0), sd)
 
 
-class LastTwoStates:
-    """The loop's watcher, whose tally is the states at the last two steps."""
-
-    def after_step(
-        self, tally: tuple[Named, Named], state: loop.State
-    ) -> tuple[Named, Named]:
-        return tally[1], state.x
-
-    def after_block(self, tally: tuple[Named, Named]) -> tuple[Named, Named]:
-        return tally
-
-
 def on_step(memory: Memory, state: loop.State) -> Instant:
     past = memory.peek(state.record, state.n, state.x)
     return Instant(memory.time(state.n), state.x, past)

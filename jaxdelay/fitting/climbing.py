@@ -16,6 +16,7 @@ _WIDEST = 1.5  # the scale given to a flat direction
 _LONGEST_STEP = 1.5  # in standard errors: a quadratic holds only near its samples
 _OFF_THE_HILL = 30  # a sample this far below the best says nothing of the top's shape
 _TURNS = 10
+_COARSE_STEP = 0.1  # in standard errors: a difference that shows above float32's noise
 
 
 def axis_scales(surface: Surface, z: Floats) -> Floats:
@@ -118,8 +119,14 @@ def polish(surface: Surface, z: Floats, basis: Floats) -> Point:
     def loss(u: Floats) -> float:
         return -surface.value(z + basis @ u, ())
 
-    options = {"gtol": 2e-3, "eps": 1e-4, "maxiter": 200}
-    found = minimize(loss, np.zeros(size), method="BFGS", options=options)
+    def central_slope(u: Floats) -> Floats:
+        steps = _COARSE_STEP * np.eye(size)
+        rises = [loss(u + step) - loss(u - step) for step in steps]
+        return np.array(rises) / (2 * _COARSE_STEP)
+
+    slope = central_slope if surface.coarse else None
+    options = {"gtol": 2e-2 if surface.coarse else 2e-3, "eps": 1e-4, "maxiter": 200}
+    found = minimize(loss, np.zeros(size), jac=slope, method="BFGS", options=options)
     settled = np.abs(found.jac).max() < 0.05
     if not settled:  # a kink, as at a delay on the grid, or a very narrow ridge
         simplex = found.x + np.vstack([np.zeros(size), 0.3 * np.eye(size)])

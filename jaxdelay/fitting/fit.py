@@ -15,6 +15,7 @@ from jaxdelay.errors import JaxdelayError, whole
 from jaxdelay.fitting.arrays import Floats
 from jaxdelay.fitting.collapses import collapse
 from jaxdelay.fitting.likelihood import MOST_PARTICLES
+from jaxdelay.fitting.precision import rounding_doubt
 from jaxdelay.fitting.problem import FILTER, Evaluation, Problem, build_problem
 from jaxdelay.fitting.profiles import profile_all
 from jaxdelay.fitting.report import fit_attrs, report
@@ -149,13 +150,16 @@ def _surface(problem: Problem, workers: Workers) -> Surface:
     origin = np.array([axis.origin for axis in problem.axes])
     if problem.method == FILTER:
         return Surface(value, in_threads, origin, noise=1.0)
-    return Surface(value, in_turn, origin)  # too quick to gain from threads
+    coarse = problem.plan.precision == "float32"
+    # It is too quick to gain from threads.
+    return Surface(value, in_turn, origin, coarse=coarse)
 
 
 def _require_possible(problem: Problem, surface: Surface, best: Floats) -> None:
     if surface.value(best, (CHECKING,)) > IMPOSSIBLE:
         return
-    reason = collapse(problem, _evaluate(problem, best, (CHECKING,)))
+    reason = rounding_doubt(problem, [problem.values_at(best)])
+    reason = reason or collapse(problem, _evaluate(problem, best, (CHECKING,)))
     raise JaxdelayError(
         "no parameters near the start give the data a likelihood: "
         + (reason or "the model is vastly far from them. Check the units and the start")

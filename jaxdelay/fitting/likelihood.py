@@ -19,6 +19,7 @@ from jaxdelay.core.spelling import respelled
 from jaxdelay.errors import JaxdelayError, require_known, warn, whole
 from jaxdelay.fitting.collapses import collapse
 from jaxdelay.fitting.observations import dependence
+from jaxdelay.fitting.precision import ENABLE_FLOAT64, rounding_doubt
 from jaxdelay.fitting.problem import FILTER, Evaluation, Problem, build_problem
 from jaxdelay.options import Options
 from jaxdelay.run.guards import guard
@@ -49,7 +50,7 @@ def log_likelihood(
     problem = problem.with_particles(whole("particles", particles, 1, MOST_PARTICLES))
     _warn_of_unscored_cases(problem)
     result = problem.evaluate({}, noise.seed_words(problem.run.seed))
-    if message := collapse(problem, result):
+    if message := rounding_doubt(problem, [{}]) or collapse(problem, result):
         warn(message)
     return float(np.asarray(result.terms, float).sum())
 
@@ -68,8 +69,9 @@ def likelihood_function(
     """The log-likelihood as a pure function `f(params, key=None)` of the `free` names.
 
     It works under `jit`, `vmap` and `grad`, in the precision that the caller's JAX is
-    set to. The other arguments are those of `fit`; `bounds` serve only to size the
-    history for a free delay.
+    set to. If that is float32, building it warns where float64 gives another value at
+    the model's parameters. The other arguments are those of `fit`; `bounds` serve only
+    to size the history for a free delay.
 
     With noisy observations of a noisy model it needs a key, and exp(f) is an unbiased
     estimate of the likelihood. Its gradient is then a consistent estimator of the
@@ -92,6 +94,9 @@ def likelihood_function(
     problem = build_problem(model, data, observe, free, bounds, t0, options)
     problem = problem.with_particles(whole("particles", particles, 1, MOST_PARTICLES))
     _warn_of_unscored_cases(problem)
+    as_called = problem.with_precision(jnp.result_type(float).name)
+    if message := rounding_doubt(as_called, [{}], ENABLE_FLOAT64):
+        warn(message)
     known = [axis.name for axis in problem.axes]
     switches = dependence(problem.observed).switches
 

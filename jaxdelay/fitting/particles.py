@@ -24,7 +24,7 @@ from jaxdelay.core.delays import Function
 from jaxdelay.core.elementary import ratio
 from jaxdelay.core.memory import Memory, Named
 from jaxdelay.core.plan import Plan
-from jaxdelay.fitting import between, resampling
+from jaxdelay.fitting import between, counters, resampling
 from jaxdelay.fitting.arrays import Floats, Integers, Mask
 from jaxdelay.fitting.between import Instant, Position, Straddle
 from jaxdelay.fitting.changes import Intervals
@@ -66,6 +66,7 @@ class _Swarm(NamedTuple):
     state: loop.State
     baselines: list[Array]  # by change: the quantity where its interval began
     straddle: Straddle | None  # None if every row lies on the grid
+    gains: counters.Gains  # of the changes that are summed step by step
 
 
 class _Carry(NamedTuple):
@@ -79,6 +80,7 @@ class Filter:
     plan: Plan
     observations: tuple[Observation, ...]
     changes: tuple[Function, ...]  # the quantities under change(...)
+    change_texts: tuple[str, ...]  # the same, as they were written
     particles: int
     block: int  # the steps whose noise is drawn at once
     tuned: bool  # for a CPU, when the call will not be differentiated or mapped
@@ -91,6 +93,7 @@ class Filter:
             state,
             self._quantities(memory, between.on_step(memory, state)),
             None if rows.position is None else between.first_straddle(memory, state),
+            counters.first_gains(memory, self.change_texts),
         )
         start = _Carry(
             swarm, jnp.arange(count, dtype=jnp.int32), jnp.ones(count, dtype)
@@ -131,29 +134,34 @@ class Filter:
     ) -> _Swarm:
         """Copy the parents, and run to the first step at or after the row."""
         plan = self.plan
-        state, baselines, straddle = jax.tree.map(
+        state, baselines, straddle, gains = jax.tree.map(
             lambda values: resampling.inherit(values, parents), swarm
         )
         memory = Memory(plan, p, (self.particles,))
         paths = jnp.arange(self.particles, dtype=jnp.uint32)
         source = noise.brownian(words, memory.eq.noises, paths, plan.dt, plan.dtype)
         steps = row.step - state.n
-        if row.position is None:
+        if row.position is None and not gains:
             state, _ = loop.advance(memory, state, steps, source, self.block)
-            return _Swarm(state, baselines, None)
-        watcher, tally = between.LastTwoStates(), (straddle.before, state.x)
-        state, (before, _) = loop.advance(
+            return _Swarm(state, baselines, None, gains)
+        watcher = counters.Counting(memory, self.change_texts)
+        before = state.x if straddle is None else straddle.before
+        tally = counters.Tally(before, state.x, gains)
+        state, tally = loop.advance(
             memory, state, steps, source, self.block, watcher, tally
         )
+        if row.position is None:
+            return _Swarm(state, baselines, None, tally.gains)
         bridge = between.extend_bridge(
             memory, straddle.bridge, row.position, words, number
         )
-        return _Swarm(state, baselines, Straddle(before, bridge))
+        return _Swarm(state, baselines, Straddle(tally.before, bridge), tally.gains)
 
     def _observe(
         self, memory: Memory, swarm: _Swarm, row: Schedule
     ) -> tuple[_Swarm, Array, list[list[Array]]]:
         """The swarm with new baselines, its log densities, and the laws' arguments."""
+        left: Array | float = 0.0
         if row.position is None or swarm.straddle is None:
             now = between.on_step(memory, swarm.state)
         else:
@@ -165,12 +173,16 @@ class Filter:
             steps = jnp.asarray(row.lengths[index])
             past[change_name(index)] = _growth(baseline, quantity, steps)
             baselines.append(jnp.where(row.restarts[index], quantity, baseline))
+        gains = {}
+        for index, gain in swarm.gains.items():
+            past[change_name(index)] = gain.up_to(left)
+            gains[index] = gain.restarted(jnp.asarray(row.restarts[index]), left)
         logs, arguments = memory.call(
             self._log_density, list(row.values), now.t, now.x, past, memory.p
         )
         logs = jnp.where(jnp.isnan(logs) | swarm.state.diverged(), -jnp.inf, logs)
         logs = jnp.broadcast_to(logs, memory.shape)
-        return swarm._replace(baselines=baselines), logs, arguments
+        return swarm._replace(baselines=baselines, gains=gains), logs, arguments
 
     def _quantities(self, memory: Memory, now: Instant) -> list[Array]:
         values = memory.call(

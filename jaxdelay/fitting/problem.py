@@ -77,6 +77,10 @@ class Problem:
             )
         return replace(self, kernel=replace(self.kernel, particles=count))
 
+    def with_precision(self, precision: str) -> "Problem":
+        plan = replace(self.plan, precision=precision)
+        return replace(self, kernel=replace(self.kernel, plan=plan))
+
     def values_at(self, z: Floats) -> dict[str, float]:
         """The free parameters at a point of the search."""
         pairs = zip(self.axes, z, strict=True)
@@ -220,6 +224,7 @@ def _filter_problem(
         plan=plan,
         observations=observed.observations,
         changes=tuple(change.function for change in observed.changes),
+        change_texts=tuple(change.text for change in observed.changes),
         particles=1,
         block=min(max(steps_between, 1), _LONGEST_BLOCK),
         tuned=plan.cpu,

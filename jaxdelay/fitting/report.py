@@ -9,6 +9,7 @@ from jaxdelay.errors import warn
 from jaxdelay.fitting import identification
 from jaxdelay.fitting.collapses import collapse
 from jaxdelay.fitting.particles import Filtered
+from jaxdelay.fitting.precision import rounding_doubt
 from jaxdelay.fitting.predictions import predictions
 from jaxdelay.fitting.problem import Evaluation, Problem
 from jaxdelay.fitting.profiles import Profile
@@ -32,8 +33,11 @@ def report(
     value = pooled(totals)
     typical = runs[int(np.argsort(totals)[len(runs) // 2])]
 
+    rounding = rounding_doubt(problem, _telling_points(problem, peak, profiles))
+    if rounding:  # it makes profiles jump, for which the model is not to blame
+        profiles = [profile._replace(flaws=[]) for profile in profiles]
     doubts = identification.profile_doubts(axes, profiles, noisy)
-    if message := collapse(problem, typical):
+    if message := rounding or collapse(problem, typical):
         doubts.insert(0, message)
     if not peak.converged:
         doubts.append(
@@ -70,7 +74,7 @@ def report(
         log_likelihood=value,
         log_likelihood_se=standard_error,
         aic=2 * len(axes) - 2 * value,
-        converged=peak.converged and not undermined,
+        converged=peak.converged and not undermined and not rounding,
         method=problem.method,
         particles=problem.particles,
         effective_sample_size=effective,
@@ -83,6 +87,22 @@ def report(
         notes=[*notes, *doubts],
         attrs=attrs,
     )
+
+
+def _telling_points(
+    problem: Problem, peak: Peak, profiles: Sequence[Profile]
+) -> list[dict[str, float]]:
+    """The estimates, and the points on either side of each end of each interval."""
+    places = [peak.z]
+    for index, profile in enumerate(profiles):
+        along = [point.z[index] for point in profile.points]
+        for end in filter(math.isfinite, (profile.low, profile.high)):
+            after = int(np.searchsorted(along, end))
+            beside = profile.points[max(after - 1, 0) : after + 1]
+            places.extend(point.z for point in beside)
+    if problem.particles:
+        places = places[:1]  # each takes many runs, and may differ by chance
+    return [problem.values_at(z) for z in places]
 
 
 def fit_attrs(

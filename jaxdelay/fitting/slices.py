@@ -107,7 +107,9 @@ def thorough_top(
     def value(rest: Floats, inner: Label) -> float:
         return surface.value(held + free @ rest, (*label, 0, *inner))
 
-    section = Surface(value, in_turn, free.T @ surface.origin, surface.noise)
+    section = Surface(
+        value, in_turn, free.T @ surface.origin, surface.noise, surface.coarse
+    )
     if not surface.noise:
         found = _smooth_top(section, free.T @ z)
         return found._replace(z=held + free @ found.z), None

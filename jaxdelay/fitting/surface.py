@@ -37,6 +37,7 @@ class Surface(NamedTuple):
     map: Mapper  # which may use threads
     origin: Floats  # where the search starts
     noise: float = 0.0  # the standard deviation of one value
+    coarse: bool = False  # whether float32 rounds it too much for tiny differences
 
     def batch(self, points: Sequence[Floats], *label: int) -> Floats:
         """The value at each point, each with a stream of its own."""
