@@ -1,4 +1,7 @@
-"""The yardsticks' workload in Numba, vbjax and diffrax. Each draws its own noise, and uses every core."""
+"""The yardsticks' workload in Numba, vbjax and diffrax.
+
+Each draws its own noise, and uses every core.
+"""
 
 import functools
 import math
@@ -12,9 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from yardsticks import DT, LAG1, LAG2, STEPS, euler
 
-os.environ.setdefault(
-    "XLA_FLAGS", ""
-)  # or importing vbjax would split the CPU into devices for everyone
+# Without this, importing vbjax would split the CPU into devices for everyone.
+os.environ.setdefault("XLA_FLAGS", "")
 
 import diffrax
 import numba
@@ -26,9 +28,8 @@ _step = numba.njit(euler, fastmath=True, inline="always")
 
 def _on_all_cores(tile: Callable[[int], Any], count: int) -> np.ndarray:
     with ThreadPoolExecutor(CORES) as pool:
-        return np.concatenate(
-            list(pool.map(lambda index: np.asarray(tile(index)), range(count)))
-        )
+        tiles = pool.map(lambda index: np.asarray(tile(index)), range(count))
+        return np.concatenate(list(tiles))
 
 
 @numba.njit(nogil=True, fastmath=True)
@@ -41,11 +42,9 @@ def _numba_paths(rng: Any, paths: int, steps: int) -> np.ndarray:
             z = (rng.standard_normal(), rng.standard_normal(), rng.standard_normal())
             old_i, old_v, past_i[a], past_v[b] = past_i[a], past_v[b], i, v
             s, v, i = _step(14.0, s, v, i, old_i, old_v, z)
-            a, b, total = (
-                (a + 1 if a + 1 < LAG1 else 0),
-                (b + 1 if b + 1 < LAG2 else 0),
-                total + i,
-            )
+            a = a + 1 if a + 1 < LAG1 else 0
+            b = b + 1 if b + 1 < LAG2 else 0
+            total = total + i
         out[path] = total / steps
     return out
 
@@ -64,14 +63,10 @@ def numba_loop(paths: int, steps: int = STEPS) -> np.ndarray:
 def _vbjax_tile(key: Any, lanes: int, chunk: int) -> Any:
     def drift(buffer: Any, x: Any, n: Any, p: Any) -> Any:
         s, v, i = x
-        f1, f2 = (
-            14 * s * i / (1 + 0.2 * s + 0.3 * i + 0.4 * s * i),
-            7 * v * i / (1 + 0.4 * v + 0.2 * i + 0.1 * v * i),
-        )
-        into_s, into_v = (
-            1.5 * math.exp(-1) * buffer[n - LAG1, 2],
-            2.4 * math.exp(-2) * buffer[n - LAG2, 1],
-        )
+        f1 = 14 * s * i / (1 + 0.2 * s + 0.3 * i + 0.4 * s * i)
+        f2 = 7 * v * i / (1 + 0.4 * v + 0.2 * i + 0.1 * v * i)
+        into_s = 1.5 * math.exp(-1) * buffer[n - LAG1, 2]
+        into_v = 2.4 * math.exp(-2) * buffer[n - LAG2, 1]
         return jnp.stack(
             [
                 1 - 11 * s - f1 + into_s,
@@ -92,10 +87,8 @@ def _vbjax_tile(key: Any, lanes: int, chunk: int) -> Any:
     start = jnp.broadcast_to(
         jnp.array([0.3, 0.3, 0.2])[:, None], (LAG2 + 1 + chunk, 3, lanes)
     )
-    return (
-        jax.lax.scan(piece, start, jax.random.split(key, STEPS // chunk))[1].sum(0)
-        / STEPS
-    )
+    _, sums = jax.lax.scan(piece, start, jax.random.split(key, STEPS // chunk))
+    return sums.sum(0) / STEPS
 
 
 def vbjax_heun(paths: int, lanes: int = 64, chunk: int = 100) -> np.ndarray:
@@ -108,7 +101,10 @@ def vbjax_heun(paths: int, lanes: int = 64, chunk: int = 100) -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _diffrax_tile(key: Any, lanes: int) -> Any:
-    """One solve whose state is all the lanes, with increments drawn as it goes. The last state sums Ia."""
+    """One solve whose state is all the lanes, with increments drawn as it goes.
+
+    The last state sums Ia.
+    """
 
     def drift(t: Any, y: Any, args: Any) -> Any:
         s, a, b, _ = y
@@ -141,9 +137,8 @@ def _diffrax_tile(key: Any, lanes: int) -> Any:
         terms, diffrax.Euler(), 0, end, DT, start, adjoint=diffrax.ForwardMode()
     )
     a, total = solution.ys[1][0], solution.ys[3][0]
-    return (
-        total + (a - 1) * DT
-    ) / end  # over the states after each step, like the others
+    # The mean is over the states after each step, like the others.
+    return (total + (a - 1) * DT) / end
 
 
 def diffrax_hiv(paths: int, lanes: int = 4096) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""Rate and peak memory of large jobs. Each case runs in a process of its own, after a warm-up in that process."""
+"""Rate and peak memory of large jobs.
+
+Each case runs in a process of its own, after a warm-up in that process.
+"""
 
 import json
 import resource
@@ -11,7 +14,8 @@ import numpy as np
 
 import jaxdelay as jd
 
-# Points as (beta1, sigma3), paths, steps, and the kind of job. All are svir by euler in float64.
+# Points as (beta1, sigma3), paths, steps, and the kind of job.
+# All are svir by euler in float64.
 CASES = {
     "small sweep in memory": ((64, 64), 16, 1000, "memory"),
     "100,000 points into a store": ((100, 1000), 16, 1000, "store"),
@@ -26,18 +30,20 @@ CASES = {
 
 def measure(name: str) -> dict[str, float]:
     shape, paths, steps, kind = CASES[name]
-    model, options = (
-        jd.load_model("svir", "persistence"),
-        {"t_end": steps * 0.01, "paths": paths, "progress": False},
-    )
+    model = jd.load_model("svir", "persistence")
+    options = {"t_end": steps * 0.01, "paths": paths, "progress": False}
     vary = {
         "beta1": np.linspace(8, 16, shape[0]),
         "sigma3": np.linspace(0, 0.5, shape[1]),
     }
+    if shape[0] == 1000:
+        rounds = 1  # the largest includes compiling
+    elif name.startswith("small"):
+        rounds = 4
+    else:
+        rounds = 2
     seconds = []
-    for _ in range(
-        1 if shape[0] == 1000 else 4 if name.startswith("small") else 2
-    ):  # the largest includes compiling
+    for _ in range(rounds):
         with tempfile.TemporaryDirectory() as folder:
             start = time.perf_counter()
             if kind == "reverse":
@@ -57,9 +63,8 @@ def measure(name: str) -> dict[str, float]:
                     **options,
                 )
             seconds.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit
     return {
         "seconds": min(seconds),
         "rate": shape[0] * shape[1] * paths * steps / min(seconds),
@@ -71,17 +76,16 @@ def main() -> None:
     if sys.argv[1:2] == ["--case"]:
         print(json.dumps(measure(sys.argv[2])))
         return
-    print(
-        "| Case | Points x paths x steps | Seconds | M path-steps/s | Peak MB |\n|---|---|--:|--:|--:|"
-    )
+    print("| Case | Points x paths x steps | Seconds | M path-steps/s | Peak MB |")
+    print("|---|---|--:|--:|--:|")
     for name, (shape, paths, steps, _) in CASES.items():
         if any(word in name for word in sys.argv[1:] or [""]):
-            own = json.loads(
-                subprocess.check_output([sys.executable, __file__, "--case", name])
-            )
+            command = [sys.executable, __file__, "--case", name]
+            measured = json.loads(subprocess.check_output(command))
             size = f"{shape[0] * shape[1]:,} x {paths:,} x {steps:,}"
             print(
-                f"| {name} | {size} | {own['seconds']:.1f} | {own['rate'] / 1e6:.3g} | {own['peak'] / 1e6:.0f} |",
+                f"| {name} | {size} | {measured['seconds']:.1f} | "
+                f"{measured['rate'] / 1e6:.3g} | {measured['peak'] / 1e6:.0f} |",
                 flush=True,
             )
 

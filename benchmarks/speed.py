@@ -1,7 +1,9 @@
-"""Time jaxdelay, through its public API, beside the yardsticks and any peers that are installed.
+"""Time jaxdelay, through its public API, beside the yardsticks and any peers that are
+installed.
 
-All workloads take turns, round after round, and each reports its best warm time. Rates are in millions
-of path-steps per second. Unless a name says otherwise: svir, euler, float32, 2,000 steps.
+All workloads take turns, round after round, and each reports its best warm time. Rates
+are in millions of path-steps per second. Unless a name says otherwise: svir, euler,
+float32, 2,000 steps.
 """
 
 import argparse
@@ -24,11 +26,9 @@ import yardsticks
 import jaxdelay as jd
 
 STEPS, PATHS = yardsticks.STEPS, 32_768
-SVIR, HIV, SIRS = (
-    jd.load_model("svir", "persistence"),
-    jd.load_model("hiv", "fig2"),
-    jd.load_model("sirs", "persistence"),
-)
+SVIR = jd.load_model("svir", "persistence")
+HIV = jd.load_model("hiv", "fig2")
+SIRS = jd.load_model("sirs", "persistence")
 BETAS = np.linspace(8, 16, 256)
 RUN = {"t_end": 20, "dt": 0.01, "precision": "float32", "progress": False}
 
@@ -73,33 +73,29 @@ def ours(
 
 def slopes(paths: int, **options: Any) -> Workload:
     wrt = ["beta1", "sigma3", "tau1"]
-    return Workload(
-        paths * STEPS,
-        lambda: jd.sensitivity(SVIR, "mean(I)", wrt, paths=paths, **RUN | options)[
-            "value"
-        ],
-        "ensemble",
-    )
+
+    def run() -> Any:
+        result = jd.sensitivity(SVIR, "mean(I)", wrt, paths=paths, **RUN | options)
+        return result["value"]
+
+    return Workload(paths * STEPS, run, "ensemble")
 
 
 def process(*arguments: str) -> Workload:
     cache = os.environ | {"XDG_CACHE_HOME": tempfile.mkdtemp()}
-    return Workload(
-        1,
-        lambda: (
-            subprocess.run(
-                [sys.executable, *arguments], check=True, capture_output=True, env=cache
-            ).returncode
-        ),
-    )
+    command = [sys.executable, *arguments]
+
+    def run() -> int:
+        done = subprocess.run(command, check=True, capture_output=True, env=cache)
+        return done.returncode
+
+    return Workload(1, run)
 
 
 def workloads() -> dict[str, Workload]:
     school = Path(__file__).parent.parent / "experiments/models/boarding-school"
-    data, point = (
-        jd.read_data(f"{school}.csv"),
-        {"beta": 1.8, "gamma": 0.48, "sigma": 0.4},
-    )
+    data = jd.read_data(f"{school}.csv")
+    point = {"beta": 1.8, "gamma": 0.48, "sigma": 0.4}
 
     def filtered() -> float:
         return jd.log_likelihood(
@@ -197,38 +193,31 @@ def main() -> None:
             start = time.perf_counter()
             means[name] = float(np.mean(workload.run()))
             times[name].append(time.perf_counter() - start)
-    rates = {
-        name: chosen[name].path_steps / min(own[1:]) for name, own in times.items()
-    }
+    warm = {name: min(seconds[1:]) for name, seconds in times.items()}
+    rates = {name: chosen[name].path_steps / warm[name] for name in chosen}
     print(
         f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, "
         f"Python {platform.python_version()}, JAX {jax.__version__}\n"
     )
-    print(
-        "| Workload | M path-steps/s | Warm, s | Compiling, s | Mean |\n|---|--:|--:|--:|--:|"
-    )
-    for name, own in sorted(times.items()):
-        rate, mean = (
-            (f"{rates[name] / 1e6:.3g}", f"{means[name]:.4g}")
-            if chosen[name].path_steps > 1
-            else ("", "")
-        )
-        print(
-            f"| {name} | {rate} | {min(own[1:]):.2f} | {max(own[0] - min(own[1:]), 0):.1f} | {mean} |"
-        )
+    print("| Workload | M path-steps/s | Warm, s | Compiling, s | Mean |")
+    print("|---|--:|--:|--:|--:|")
+    for name in sorted(chosen):
+        has_paths = chosen[name].path_steps > 1
+        rate = f"{rates[name] / 1e6:.3g}" if has_paths else ""
+        mean = f"{means[name]:.4g}" if has_paths else ""
+        compiling = max(times[name][0] - warm[name], 0)
+        print(f"| {name} | {rate} | {warm[name]:.2f} | {compiling:.1f} | {mean} |")
     print("\n| Speed of | over that of | Measured | Target | |\n|---|---|--:|--:|---|")
     for first, second, target in TARGETS:
         if first in rates and second in rates:
             ratio = rates[first] / rates[second]
-            print(
-                f"| {first} | {second} | {ratio:.2f} | {target:.2f} | {'met' if ratio >= target else 'missed'} |"
-            )
+            verdict = "met" if ratio >= target else "missed"
+            print(f"| {first} | {second} | {ratio:.2f} | {target:.2f} | {verdict} |")
     for name, workload in chosen.items():
-        if workload.agrees_with in means and not math.isclose(
-            means[name], means[workload.agrees_with], rel_tol=0.01
-        ):
+        other = workload.agrees_with
+        if other in means and not math.isclose(means[name], means[other], rel_tol=0.01):
             sys.exit(
-                f"{name} gives the mean {means[name]:g}, and {workload.agrees_with} {means[workload.agrees_with]:g}"
+                f"{name} gives the mean {means[name]:g}, and {other} {means[other]:g}"
             )
 
 

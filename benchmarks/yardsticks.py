@@ -1,5 +1,6 @@
-"""Yardsticks on one workload: svir (preset `persistence`), Euler, float32, dt = 0.01, 2,000 steps.
+"""Yardsticks on one workload.
 
+It is svir (preset `persistence`), Euler, float32, dt = 0.01, 2,000 steps.
 Each function returns every path's time average of I, shaped (points, paths).
 """
 
@@ -23,12 +24,12 @@ f32 = jnp.float32
 def euler(beta1: Any, s: Any, v: Any, i: Any, old_i: Any, old_v: Any, z: Any) -> Any:
     f1 = beta1 * s * i / (1 + 0.2 * s + 0.3 * i + 0.4 * s * i)
     f2 = 7 * v * i / (1 + 0.4 * v + 0.2 * i + 0.1 * v * i)
+    into_s = 1.5 * math.exp(-1)
+    into_v = 2.4 * math.exp(-2)
     root = DT**0.5
     return (
-        s + (1 - 11 * s - f1 + 1.5 * math.exp(-1) * old_i) * DT + 0.1 * root * s * z[0],
-        v
-        + (10 * s - 3.4 * v - f2 + 2.4 * math.exp(-2) * old_v) * DT
-        + 0.02 * root * v * z[1],
+        s + (1 - 11 * s - f1 + into_s * old_i) * DT + 0.1 * root * s * z[0],
+        v + (10 * s - 3.4 * v - f2 + into_v * old_v) * DT + 0.02 * root * v * z[1],
         i + (f1 + f2 - 2.5 * i) * DT + 0.05 * root * i * z[2],
     )
 
@@ -84,10 +85,9 @@ def _plain(beta1: Any, keys: Any) -> Any:
             return (new, ring.at[n % LAG2].set(x), total + new[2]), None
 
         x = jnp.array([0.3, 0.3, 0.2], f32)
-        return (
-            lax.scan(step, (x, jnp.tile(x, (LAG2, 1)), f32(0)), jnp.arange(STEPS))[0][2]
-            / STEPS
-        )
+        start = (x, jnp.tile(x, (LAG2, 1)), f32(0))
+        (_, _, total), _ = lax.scan(step, start, jnp.arange(STEPS))
+        return total / STEPS
 
     return jax.vmap(jax.vmap(path, (None, 0)), (0, None))(beta1, keys)
 

@@ -20,10 +20,8 @@ def save(figure: Any, name: str, caption: str | None = None) -> None:
         figure.suptitle(caption, fontsize=10)
     (ROOT / "out").mkdir(exist_ok=True)
     figure.savefig(ROOT / "out" / f"{name}.png", dpi=130)
-    if any(
-        f"figures/{name}.png" in page.read_text("utf-8")
-        for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
-    ):
+    pages = [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
+    if any(f"figures/{name}.png" in page.read_text("utf-8") for page in pages):
         figure.savefig(ROOT / "docs" / "figures" / f"{name}.png", dpi=75)
     print(f"Wrote out/{name}.png", flush=True)
 
@@ -31,24 +29,20 @@ def save(figure: Any, name: str, caption: str | None = None) -> None:
 def table(
     page: str, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
 ) -> None:
-    """Print a table, and put it between the marks <!-- NAME --> and <!-- end --> of a page in docs."""
+    """Print a table, and put it between <!-- NAME --> and <!-- end --> in docs/PAGE."""
     cells = [
         [f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row]
         for row in rows
     ]
-    text = "\n".join(
-        "| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *cells]
-    )
+    lines = [header, ["---"] * len(header), *cells]
+    text = "\n".join("| " + " | ".join(line) + " |" for line in lines)
     print(text, flush=True)
     path = ROOT / "docs" / page
     marked = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
     scratch = path.with_suffix(".tmp")
-    scratch.write_text(
-        marked.sub(
-            lambda match: f"{match[1]}{text}\n{match[2]}", path.read_text("utf-8")
-        ),
-        "utf-8",
-    )
+    old = path.read_text("utf-8")
+    new = marked.sub(lambda match: f"{match[1]}{text}\n{match[2]}", old)
+    scratch.write_text(new, "utf-8")
     scratch.replace(path)
 
 
@@ -64,7 +58,7 @@ def printed(what: str, text: str, ours: float) -> list[Any]:
 
 
 def bound(what: str, result: Any, name: str, side: str, limit: float) -> list[Any]:
-    """A row that checks a theorem's bound on a statistic, allowing four standard errors."""
+    """A row that checks a theorem's bound on a statistic, to four standard errors."""
     value, se = float(result[name]), float(result[f"{name}_se"])
     holds = value - 4 * se <= limit if side == "<=" else value + 4 * se >= limit
     return [
@@ -82,9 +76,10 @@ def compare(
     states: Sequence[str],
     **options: Any,
 ) -> Figure:
-    """One path for each value of a parameter, all on the same noise, with a panel for each state."""
+    """A panel for each state, and a path on the same noise for each parameter value."""
     figure = Figure(figsize=(max(3.9 * len(states), 6.5), 3.7), layout="constrained")
-    axes, params = np.ravel(figure.subplots(1, len(states))), options.pop("params", {})
+    axes = np.ravel(figure.subplots(1, len(states)))
+    params = options.pop("params", {})
     for value in sorted(values, reverse=True):
         run = jd.simulate(model, params=params | {name: value}, paths=1, **options)
         for ax, state in zip(axes, states, strict=True):

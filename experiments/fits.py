@@ -20,14 +20,9 @@ def report(name: str, *arguments: Any, **options: Any) -> None:
         [k, result.estimates[k], f"{low:.4g} to {high:.4g}"]
         for k, (low, high) in result.intervals.items()
     ]
-    rows += [
-        [
-            "log-likelihood",
-            f"{result.log_likelihood:.2f} ± {result.log_likelihood_se:.2f}",
-            "",
-        ],
-        ["CPU seconds", f"{seconds:.0f}", ""],
-    ]
+    likelihood = f"{result.log_likelihood:.2f} ± {result.log_likelihood_se:.2f}"
+    rows.append(["log-likelihood", likelihood, ""])
+    rows.append(["CPU seconds", f"{seconds:.0f}", ""])
     print(result)
     table("fitting.md", name, ["", "Estimate", "95% interval"], rows)
     save(jd.plots.fit(result), name)
@@ -43,10 +38,8 @@ report(
 )
 
 if sys.argv[1:]:
-    model, counts = (
-        jd.load_model(MODELS / "blowflies.toml"),
-        jd.read_data(sys.argv[1], where={"set": 4}, end=398),
-    )
+    model = jd.load_model(MODELS / "blowflies.toml")
+    counts = jd.read_data(sys.argv[1], where={"set": 4}, end=398)
     poor = {name: 1.5 * value for name, value in model.parameters.items()} | {"tau": 11}
     inputs = {
         "params": poor,

@@ -54,9 +54,11 @@ lasting = jd.sweep(
     fig5, stats={"a": "mean(Ia)", "s": "mean(Is)", "d": f"mean({distance})"}, **late
 )
 fading = {"g": "growth(Ia + Is)", "m": "final(Ia^2 + Is^2)"}
-one, four = jd.sweep(fig1, stats=fading, **late), jd.sweep(fig4, stats=fading, t_end=20)
+at_fig1 = jd.sweep(fig1, stats=fading, **late)
+at_fig4 = jd.sweep(fig4, stats=fading, t_end=20)
 counter = {"mu": 0.5, "sigma": 0.05, "kappa": 0.05, "beta2": 0.1, "lam": 0.01}
 rate = jd.analyze("hiv", params=counter)["invasion_rate"]
+margin = fig1.thresholds()["thm32_third_margin"]
 rows = [
     printed("Fig. 1: R0", "0.5656", fig1.thresholds()["R0"]),
     printed("Fig. 1: R1", "0.8832", fig1.thresholds()["R1"]),
@@ -68,7 +70,7 @@ rows = [
     [
         "Fig. 1: margin of Thm 3.2's third condition",
         ">= 0",
-        margin := fig1.thresholds()["thm32_third_margin"],
+        margin,
         "holds" if margin >= 0 else "fails",
     ],
     printed("Fig. 5: R2_tilde at lam 0.01", "1.2255", fig5.thresholds()["R2_tilde"]),
@@ -79,8 +81,10 @@ rows = [
         fig5.thresholds({"lam": 0.005})["R2_tilde"],
     ),
     printed("Fig. 5: k1 at lam 0.005", "0.0493", fig5.thresholds({"lam": 0.005})["k1"]),
-    bound("Thm 3.2's conclusion at Fig. 1: growth of Ia + Is", one, "g", "<=", 0),
-    bound("Thm 4.3 at Fig. 4: Ia² + Is² at t = 20, from 1.25", four, "m", "<=", 1e-6),
+    bound("Thm 3.2's conclusion at Fig. 1: growth of Ia + Is", at_fig1, "g", "<=", 0),
+    bound(
+        "Thm 4.3 at Fig. 4: Ia² + Is² at t = 20, from 1.25", at_fig4, "m", "<=", 1e-6
+    ),
     bound(
         "Thm 5.1 at Fig. 5: mean squared distance to equilibrium",
         lasting,

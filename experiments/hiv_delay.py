@@ -8,10 +8,8 @@ from matplotlib.figure import Figure
 import jaxdelay as jd
 
 warnings.filterwarnings("ignore", ".*went negative")  # counted in the table
-fading, lasting = (
-    jd.load_model("hiv-delay", "extinction"),
-    jd.load_model("hiv-delay", "persistence"),
-)
+fading = jd.load_model("hiv-delay", "extinction")
+lasting = jd.load_model("hiv-delay", "persistence")
 
 run = jd.simulate(fading, t_end=60)
 figure = Figure(figsize=(11, 7), layout="constrained")

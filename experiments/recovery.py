@@ -1,6 +1,7 @@
-"""How often the 95% interval for the noise intensity covers the truth, on simulated data.
+"""How often the 95% interval for the noise intensity covers the truth.
 
-Every fit starts at twice the true value. Give `exact` or `counts` to run one half.
+The data are simulated, and every fit starts at twice the true value. Give `exact` or
+`counts` to run one half.
 """
 
 import multiprocessing
@@ -26,14 +27,16 @@ COUNTS = {"hiv": ("fig5", "lam", 0.1, 0.1)}
 
 
 def study(name: str, gap: int, exact: bool) -> list[Any]:
-    """200 sets of 200 exact rows, or 50 sets of 50 Poisson counts of the first infected state."""
+    """Fit 200 sets of 200 exact rows, or 50 sets of 50 Poisson counts.
+
+    The counts are of the first infected state.
+    """
     os.environ["JAXDELAY_THREADS"] = "1"
     warnings.filterwarnings("ignore", category=jd.JaxdelayWarning)
-    (preset, noise, truth, dt), (sets, rows) = (
-        (EXACT if exact else COUNTS)[name],
-        (200, 200) if exact else (50, 50),
-    )
-    model, rng, fits = jd.load_model(name, preset), np.random.default_rng(0), []
+    preset, noise, truth, dt = EXACT[name] if exact else COUNTS[name]
+    sets, rows = (200, 200) if exact else (50, 50)
+    model = jd.load_model(name, preset)
+    rng = np.random.default_rng(0)
     run = jd.simulate(
         model,
         params={noise: truth},
@@ -44,34 +47,29 @@ def study(name: str, gap: int, exact: bool) -> list[Any]:
         seed=gap,
         progress=False,
     )
+    fits = []
     for path in range(sets):
-        data, observe = (
-            run[list(model.states)].isel(path=path).to_dataframe(),
-            {state: state for state in model.states},
-        )
+        data = run[list(model.states)].isel(path=path).to_dataframe()
+        observe = {state: state for state in model.states}
         if not exact:
             state = model.infected[0]
-            data, observe = (
-                pd.DataFrame({"n": rng.poisson(1000 * data[state])}, data.index),
-                {"n": f"poisson(1000*{state})"},
-            )
-        fits.append(
-            jd.fit(
-                model,
-                data,
-                observe,
-                [noise],
-                params={noise: 2 * truth},
-                dt=dt,
-                starts=1,
-                particles=1000,
-                seed=path,
-                progress=False,
-            )
+            data = pd.DataFrame({"n": rng.poisson(1000 * data[state])}, data.index)
+            observe = {"n": f"poisson(1000*{state})"}
+        fit = jd.fit(
+            model,
+            data,
+            observe,
+            [noise],
+            params={noise: 2 * truth},
+            dt=dt,
+            starts=1,
+            particles=1000,
+            seed=path,
+            progress=False,
         )
-    covered = np.mean(
-        [low <= truth <= high for low, high in (fit.intervals[noise] for fit in fits)]
-    )
+        fits.append(fit)
+    intervals = [fit.intervals[noise] for fit in fits]
+    covered = np.mean([low <= truth <= high for low, high in intervals])
     return [
         f"`{name}`",
         f"{noise} = {truth}",

@@ -1,4 +1,4 @@
-"""The schemes on svir with Fig. 5's noise: order, positivity, and the cost of a given error."""
+"""The schemes on svir with Fig. 5's noise: order, positivity, and cost."""
 
 import json
 import time
@@ -12,11 +12,9 @@ from matplotlib.ticker import LogLocator
 import jaxdelay as jd
 
 warnings.filterwarnings("ignore", ".*(went negative|diverged)")  # counted in the table
-model, figure, rows = (
-    jd.load_model("svir", "fig5"),
-    Figure(figsize=(9.5, 4), layout="constrained"),
-    [],
-)
+model = jd.load_model("svir", "fig5")
+figure = Figure(figsize=(9.5, 4), layout="constrained")
+rows = []
 by_step, by_cost = figure.subplots(1, 2, sharey=True)
 for scheme in ("euler", "heun", "milstein", "sstm", "nsfd", "positive"):
     errors = jd.convergence(
@@ -34,10 +32,8 @@ for scheme in ("euler", "heun", "milstein", "sstm", "nsfd", "positive"):
         coarse = jd.sweep(model, stats="final(I)", scheme=scheme, dt=0.1, paths=32768)
         seconds.append(time.perf_counter() - start)
     step = min(seconds) / 32768 / 1000
-    relative, cost = (
-        errors["strong"].values / float(errors["size"]),
-        1e6 * step / errors["dt"].values,
-    )
+    relative = errors["strong"].values / float(errors["size"])
+    cost = 1e6 * step / errors["dt"].values
     by_step.loglog(errors["dt"], relative, "o-", label=scheme)
     by_cost.loglog(cost, relative, "o-")
     order = float(errors["strong_order"])
@@ -66,7 +62,8 @@ figure.legend(loc="outside lower center", ncols=6, frameon=False)
 save(
     figure,
     "schemes",
-    "The schemes on svir with sigma3 = 1.5. On the left, euler, heun and nsfd coincide.",
+    "The schemes on svir with sigma3 = 1.5. "
+    "On the left, euler, heun and nsfd coincide.",
 )
 header = [
     "Scheme",

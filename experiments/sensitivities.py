@@ -1,4 +1,7 @@
-"""How mean infection responds to transmission, noise, saturation and delay in the four models."""
+"""How mean infection responds to transmission, noise, saturation and delay.
+
+Each of the four models has a panel.
+"""
 
 from common import save, table
 from matplotlib.figure import Figure
@@ -14,18 +17,18 @@ CASES = {
     ),
     "sirs": ("persistence", ["beta", "sigma", "h"]),
 }
-figure, rows = Figure(figsize=(11, 6.5), layout="constrained"), []
-for part, (name, (preset, wrt)) in zip(
-    figure.subfigures(2, 2).flat, CASES.items(), strict=True
-):
+figure = Figure(figsize=(11, 6.5), layout="constrained")
+parts = figure.subfigures(2, 2).flat
+rows = []
+for part, (name, (preset, wrt)) in zip(parts, CASES.items(), strict=True):
     slopes = jd.sensitivity(
         jd.load_model(name, preset), wrt=wrt, t_end=100, burn_in=50, paths=2048
     )
     jd.plots.sensitivity(slopes, fig=part)
     for parameter in wrt:
-        own = slopes.sel(parameter=parameter)
+        slope = slopes.sel(parameter=parameter)
         both = [
-            f"{float(own[key]):.3g} ± {float(own[key + '_se']):.1g}"
+            f"{float(slope[key]):.3g} ± {float(slope[key + '_se']):.1g}"
             for key in ("gradient", "elasticity")
         ]
         rows.append([f"`{name}`, {preset}", parameter, *both])
@@ -38,14 +41,10 @@ table(
 )
 
 svir = jd.load_model("svir", "persistence")
-save(
-    jd.plots.sensitivity(
-        jd.sensitivity(
-            svir, "curve(I)", ["beta1", "sigma3", "tau1"], t_end=15, paths=2048
-        )
-    ),
-    "sensitivity-over-time",
+over_time = jd.sensitivity(
+    svir, "curve(I)", ["beta1", "sigma3", "tau1"], t_end=15, paths=2048
 )
+save(jd.plots.sensitivity(over_time), "sensitivity-over-time")
 ranges = {
     "beta1": (10, 18),
     "beta2": (5, 9),
@@ -54,9 +53,5 @@ ranges = {
     "tau1": (0.5, 2),
     "tau2": (1, 3),
 }
-save(
-    jd.plots.sensitivity(
-        jd.global_sensitivity(svir, ranges, t_end=30, burn_in=15, paths=32)
-    ),
-    "sobol",
-)
+indices = jd.global_sensitivity(svir, ranges, t_end=30, burn_in=15, paths=32)
+save(jd.plots.sensitivity(indices), "sobol")

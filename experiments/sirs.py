@@ -20,12 +20,14 @@ save(
     "Fig. 3: fluctuation about the endemic equilibrium",
 )
 
-late, p = {"t_end": 200, "burn_in": 100}, fig1.parameters
-one, two = (jd.sweep(model, stats={"g": "growth(I)"}, **late) for model in (fig1, fig2))
+late = {"t_end": 200, "burn_in": 100}
+p = fig1.parameters
+at_fig1 = jd.sweep(fig1, stats={"g": "growth(I)"}, **late)
+at_fig2 = jd.sweep(fig2, stats={"g": "growth(I)"}, **late)
 distance = "mean((S - S_star)^2 + (I - I_star)^2 + (R - R_star)^2)"
 sigmas = [0.002, 0.004, 0.008]
-three = jd.sweep(fig3, {"sigma": sigmas}, {"d": distance, "low": "min(I)"}, **late)
-power = float(np.polyfit(np.log(sigmas), np.log(three["d"]), 1)[0])
+at_fig3 = jd.sweep(fig3, {"sigma": sigmas}, {"d": distance, "low": "min(I)"}, **late)
+power = float(np.polyfit(np.log(sigmas), np.log(at_fig3["d"]), 1)[0])
 rows = [
     printed("Figs. 1 and 2: 2 mu1", "0.6", 2 * p["mu1"]),
     printed(
@@ -41,10 +43,14 @@ rows = [
         "0.419",
         fig1.thresholds()["ii_margin"] + p["beta"] * p["Lambda"] / p["mu1"],
     ),
-    bound("Thm 3's conclusion at Fig. 1: growth of I", one, "g", "<=", 0),
-    bound("Thm 4 at Fig. 2: growth of I", two, "g", "<=", 0),
+    bound("Thm 3's conclusion at Fig. 1: growth of I", at_fig1, "g", "<=", 0),
+    bound("Thm 4 at Fig. 2: growth of I", at_fig2, "g", "<=", 0),
     bound(
-        "Thm 5 at Fig. 3: lowest I after t = 100", three.isel(sigma=-1), "low", ">=", 0
+        "Thm 5 at Fig. 3: lowest I after t = 100",
+        at_fig3.isel(sigma=-1),
+        "low",
+        ">=",
+        0,
     ),
     [
         "Thm 6 at Fig. 3: power of sigma in the mean squared distance",

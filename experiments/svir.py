@@ -1,4 +1,7 @@
-"""Alkhazzan et al. 2022: Figs. 1 to 6 by the paper's two schemes, and the theorems on ensembles."""
+"""Alkhazzan et al. 2022: Figs. 1 to 6, and the theorems on ensembles.
+
+The figures are drawn by both of the paper's schemes.
+"""
 
 import warnings
 
@@ -7,9 +10,8 @@ from matplotlib.figure import Figure
 
 import jaxdelay as jd
 
-warnings.filterwarnings(
-    "ignore", ".*(went negative|diverged)"
-)  # counted in the titles and the table
+# These are counted in the titles and the table.
+warnings.filterwarnings("ignore", ".*(went negative|diverged)")
 CAPTIONS = [
     "extinction",
     "shorter immunity",
@@ -18,13 +20,9 @@ CAPTIONS = [
     "extinction by large noise",
     "dt = 0.5",
 ]
+PRINTED_R0S = ["0.9561", "1.0177", "1.0994", "1.2396", "0.8553", None]
 rows = []
-for number, (caption, r0s) in enumerate(
-    zip(
-        CAPTIONS, ["0.9561", "1.0177", "1.0994", "1.2396", "0.8553", None], strict=True
-    ),
-    1,
-):
+for number, (caption, r0s) in enumerate(zip(CAPTIONS, PRINTED_R0S, strict=True), 1):
     model = jd.load_model("svir", f"fig{number}")
     figure = Figure(figsize=(10, 3.9), layout="constrained")
     for ax, scheme in zip(figure.subplots(1, 2), ("sstm", "nsfd"), strict=True):
@@ -44,10 +42,8 @@ for number, (caption, r0s) in enumerate(
                 lw=0.8,
                 label="without noise" if state == "I" else None,
             )
-        ax.set_title(
-            f"{scheme}: {float(run['went_negative'].mean()):.0%} of 1,000 paths go negative",
-            fontsize=10,
-        )
+        share = float(run["went_negative"].mean())
+        ax.set_title(f"{scheme}: {share:.0%} of 1,000 paths go negative", fontsize=10)
         ax.set(xlabel="time", ylabel="share of the population", xmargin=0)
         if abs(run["S"][0]).max() > 10:
             ax.set_yscale("symlog")
@@ -59,14 +55,11 @@ for number, (caption, r0s) in enumerate(
         frameon=False,
     )
     save(figure, f"svir-{number}", f"Fig. {number}: {caption}")
-    rows += (
-        [printed(f"Fig. {number}: R0s", r0s, model.thresholds()["R0s"])] if r0s else []
-    )
+    if r0s:
+        rows.append(printed(f"Fig. {number}: R0s", r0s, model.thresholds()["R0s"]))
 
-stats, late = (
-    {"g": "growth(I)", "S": "mean(S)", "V": "mean(V)", "I": "mean(I)"},
-    {"scheme": "heun", "burn_in": 50, "paths": 2048},
-)
+stats = {"g": "growth(I)", "S": "mean(S)", "V": "mean(V)", "I": "mean(I)"}
+late = {"scheme": "heun", "burn_in": 50, "paths": 2048}
 fading, lasting = (
     jd.sweep(jd.load_model("svir", preset), stats=stats, **late)
     for preset in ("extinction", "persistence")

@@ -1,10 +1,11 @@
-"""Stochastic delay differential equations on JAX: simulate, sweep, differentiate and fit.
+"""Stochastic delay differential equations on JAX.
 
-Names load on first use, so importing the package is quick and changes no setting.
+Simulate, sweep, differentiate and fit them. Names load on first use, so importing the
+package is quick and changes no setting.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxdelay.errors import JaxdelayError, JaxdelayWarning
 from jaxdelay.version import __version__
@@ -14,31 +15,32 @@ if TYPE_CHECKING:
     from jaxdelay.analysis.analyze import analyze
     from jaxdelay.analysis.convergence import convergence
     from jaxdelay.core.delays import Lag, Window
-    from jaxdelay.core.model import Model
     from jaxdelay.data.read import read_data
     from jaxdelay.derivatives.indices import global_sensitivity
     from jaxdelay.derivatives.local import sensitivity
     from jaxdelay.ensemble.designs import sample
-    from jaxdelay.ensemble.simulate import simulate
-    from jaxdelay.ensemble.sweep import sweep
     from jaxdelay.fitting.fit import fit
     from jaxdelay.fitting.likelihood import likelihood_function, log_likelihood
     from jaxdelay.fitting.result import Fit
     from jaxdelay.io.results import load_result, save_result
+    from jaxdelay.jobs.simulate import simulate
+    from jaxdelay.jobs.sweep import sweep
     from jaxdelay.language.load import load_model
+    from jaxdelay.model.public import Model
     from jaxdelay.run.solve import solve
 
+# The public names that each module defines.
 _HOMES = {
     "analysis.analyze": ["analyze"],
     "analysis.convergence": ["convergence"],
     "core.delays": ["Lag", "Window"],
-    "core.model": ["Model"],
+    "model.public": ["Model"],
     "data.read": ["read_data"],
     "derivatives.indices": ["global_sensitivity"],
     "derivatives.local": ["sensitivity"],
     "ensemble.designs": ["sample"],
-    "ensemble.simulate": ["simulate"],
-    "ensemble.sweep": ["sweep"],
+    "jobs.simulate": ["simulate"],
+    "jobs.sweep": ["sweep"],
     "fitting.fit": ["fit"],
     "fitting.likelihood": ["likelihood_function", "log_likelihood"],
     "fitting.result": ["Fit"],
@@ -74,7 +76,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "plots":
         return importlib.import_module("jaxdelay.plots")
     for home, names in _HOMES.items():

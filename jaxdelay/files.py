@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import os
+import re
 import stat
 import uuid
 from collections.abc import Iterator
@@ -14,13 +15,24 @@ PathLike = str | os.PathLike[str]
 
 _OWNER_ONLY = stat.S_IRUSR | stat.S_IWUSR
 
-_MARKS = (
+# The mark of UTF-32-LE begins with that of UTF-16-LE, so it is tried first.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_SAMPLE_BYTES = 100_000  # enough to guess an encoding from
+_FOREIGN_WORD = re.compile(rb"[\x80-\xff]{3}")
+_NOT_IN_CP1252 = b"\x81\x8d\x8f\x90\x9d"  # DOS's cp850 has characters for these
+
+# Text has next to none of these characters, and binary files have many.
+_CONTROL_CHARACTERS = "\0\1\2\3\4\5\6"
+_CHARACTERS_PER_CONTROL = 20  # text has at least so many
+_BYTE_ORDER_MARK = "\ufeff"
+_DOS_END_OF_FILE = "\x1a"
+_LINE_ENDS = ("\r\r\n", "\r\n", "\r")  # longest first, as each holds the next
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -28,9 +40,8 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
         with open(Path(path).expanduser(), "rb") as file:
             raw = file.read(limit + 1)
     except (OSError, ValueError) as error:
-        raise JaxdelayError(
-            f"cannot read {path}: {getattr(error, 'strerror', error)}"
-        ) from None
+        cause = getattr(error, "strerror", error)
+        raise JaxdelayError(f"cannot read {path}: {cause}") from None
     if len(raw) > limit:
         raise JaxdelayError(f"{path} is larger than the limit of {limit:,} bytes")
     return raw
@@ -47,30 +58,48 @@ def decode(raw: bytes, place: str, encoding: str | None = None) -> tuple[str, st
         raise JaxdelayError(
             f"{place} is not {encoding} text ({error}); save it as UTF-8"
         ) from None
-    if sum(map(text.count, "\0\1\2\3\4\5\6")) > len(text) / 20:
+    controls = sum(text.count(character) for character in _CONTROL_CHARACTERS)
+    if controls > len(text) / _CHARACTERS_PER_CONTROL:
         raise JaxdelayError(f"{place} is not a text file")
-    text = text.replace("\0", "").lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace(
-        "\r", "\n"
-    ), encoding
+    return _tidied(text), encoding
+
+
+def _tidied(text: str) -> str:
+    """Without the marks that editors leave, and with Unix line ends."""
+    text = text.replace("\0", "")
+    text = text.lstrip(_BYTE_ORDER_MARK).rstrip(_DOS_END_OF_FILE)
+    for line_end in _LINE_ENDS:
+        text = text.replace(line_end, "\n")
+    return text
 
 
 def _detect(raw: bytes) -> str:
-    for mark, name in _MARKS:
+    """The likeliest encoding."""
+    for mark, name in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return name
+    # In UTF-16, every other byte of Latin text is zero.
     if raw.count(0) > len(raw) / 4:
         return "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
     with contextlib.suppress(UnicodeDecodeError):
         raw.decode("utf-8")
         return "utf-8"
-    # Western text has lone accented letters; statistics are only reliable on whole foreign words.
-    high = bytes(byte > 127 for byte in raw[:100_000])
-    if b"\1\1\1" not in high:
-        return "cp1252" if set(raw).isdisjoint(b"\x81\x8d\x8f\x90\x9d") else "cp850"
+    return _legacy_encoding(raw)
+
+
+def _legacy_encoding(raw: bytes) -> str:
+    """The likeliest encoding of text that is not Unicode.
+
+    Statistics are only reliable on whole foreign words. Western text has lone accented
+    letters, so it is told apart by having no three bytes in a row beyond ASCII.
+    """
+    sample = raw[:_SAMPLE_BYTES]
+    if not _FOREIGN_WORD.search(sample):
+        return "cp1252" if set(raw).isdisjoint(_NOT_IN_CP1252) else "cp850"
+
     from charset_normalizer import from_bytes
 
-    best = from_bytes(raw[:100_000]).best()
+    best = from_bytes(sample).best()
     return best.encoding if best else "latin-1"
 
 

@@ -1,15 +1,19 @@
-"""The names of the run options, which jobs, model files and flags all take from here."""
+"""The names of the run options. Jobs, model files and flags take them from here."""
 
 from collections.abc import Mapping
-from typing import Any, TypedDict
+from typing import Any, TypeAlias, TypedDict
+
+# A state's history or initial value: a number, an expression, or a function of (t, p).
+# It is checked when the run is set up.
+Start: TypeAlias = Any
 
 
 class Options(TypedDict, total=False):
     """See docs/python.md. None stands for the default."""
 
     params: Mapping[str, float] | None
-    history: Mapping[str, Any] | None
-    initial: Mapping[str, Any] | None
+    history: Mapping[str, Start] | None
+    initial: Mapping[str, Start] | None
     t_end: float | None
     dt: float | None
     scheme: str | None
@@ -23,7 +27,7 @@ class Options(TypedDict, total=False):
 
 
 ALL = tuple(Options.__annotations__)
+# Those that replace a part of the model.
 OVERRIDES = ("params", "history", "initial")
-RUN_KEYS = tuple(
-    name for name in ALL if name not in OVERRIDES
-)  # those that a model can give defaults for
+# Those that a model can give defaults for.
+RUN_KEYS = tuple(name for name in ALL if name not in OVERRIDES)

@@ -4,66 +4,95 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
 
-Advance = Callable[[float], None]
+Advance: TypeAlias = Callable[[float], None]  # takes an amount of finished work
+
+_SECONDS_BETWEEN_LINES = 1  # a notebook stores every line that it is sent
+_LINE_WIDTH = 50  # enough for the last line to cover those before it
 
 
 @contextlib.contextmanager
 def progress_bar(label: str, total: float, show: bool | None) -> Iterator[Advance]:
-    """Yield a function that adds finished work. With `show` None, the bar needs a terminal or a notebook."""
-    notebook = "ipykernel" in sys.modules
-    if show is False or (
-        show is None and not notebook and not (sys.stderr and sys.stderr.isatty())
-    ):
+    """Yield a function that adds finished work.
+
+    With `show` None, the bar needs a terminal or a notebook.
+    """
+    in_notebook = "ipykernel" in sys.modules
+    if show is False or (show is None and not (in_notebook or _in_terminal())):
         yield lambda amount: None
-        return
-    if notebook:
-        yield from _plain_bar(label, total)
-        return
+    elif in_notebook:
+        line = _PlainLine(label, total)
+        yield line.advance
+        line.finish()
+    else:
+        with _rich_bar(label, total, stays=bool(show)) as advance:
+            yield advance
+
+
+def _in_terminal() -> bool:
+    return bool(sys.stderr and sys.stderr.isatty())
+
+
+@contextlib.contextmanager
+def _rich_bar(label: str, total: float, stays: bool) -> Iterator[Advance]:
     from rich import progress
     from rich.console import Console
 
-    columns = (
+    bar = progress.Progress(
+        label,
         progress.BarColumn(),
         progress.TaskProgressColumn(),
         progress.TimeRemainingColumn(),
         "left",
+        console=Console(stderr=True),
+        transient=not stays,
+        redirect_stdout=False,
     )
-    console = Console(stderr=True)
-    with progress.Progress(
-        label, *columns, console=console, transient=not show, redirect_stdout=False
-    ) as bar:
+    with bar:
         task = bar.add_task(label, total=total)
         yield lambda amount: bar.advance(task, amount)
 
 
-def _plain_bar(label: str, total: float) -> Iterator[Advance]:
+class _Reading(NamedTuple):
+    """How much work was done by some time."""
+
+    time: float
+    done: float
+
+
+class _PlainLine:
     """A line rewritten in place, for notebooks, where rich would need ipywidgets."""
-    done, start = 0.0, time.monotonic()
-    shown, first = (
-        start,
-        list[float](),
-    )  # the time and work at the first report, when compiling is over
 
-    def advance(amount: float) -> None:
-        nonlocal done, shown
-        done, now = done + amount, time.monotonic()
-        first.extend(() if first else (now, done))
-        if now - max(shown, first[0]) > 1 and done > first[1]:
-            shown, left = (
-                now,
-                (now - first[0]) * max(total - done, 0) / (done - first[1]),
-            )
-            print(
-                f"\r{label} {done / total:4.0%}, {left:.0f} s left   ",
-                end="",
-                file=sys.stderr,
-                flush=True,
-            )
+    def __init__(self, label: str, total: float) -> None:
+        self._label = label
+        self._total = total
+        self._done = 0.0
+        self._started_at = time.monotonic()
+        self._shown_at = self._started_at
+        # The pace is measured from the first report, when compiling is over.
+        self._first: _Reading | None = None
 
-    yield advance
-    if shown > start:
-        print(
-            f"\r{label} took {time.monotonic() - start:.0f} s".ljust(50),
-            file=sys.stderr,
-        )
+    def advance(self, amount: float) -> None:
+        now = time.monotonic()
+        self._done += amount
+        if self._first is None:
+            self._first = _Reading(now, self._done)
+        quiet_for = now - max(self._shown_at, self._first.time)
+        if quiet_for > _SECONDS_BETWEEN_LINES and self._done > self._first.done:
+            self._shown_at = now
+            self._show(now - self._first.time, self._done - self._first.done)
+
+    def _show(self, seconds: float, work: float) -> None:
+        """The share done, and the time left at a pace of `work` in `seconds`."""
+        share = self._done / self._total
+        seconds_left = seconds * max(self._total - self._done, 0) / work
+        line = f"\r{self._label} {share:4.0%}, {seconds_left:.0f} s left   "
+        print(line, end="", file=sys.stderr, flush=True)
+
+    def finish(self) -> None:
+        """Replace the line, if one was shown, with the time taken."""
+        if self._shown_at > self._started_at:
+            seconds = time.monotonic() - self._started_at
+            line = f"\r{self._label} took {seconds:.0f} s"
+            print(line.ljust(_LINE_WIDTH), file=sys.stderr)

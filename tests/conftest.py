@@ -19,7 +19,9 @@ settings.load_profile("quick")
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_kernels(tmp_path_factory):
-    """The commands that tests start share their compiled kernels, and leave the user's cache alone."""
+    """The commands that tests start share their compiled kernels, and leave the user's
+    cache alone.
+    """
     folder = tmp_path_factory.getbasetemp()
     folder = (
         folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder

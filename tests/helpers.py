@@ -13,7 +13,10 @@ SCHEMES = ["euler", "heun", "milstein", "sstm", "nsfd", "positive"]
 
 
 def toml(history, parameters=None, top="", **tables):
-    """A model file. Keywords that start with d and hold text are equations; the others are tables."""
+    """A model file.
+
+    Keywords that start with d and hold text are equations; the others are tables.
+    """
     equations = {
         key: tables.pop(key) for key in list(tables) if isinstance(tables[key], str)
     }
@@ -48,11 +51,11 @@ def model(*args, **kwargs):
     return load_text(toml(*args, **kwargs))
 
 
-def one_path(own, params=None, **options):
+def one_path(built, params=None, **options):
     """Every step of path 0, in float64."""
     with jax.enable_x64(True):
         result = jd.solve(
-            own,
+            built,
             params,
             jax.random.key(0),
             **{"save_every": options.get("dt"), **options},

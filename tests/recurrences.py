@@ -1,4 +1,6 @@
-"""The papers' models in plain NumPy, written from their equations and independent of the package."""
+"""The papers' models in plain NumPy, written from their equations and independent of
+the package.
+"""
 
 from types import SimpleNamespace
 
@@ -6,7 +8,9 @@ import numpy as np
 
 
 def _back(values, n, lag):
-    """The value `lag` steps before step n, linear between steps, with a constant history."""
+    """The value `lag` steps before step n, linear between steps, with a constant
+    history.
+    """
     whole = int(np.floor(lag + 1e-9))
     part = max(lag - whole, 0)
     return (1 - part) * values[max(n - whole, 0)] + part * values[max(n - whole - 1, 0)]
@@ -132,7 +136,9 @@ def svir(parameters, dt, noise, scheme="euler", theta=0.0):
 
 
 def kalman(k, tau, sigma, error, dt, steps, values):
-    """The exact log-likelihood of y = x + N(0, error^2) under Euler's dx = -k x(t - tau) dt + sigma dW, history 1."""
+    """The exact log-likelihood of y = x + N(0, error^2) under Euler's dx = -k x(t -
+    tau) dt + sigma dW, history 1.
+    """
     whole, part = int(tau // dt), tau / dt % 1
     size = whole + 2
     move = np.eye(size, k=-1)

@@ -1,4 +1,6 @@
-"""Every fenced block of the README and the docs runs, and so does every docstring example."""
+"""Every fenced block of the README and the docs runs, and so does every docstring
+example.
+"""
 
 import doctest
 import inspect
@@ -16,7 +18,8 @@ from helpers import ROOT
 import jaxdelay as jd
 from jaxdelay.cli import run
 from jaxdelay.core.schemes import SCHEMES
-from jaxdelay.ensemble.statistics import KINDS
+from jaxdelay.ensemble.reductions import KINDS
+from jaxdelay.fitting.laws import LAWS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
@@ -24,6 +27,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 @mock.patch.dict(SCHEMES)  # the architecture page adds to these
 @mock.patch.dict(KINDS)
+@mock.patch.dict(LAWS)
 def test_page(page):
     text, names = page.read_text("utf-8"), {"__name__": "__main__"}
     for link in re.findall(r"\]\((?!https:)([^)#]+)", text):
@@ -36,7 +40,7 @@ def test_page(page):
         elif language == "sh":
             for program, *arguments in map(shlex.split, block.splitlines()):
                 assert program == "jaxdelay" and run(arguments) == 0, arguments
-        else:  # a file, named in its first line
+        elif language != "text":  # a file, named in its first line
             path = pathlib.Path(block.split()[1])
             path.write_text(block, "utf-8")
             assert language == "csv" or jd.load_model(path).states

@@ -1,4 +1,7 @@
-"""Any input gives a result or a JaxdelayError. For a long run: pytest tests/test_fuzz.py --hypothesis-profile=long"""
+"""Any input gives a result or a JaxdelayError.
+
+For a long run: pytest tests/test_fuzz.py --hypothesis-profile=long
+"""
 
 import contextlib
 import io
@@ -74,9 +77,9 @@ def mutated(original, pieces):
 
 def check_model(load):
     with contextlib.suppress(jd.JaxdelayError):
-        own = load()
-        assert own.states and all(
-            isinstance(value, float) for value in own.thresholds().values()
+        built = load()
+        assert built.states and all(
+            isinstance(value, float) for value in built.thresholds().values()
         )
 
 
@@ -198,7 +201,8 @@ def test_times_under_any_options(names, rows, time, options):
 
 @given(
     mutated(
-        b"Title\ndate;n;year;week\n12.03.2020 10:00;1.250;2020;11\n13.03.2020;2,5;2020;12\nTotal;3\n",
+        b"Title\ndate;n;year;week\n12.03.2020 10:00;1.250;2020;11\n"
+        b"13.03.2020;2,5;2020;12\nTotal;3\n",
         [c.encode() for c in [*CELLS, "\n", ";"]],
     ),
     st.sampled_from([None, "year+week", "n"]),

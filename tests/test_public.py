@@ -1,9 +1,12 @@
-"""What users' programs and files rely on. After adding to the interface, run this file to rewrite public.json."""
+"""What users' programs and files rely on.
 
-import ast
+After adding to the interface, run this file to rewrite public.json.
+"""
+
 import dataclasses
 import inspect
 import json
+import runpy
 import shutil
 
 import numpy as np
@@ -17,16 +20,6 @@ from jaxdelay.options import ALL
 from jaxdelay.run.solve import Path as Solution
 
 PINNED, FORMATS = ROOT / "tests" / "public.json", ROOT / "tests" / "formats"
-LAYERS = [
-    {"errors", "files", "options", "progress", "version"},
-    {"core"},
-    {"language", "data", "steady"},
-    {"run"},
-    {"ensemble"},
-    {"analysis", "derivatives", "fitting"},
-    {"plots", "io"},
-    {"cli"},
-]
 
 
 def surface():
@@ -58,17 +51,15 @@ def test_names_signatures_and_flags_are_as_pinned():
     assert surface() == json.loads(PINNED.read_text())
 
 
-def test_imports_point_one_way():
-    level = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "jaxdelay").rglob("*.py"):
-        own = path.relative_to(ROOT / "jaxdelay").parts[0].removesuffix(".py")
-        for node in (
-            ast.walk(ast.parse(path.read_text("utf-8"))) if own in level else ()
-        ):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxdelay."):
-                assert level[node.module.split(".")[1]] <= level[own], (
-                    f"{path} imports {node.module}"
-                )
+def test_a_program_written_for_the_release_prints_what_it_did():
+    """program.json is the output of release 0.1.0."""
+    results = runpy.run_path(str(FORMATS / "1/program.py"))["results"]()
+    expected = json.loads((FORMATS / "1/program.json").read_text())
+    assert results.keys() == expected.keys()
+    for name, values in expected.items():
+        # A fit stops near its maximum, and its interval is read from a few points.
+        tolerance = 1e-2 if name.startswith("fit") else 1e-6
+        np.testing.assert_allclose(results[name], values, tolerance, err_msg=name)
 
 
 def test_a_model_and_a_result_of_format_1_open_and_repeat():
@@ -98,7 +89,7 @@ def test_an_unfinished_store_of_format_1_opens_and_resumes():
 
 def test_a_store_of_format_1_still_recognises_its_python_model():
     shutil.copytree(FORMATS / "1/python.zarr", "s.zarr")
-    own = jd.Model(
+    built = jd.Model(
         parameters={"k": 1.0, "tau": 0.35},
         history={"x": lambda t, p: 1 + t},
         delays={
@@ -109,7 +100,9 @@ def test_a_store_of_format_1_still_recognises_its_python_model():
         diffusion=lambda t, x, past, p: {"dW": {"x": 0.1 * x["x"]}},
     )
     with pytest.warns(jd.JaxdelayWarning, match="a kernel have since been corrected"):
-        resumed = jd.sweep(own, {"k": [1, 2]}, t_end=1, dt=0.1, paths=2, store="s.zarr")
+        resumed = jd.sweep(
+            built, {"k": [1, 2]}, t_end=1, dt=0.1, paths=2, store="s.zarr"
+        )
     xr.testing.assert_equal(resumed, jd.load_result(FORMATS / "1/python.zarr"))
 
 

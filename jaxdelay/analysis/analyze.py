@@ -6,11 +6,13 @@ from typing import Any, TypeAlias, Unpack
 import numpy as np
 
 from jaxdelay.analysis.fate import end_of_start
-from jaxdelay.analysis.verdict import PASSED_ON, invasion_verdict
-from jaxdelay.core.model import Model
-from jaxdelay.core.types import Floats
+from jaxdelay.analysis.simulated_rate import PASSED_ON
+from jaxdelay.analysis.verdict import invasion_verdict
+from jaxdelay.arrays.types import Floats
 from jaxdelay.ensemble.invasion.rate import why_no_invasion_rate
 from jaxdelay.errors import shorten
+from jaxdelay.model.definition import Definition
+from jaxdelay.model.public import Model
 from jaxdelay.options import Options
 from jaxdelay.run import probes
 from jaxdelay.run.planning import plan_for
@@ -63,19 +65,19 @@ def analyze(
 
 
 def parts_of_analysis(
-    model: Model | str, options: Options, progress: bool | None
+    given: Model | str, options: Options, progress: bool | None
 ) -> Iterator[Report]:
-    """The thresholds, the equilibria and the invasion rate, each as soon as it is known."""
-    model = prepare(model, options, _WITHOUT)
-    system = System.of(model._equations, model.parameters)
+    """The thresholds, the equilibria and the invasion rate, each once it is known."""
+    model = prepare(given, options, _WITHOUT)
+    system = System.of(model.equations, model.parameters)
     _refuse_bad_input(model, system, options)
-    yield {"thresholds": model.thresholds()}
+    yield {"thresholds": model.threshold_values()}
     without_noise = _without_noise(model, system, options)
     yield without_noise
     yield _invasion(model, without_noise["equilibria"], options, progress)
 
 
-def _refuse_bad_input(model: Model, system: System, options: Options) -> None:
+def _refuse_bad_input(model: Definition, system: System, options: Options) -> None:
     for name, value in (("dt", options.get("dt")), ("t_end", options.get("t_end"))):
         if value is not None:
             positive(name, value)
@@ -88,8 +90,8 @@ def _refuse_bad_input(model: Model, system: System, options: Options) -> None:
     plan_for(resolve(model, {**reach, **given, "dt": span, "t_end": span}, _WITHOUT))
 
 
-def _without_noise(model: Model, system: System, options: Options) -> Report:
-    eq, notes, described = model._equations, [], []
+def _without_noise(model: Definition, system: System, options: Options) -> Report:
+    eq, notes, described = model.equations, [], []
     if _depends_on_time(system):
         notes.append("The drift depends on t, so there are no equilibria to find.")
     else:
@@ -122,7 +124,7 @@ def _depends_on_time(system: System) -> bool:
 
 
 def _with_families(
-    model: Model, system: System, equilibria: list[Equilibrium], options: Options
+    model: Definition, system: System, equilibria: list[Equilibrium], options: Options
 ) -> tuple[list[Equilibrium], str]:
     """Show the member that the start reaches, unless a rare infection meets another."""
     note = (
@@ -148,12 +150,12 @@ def _with_families(
     )
 
 
-def _spelled(model: Model, x: Floats) -> str:
+def _spelled(model: Definition, x: Floats) -> str:
     pairs = zip(model.states, x, strict=True)
     return shorten(", ".join(f"{state} = {value:.6g}" for state, value in pairs), 200)
 
 
-def _describe(model: Model, system: System, at: Equilibrium) -> tuple[Report, str]:
+def _describe(model: Definition, system: System, at: Equilibrium) -> tuple[Report, str]:
     found = stability(system, at, system.mask(model.infected))
     roots = [[root.real, root.imag] for root in found.roots]
     description = {
@@ -167,11 +169,11 @@ def _describe(model: Model, system: System, at: Equilibrium) -> tuple[Report, st
     return description, found.doubt if found.stable is None else ""
 
 
-def _is_sustained(model: Model, equilibrium: Report) -> bool:
+def _is_sustained(model: Definition, equilibrium: Report) -> bool:
     """Whether it is stable, with infected who come and go and do not merely stay."""
     if not equilibrium["stable"] or equilibrium["disease_free"]:
         return False
-    system = System.of(model._equations, model.parameters)
+    system = System.of(model.equations, model.parameters)
     x = np.array([list(equilibrium["state"].values())])
     slopes = system.slopes(x)
     flows = slopes.turnover + np.matvec(slopes.size, np.abs(x))
@@ -179,7 +181,7 @@ def _is_sustained(model: Model, equilibrium: Report) -> bool:
 
 
 def _invasion(
-    model: Model, equilibria: list[Report], options: Options, progress: bool | None
+    model: Definition, equilibria: list[Report], options: Options, progress: bool | None
 ) -> Report:
     if reason := why_no_invasion_rate(model):
         return {

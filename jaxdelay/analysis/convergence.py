@@ -1,28 +1,39 @@
 """Strong and weak error against the step, on shared Brownian paths."""
 
-from dataclasses import replace
+import functools
+from dataclasses import dataclass, replace
 from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
-from jaxdelay.core.delays import StateNamed
-from jaxdelay.core.model import FLAGS, Model
+from jaxdelay.arrays.types import Floats, Values
+from jaxdelay.core.functions import StateNamed
 from jaxdelay.core.schemes import SCHEMES
-from jaxdelay.ensemble import layout
+from jaxdelay.engines import current_engine
+from jaxdelay.engines.protocol import Tile, Workload
+from jaxdelay.ensemble.kernel import Method
+from jaxdelay.ensemble.measure import Control, Lanes, measure
 from jaxdelay.ensemble.moments import Moments
-from jaxdelay.ensemble.passes import Control, Pass
-from jaxdelay.ensemble.review.report import cause_at, report_paths
-from jaxdelay.ensemble.statistics import Statistic
-from jaxdelay.ensemble.workers import local_workers
+from jaxdelay.ensemble.passes import Pass
+from jaxdelay.ensemble.recorder import Measured, Statistic
+from jaxdelay.ensemble.review.divergence import why_diverged
+from jaxdelay.ensemble.review.report import Shares, report_paths
 from jaxdelay.errors import require_known, whole
+from jaxdelay.model.definition import FLAGS
+from jaxdelay.model.public import Model
 from jaxdelay.options import Options
 from jaxdelay.progress import progress_bar
 from jaxdelay.run import advice
 from jaxdelay.run.resolve import Run, count_steps, resolve
+from jaxdelay.workers.threads import local_workers
+from jaxdelay.workers.units import choose_layout
 
-# The reference's step, against the smallest one tested. A summed integral makes its cost grow as the square.
+# The reference's step, against the smallest one tested. A summed integral makes the
+# cost grow as its square.
 _FINER, _FINER_IF_SUMMED = 16, 4
+_MOST_LEVELS = 9
+_RESOLVED = 2  # an error counts towards an order above so many standard errors
 
 
 def convergence(
@@ -33,123 +44,136 @@ def convergence(
     progress: bool | None = None,
     **options: Unpack[Options],
 ) -> xr.Dataset:
-    """The error at t_end for the steps dt, dt/2, ..., against a run with a step 16 times finer still.
+    """The error at t_end for the steps dt, dt/2, ..., against a much finer run.
 
-    If the model has an integral with a kernel, which is costly at a fine step, that run is 4 times finer.
+    That run's step is 16 times finer than the last. If the model has an integral with a
+    kernel, which is costly at a fine step, it is 4 times finer.
 
     Args:
         model: A model, a built-in name or a path.
         levels: How many steps to test.
         reference: The scheme of the fine run; by default the one being tested.
-        progress: Whether to show a bar. By default it shows in a terminal or a notebook.
+        progress: Whether to show a bar. By default it shows in a terminal or a
+            notebook.
         **options: Any run options but save_every and burn_in.
 
     Returns:
-        Over (dt, state): `strong`, the root mean square error of a path, and `weak`, the size of the
-        error of the mean, each with `_se`. Over state: `strong_order` and `weak_order`, fitted to the
-        errors that exceed twice their standard error, and `size`, the reference's root mean square.
+        Over (dt, state): `strong`, the root mean square error of a path, and `weak`,
+        the size of the error of the mean, each with `_se`. Over state: `strong_order`
+        and `weak_order`, fitted to the errors that exceed twice their standard error,
+        and `size`, the reference's root mean square.
 
     >>> errors = jd.convergence("hiv", t_end=1, dt=0.05, levels=3)
     >>> errors["dt"].values.tolist()
     [0.05, 0.025, 0.0125]
     """
-    run, levels = (
-        resolve(model, options, without=("save_every", "burn_in")),
-        whole("levels", levels, 2, 9),
-    )
+    run = resolve(model, options, without=("save_every", "burn_in"))
+    levels = whole("levels", levels, 2, _MOST_LEVELS)
     reference = reference or run.scheme
     require_known("reference scheme", [reference], SCHEMES)
-    eq, states, noisy = run.model._equations, run.model.states, bool(run.model.noises)
-    finest = 2 ** (levels - 1) * (
-        _FINER_IF_SUMMED if any(map(eq.is_summed, eq.reads)) else _FINER
-    )
-    count_steps("t_end", run.t_end, run.dt / finest)
-    exact = _pass(replace(run, scheme=reference), finest, 1)
-    passes = [_pass(run, 2**level, finest >> level) for level in range(levels)]
-    cost, paths = (
-        exact.cost + sum(one.cost for one in passes),
-        run.paths if noisy else 1,
-    )
-    cut = layout.choose(
-        (), paths, cost, exact.plan.bytes_per_lane, levels * len(states), exact.plan.cpu
-    )
+    study = _Study.of(run, levels, reference)
     advice.check_scheme(run)
+    moments = _moments(study, run, progress)
 
-    def work(part: range, control: Control) -> Moments:
-        best, *tested = (
-            one.measure({}, part, cut.tile, control) for one in (exact, *passes)
-        )
-        with np.errstate(all="ignore"):
-            errors = np.array(
-                [
-                    [own[s][0].astype(float) - best[s][0] for s in states]
-                    for own in tested
-                ]
-            )
-            columns = {
-                "error": errors,
-                "square": errors**2,
-                "size": np.array([best[s][0] ** 2 for s in states]),
-            }
-        return Moments.of(
-            columns
-            | {flag: np.array([own[flag][0] for own in tested]) for flag in FLAGS}
-        )
-
-    total = None
-    with (
-        progress_bar("convergence", paths * cost, progress) as advance,
-        local_workers(work, advance) as workers,
-    ):
-        for _, moments in workers.map(cut.parts(paths)):
-            total = total.merge(moments) if total else moments
-    assert total is not None
-    shares = [total.mean[flag].max() for flag in FLAGS]
-    cause = cause_at(run, {}) if total.mean["diverged"].any() else None
+    shares = Shares(*(moments.mean[flag].max() for flag in FLAGS))
+    cause = why_diverged(run, {}) if shares.diverged else None
     report_paths(run, shares, cause, statistics=True)
-    steps, strong = run.dt / 2.0 ** np.arange(levels), np.sqrt(total.mean["square"])
-    with np.errstate(all="ignore"):
-        errors = {
-            "strong": (
-                strong,
-                np.where(strong == 0, 0, total.se("square", noisy) / (2 * strong)),
-            ),
-            "weak": (np.abs(total.mean["error"]), total.se("error", noisy)),
-        }
-    data: dict[str, tuple] = {"size": ("state", np.sqrt(total.mean["size"]))}
-    for name, (error, se) in errors.items():
-        data[name], data[f"{name}_se"] = (("dt", "state"), error), (("dt", "state"), se)
-        data[f"{name}_order"] = (
-            "state",
-            [_order(steps, e, e > 2 * s) for e, s in zip(error.T, se.T, strict=True)],
-        )
-    data |= {flag: ("dt", total.mean[flag]) for flag in FLAGS}
-    scheme = SCHEMES[run.scheme]
+
+    scheme, noisy = SCHEMES[run.scheme], bool(run.model.noises)
     declared = (
-        (scheme.strong_order, scheme.weak_order)
+        [scheme.strong_order, scheme.weak_order]
         if noisy
-        else (scheme.noise_free_order,) * 2
+        else [scheme.noise_free_order] * 2
     )
     attrs = run.attrs(
         "convergence",
         levels=levels,
         reference=reference,
-        declared_orders=list(declared),
+        declared_orders=declared,
+        reference_dt=study.exact.plan.dt,
     )
-    attrs["reference_dt"] = run.dt / finest
-    return xr.Dataset(data, {"dt": steps, "state": list(states)}, attrs)
+    steps = run.dt / 2.0 ** np.arange(levels)
+    coords = {"dt": steps, "state": list(run.model.states)}
+    return xr.Dataset(_variables(moments, steps, noisy), coords, attrs)
 
 
-def _pass(run: Run, factor: int, refine: int) -> Pass:
-    finals = tuple(
-        Statistic(state, "final", StateNamed(state)) for state in run.model.states
-    )
-    return Pass.of(run.finer(factor), finals, refine=refine)
+@dataclass(frozen=True)
+class _Study:
+    exact: Pass
+    tested: tuple[Pass, ...]
+
+    @classmethod
+    def of(cls, run: Run, levels: int, reference: str) -> "_Study":
+        finer = _FINER_IF_SUMMED if run.model.equations.has_sums else _FINER
+        finest = 2 ** (levels - 1) * finer
+        count_steps("t_end", run.t_end, run.dt / finest)  # refuses too many
+        finals = tuple(Statistic(s, "final", StateNamed(s)) for s in run.model.states)
+
+        def split(run: Run, factor: int) -> Pass:
+            """The run with each step split so, on the noise of the finest."""
+            return Pass.of(
+                run.finer(factor), finals, method=Method(refine=finest // factor)
+            )
+
+        exact = split(replace(run, scheme=reference), finest)
+        return cls(exact, tuple(split(run, 2**level) for level in range(levels)))
+
+    @property
+    def cost(self) -> float:
+        return self.exact.cost + sum(each.cost for each in self.tested)
+
+    def moments(self, tile: Tile, paths: range, control: Control) -> Moments:
+        """Those of the errors, over (level, state)."""
+        lanes = Lanes({}, paths, tile)
+        exact = self._finals(measure(self.exact, lanes, control))
+        tested = [measure(each, lanes, control) for each in self.tested]
+        with np.errstate(all="ignore"):
+            errors = np.array([self._finals(each) for each in tested], float) - exact
+            columns = {"error": errors, "square": errors**2, "size": exact**2}
+        flags = {
+            flag: np.array([each.flags[flag][0] for each in tested]) for flag in FLAGS
+        }
+        return Moments.of(columns | flags)
+
+    def _finals(self, measured: Measured) -> Floats:
+        return np.array(
+            [measured.values[s][0] for s in self.exact.plan.equations.states]
+        )
 
 
-def _order(steps: np.ndarray, errors: np.ndarray, resolved: np.ndarray) -> float:
-    return (
-        np.polyfit(np.log(steps[resolved]), np.log(errors[resolved]), 1)[0]
-        if resolved.sum() > 1
-        else np.nan
-    )
+def _moments(study: _Study, run: Run, progress: bool | None) -> Moments:
+    paths = run.paths if run.model.noises else 1
+    values = len(study.tested) * len(run.model.states)
+    workload = Workload(1, paths, study.cost, study.exact.plan.bytes_per_lane, values)
+    layout = choose_layout(current_engine(), workload)
+    work = functools.partial(study.moments, layout.tile)
+    with (
+        progress_bar("convergence", paths * study.cost, progress) as advance,
+        local_workers(work, advance) as workers,
+    ):
+        parts = (moments for _, moments in workers.map(layout.parts(paths)))
+        return functools.reduce(Moments.merge, parts)
+
+
+def _variables(moments: Moments, steps: Floats, noisy: bool) -> Values:
+    strong = np.sqrt(moments.mean["square"])
+    with np.errstate(all="ignore"):  # the delta method, for the error of a root
+        strong_se = np.where(strong == 0, 0, moments.se("square", noisy) / (2 * strong))
+    weak, weak_se = np.abs(moments.mean["error"]), moments.se("error", noisy)
+
+    variables: Values = {"size": ("state", np.sqrt(moments.mean["size"]))}
+    for name, error, se in (("strong", strong, strong_se), ("weak", weak, weak_se)):
+        orders = [_order(steps, *pair) for pair in zip(error.T, se.T, strict=True)]
+        variables[name] = ("dt", "state"), error
+        variables[f"{name}_se"] = ("dt", "state"), se
+        variables[f"{name}_order"] = "state", orders
+    return variables | {flag: ("dt", moments.mean[flag]) for flag in FLAGS}
+
+
+def _order(steps: Floats, errors: Floats, se: Floats) -> float:
+    """The slope of log error against log step."""
+    resolved = errors > _RESOLVED * se
+    if resolved.sum() < 2:
+        return np.nan
+    slope, _ = np.polyfit(np.log(steps[resolved]), np.log(errors[resolved]), 1)
+    return float(slope)

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxdelay.core.lanes import host
-from jaxdelay.core.model import Model, derive
-from jaxdelay.core.types import Floats
-from jaxdelay.ensemble.simulate import sample_paths
+from jaxdelay.arrays.host import host
+from jaxdelay.arrays.types import Floats
+from jaxdelay.jobs.simulate import sample_paths
+from jaxdelay.model.definition import Definition
 from jaxdelay.run.resolve import resolve
 from jaxdelay.steady import newton
 from jaxdelay.steady.scales import radius, typical_sizes
@@ -21,7 +21,7 @@ _ARRIVED = 1e-7  # the relative change in the last quarter of the run
 
 
 def end_of_start(
-    model: Model, system: System, max_delay: float | None
+    model: Definition, system: System, max_delay: float | None
 ) -> Floats | None:
     """The equilibrium that the start reaches, or None if it reaches none in time."""
     start = system.start()
@@ -31,9 +31,9 @@ def end_of_start(
     rate = radius(system.slopes(np.concatenate([start, scale, passed])).size).max()
     if not rate > 0:
         return None
-    quiet, eq = derive(model), model._equations
-    quiet._equations = replace(eq, diffusion=None, nonnegative=False)
-    summed = any(map(eq.is_summed, eq.reads))
+    eq = replace(model.equations, diffusion=None, nonnegative=False)
+    quiet = replace(model, equations=eq)
+    summed = eq.has_sums
     steps, dt = (
         (_STEPS_WITH_KERNELS, 8 * _STEP / rate) if summed else (_STEPS, _STEP / rate)
     )

@@ -3,19 +3,51 @@
 import dataclasses
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import click
 
 import jaxdelay as jd
-from jaxdelay.cli import flags as f
+from jaxdelay.cli import arguments, parsing
+from jaxdelay.cli.flags import (
+    JSON,
+    OutputFlags,
+    Repeated,
+    RunFlags,
+    output_flags,
+    run_flags,
+    stack,
+)
 from jaxdelay.cli.output import MAX_ROWS, deliver, print_json, table
 from jaxdelay.errors import JaxdelayError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_READING = f.stack(
+_MAX_COLUMNS = 6  # a wider table is summarised
+
+
+class ReadingFlags(TypedDict):
+    """Of `_READING`: a file of data, and how to read it."""
+
+    file: str
+    time: str | None
+    where: Repeated
+    columns: Repeated
+    start: str | None
+    end: str | None
+    origin: str | None
+    unit: str | None
+    dayfirst: bool | None
+    weeks: str | None
+    decimal: str | None
+    missing: Repeated
+    encoding: str | None
+    sheet: str | None
+    combine: str | None
+
+
+_READING = stack(
     click.argument("file"),
     click.option(
         "--time",
@@ -71,23 +103,6 @@ _READING = f.stack(
         help="Add up the rows of one time, or count them.",
     ),
 )
-# The flags that reach `read_data` as they are.
-_PLAIN = (
-    "time",
-    "columns",
-    "start",
-    "end",
-    "origin",
-    "unit",
-    "dayfirst",
-    "weeks",
-    "decimal",
-    "missing",
-    "encoding",
-    "sheet",
-    "combine",
-)
-_MAX_COLUMNS = 6  # a wider table is summarised
 
 
 def _conditions(items: Iterable[str]) -> dict[str, str]:
@@ -103,9 +118,25 @@ def _conditions(items: Iterable[str]) -> dict[str, str]:
     return conditions
 
 
-def _read(flags: dict[str, Any]) -> "pd.DataFrame":
-    options = {name: flags[name] for name in _PLAIN}
-    frame = jd.read_data(flags["file"], where=_conditions(flags["where"]), **options)
+def _read(flags: ReadingFlags) -> "pd.DataFrame":
+    """Read the file, and say on standard error how it was read."""
+    frame = jd.read_data(
+        flags["file"],
+        time=flags["time"],
+        where=_conditions(flags["where"]),
+        columns=flags["columns"],
+        start=flags["start"],
+        end=flags["end"],
+        origin=flags["origin"],
+        unit=flags["unit"],
+        dayfirst=flags["dayfirst"],
+        weeks=flags["weeks"],
+        decimal=flags["decimal"],
+        missing=flags["missing"],
+        encoding=flags["encoding"],
+        sheet=flags["sheet"],
+        combine=flags["combine"],
+    )
     notes = "; ".join(frame.attrs["notes"])
     click.echo(f"Read {len(frame):,} rows: {notes}.", err=True)
     return frame
@@ -123,7 +154,8 @@ def _print_summary(frame: "pd.DataFrame") -> None:
     rows = []
     for name, column in frame.items():
         known = column.dropna().tolist()
-        first, last = (known[0], known[-1]) if known else (None, None)
+        first = known[0] if known else None
+        last = known[-1] if known else None
         rows.append([name, len(known), first, last, column.min(), column.max()])
     title = f"Times {frame.index[0]:g} to {frame.index[-1]:g}"
     table(title, ["column", "values", "first", "last", "lowest", "highest"], rows)
@@ -131,11 +163,11 @@ def _print_summary(frame: "pd.DataFrame") -> None:
 
 @click.command()
 @_READING
-@f.JSON
-def data(**flags: Any) -> None:
+@JSON
+def data(as_json: bool, **flags: Unpack[ReadingFlags]) -> None:
     """Read a FILE of data (CSV, TSV, spaced text or xlsx), and say how it was read."""
     frame = _read(flags)
-    if flags["as_json"]:
+    if as_json:
         columns = {name: frame[name].to_numpy() for name in frame}
         print_json({"time": frame.index.to_numpy(), "columns": columns})
     elif len(frame) <= MAX_ROWS and frame.shape[1] <= _MAX_COLUMNS:
@@ -144,8 +176,17 @@ def data(**flags: Any) -> None:
         _print_summary(frame)
 
 
+class FitFlags(RunFlags, ReadingFlags, OutputFlags):
+    observe: Repeated
+    free: Repeated
+    bounds: Repeated
+    t0: float | None
+    particles: int | None
+    starts: int
+
+
 @click.command()
-@f.run_flags("t_end", "paths", "save_every", "burn_in")
+@run_flags(without=("t_end", "paths", "save_every", "burn_in"))
 @_READING
 @click.option(
     "--observe",
@@ -176,8 +217,8 @@ def data(**flags: Any) -> None:
     "--particles", type=int, help="The filter's particles. [default: by its noise]"
 )
 @click.option("--starts", default=4, show_default=True, help="The number of searches.")
-@f.output_flags(".json")
-def fit(**flags: Any) -> None:
+@output_flags(".json")
+def fit(**flags: Unpack[FitFlags]) -> None:
     """Fit a MODEL to a FILE of data by maximum likelihood.
 
     A column is a state observed exactly, or normal(mean, sd),
@@ -186,17 +227,26 @@ def fit(**flags: Any) -> None:
     """
     from jaxdelay.cli import tables
 
-    model, options = f.model_and_options(flags)
-    observe, bounds = (
-        f.pairs("--observe", flags["observe"]),
-        f.pairs("--bounds", flags["bounds"], f.span),
-    )
-    options |= {name: flags[name] for name in ("t0", "particles", "starts")}
+    model, options = arguments.model_and_options(flags)
+    observe = parsing.pairs("--observe", flags["observe"], parsing.verbatim)
+    bounds = parsing.pairs("--bounds", flags["bounds"], parsing.span)
     result = jd.fit(
-        model, _read(flags), observe, f.listed(flags["free"]), bounds=bounds, **options
+        model,
+        _read(flags),
+        observe,
+        parsing.listed(flags["free"]),
+        bounds=bounds,
+        t0=flags["t0"],
+        particles=flags["particles"],
+        starts=flags["starts"],
+        **options,
     )
     deliver(
-        result, flags, tables.fit, lambda done: jd.plots.fit(done), dataclasses.asdict
+        result,
+        flags,
+        tabulate=tables.fit,
+        draw=lambda: jd.plots.fit(result),
+        to_json=dataclasses.asdict,
     )
 
 

@@ -1,16 +1,68 @@
-"""The flags that commands share, and the parsing of their values."""
+"""The flags that commands share.
 
-from collections.abc import Callable, Iterable
-from typing import Any
+Each group has a decorator that declares it, and a TypedDict of what click then passes.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeAlias, TypedDict
 
 import click
 
-from jaxdelay.errors import JaxdelayError, finite, whole
 from jaxdelay.files import check_target
 from jaxdelay.options import ALL
 
-Decorator = Callable[[Any], Any]
+CommandFunction: TypeAlias = Callable[..., None]  # takes its flags by keyword
+Decorator: TypeAlias = Callable[[CommandFunction], CommandFunction]
+Repeated: TypeAlias = tuple[str, ...]  # the text of each use of a repeatable flag
+
 PICTURES = (".png", ".pdf", ".svg")
+
+
+class RunFlags(TypedDict):
+    """Of `run_flags`. The plain run options, such as dt, come beside these."""
+
+    model: str
+    preset: str | None
+    params: Repeated
+    history: Repeated
+    initial: Repeated
+
+
+class OutputFlags(TypedDict):
+    """Of `output_flags`."""
+
+    out: Path | None
+    plot: Path | None
+    as_json: bool
+
+
+class DesignFlags(TypedDict):
+    """Of `DESIGN`: the points to run."""
+
+    vary: Repeated
+    design: str | None
+    sample: str | None
+
+
+class LargeJobFlags(TypedDict):
+    """Of `LARGE_JOB`."""
+
+    store: str | None
+    cluster: str | None
+
+
+class PathViewFlags(TypedDict):
+    """Of `PATH_VIEW`."""
+
+    kind: str
+    show: Repeated
+
+
+class ThresholdFlags(TypedDict):
+    """Of `THRESHOLD`."""
+
+    threshold: Repeated
 
 
 def _repeated(flag: str, name: str, metavar: str, text: str) -> Decorator:
@@ -19,7 +71,7 @@ def _repeated(flag: str, name: str, metavar: str, text: str) -> Decorator:
     )
 
 
-_RUN = {
+_RUN_OPTIONS: dict[str, Decorator] = {
     "params": _repeated("--set", "params", "NAME=VALUE", "Set a parameter."),
     "history": _repeated(
         "--history",
@@ -64,7 +116,9 @@ _RUN = {
 
 
 def stack(*decorators: Decorator) -> Decorator:
-    def apply(function: Any) -> Any:
+    """One decorator for many. The help lists their flags in this order."""
+
+    def apply(function: CommandFunction) -> CommandFunction:
         for decorator in reversed(decorators):
             function = decorator(function)
         return function
@@ -76,7 +130,7 @@ PRESET = click.option("--preset", metavar="NAME", help="A preset of the model.")
 JSON = click.option(
     "--json", "as_json", is_flag=True, help="Print strict JSON in place of a table."
 )
-VARY = stack(
+DESIGN = stack(
     _repeated(
         "--vary",
         "vary",
@@ -94,145 +148,55 @@ VARY = stack(
         help="Run N points, lhs or sobol, in the ranges of --vary NAME=a:b.",
     ),
 )
-BIG = stack(
+LARGE_JOB = stack(
     click.option(
         "--store", metavar="FOLDER", help="A Zarr store to fill, or to resume."
     ),
     click.option("--cluster", metavar="ADDRESS", help="A Dask scheduler to run on."),
 )
+PATH_VIEW = stack(
+    click.option(
+        "--kind",
+        type=click.Choice(["paths", "phase", "density"]),
+        default="paths",
+        help="The plot of paths.",
+    ),
+    click.option(
+        "--show",
+        multiple=True,
+        metavar="NAMES",
+        help="The states or statistics to plot.",
+    ),
+)
+THRESHOLD = click.option(
+    "--threshold",
+    multiple=True,
+    metavar="NAME[=LEVEL]",
+    help="Plot where a threshold or statistic crosses 1, or LEVEL.",
+)
 
 
-def run_flags(*without: str) -> Decorator:
-    return stack(
-        click.argument("model"),
-        PRESET,
-        *(_RUN[name] for name in ALL if name not in without),
-    )
+def run_flags(*, without: tuple[str, ...] = ()) -> Decorator:
+    """MODEL, --preset, and a flag for each run option that the command takes."""
+    options = [_RUN_OPTIONS[name] for name in ALL if name not in without]
+    return stack(click.argument("model"), PRESET, *options)
 
 
 def output_flags(*suffixes: str) -> Decorator:
-    """The paths are checked as they are parsed, before the work."""
-
-    def checked(allowed: tuple[str, ...]) -> Any:
-        return lambda context, option, value: (
-            None if value is None else check_target(value, allowed)
-        )
-
+    """--out, for a file with one of these suffixes; --plot; and --json."""
     return stack(
-        click.option(
-            "--out",
-            metavar="FILE",
-            callback=checked(suffixes),
-            help=f"Save as {' or '.join(suffixes)}.",
-        ),
-        click.option(
-            "--plot",
-            metavar="FILE",
-            callback=checked(PICTURES),
-            help="Draw as .png, .pdf or .svg.",
-        ),
+        _target("--out", suffixes, f"Save as {' or '.join(suffixes)}."),
+        _target("--plot", PICTURES, "Draw as .png, .pdf or .svg."),
         JSON,
     )
 
 
-def pairs(
-    flag: str,
-    items: Iterable[str],
-    parse: Callable[[str, str], Any] = lambda _, text: text,
-) -> dict[str, Any]:
-    result = {}
-    for item in items:
-        name, equals, text = (part.strip() for part in item.partition("="))
-        if not (name and equals and text):
-            raise JaxdelayError(f"{flag} takes NAME=VALUE, not '{item}'")
-        if name in result:
-            raise JaxdelayError(f"{flag} gives {name} twice")
-        result[name] = parse(f"{flag} {name}", text)
-    return result
+def _target(flag: str, suffixes: tuple[str, ...], text: str) -> Decorator:
+    """A flag for a file to write. Its path is checked at once, before the work."""
 
+    def check(
+        context: click.Context, option: click.Parameter, path: str | None
+    ) -> Path | None:
+        return None if path is None else check_target(path, suffixes)
 
-def number(place: str, text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        raise JaxdelayError(f"{place}: '{text}' is not a number") from None
-    return finite(place, value)
-
-
-def number_or_text(place: str, text: str) -> float | str:
-    try:
-        value = float(text)
-    except ValueError:
-        return text
-    return finite(place, value)
-
-
-def span(place: str, text: str) -> tuple[float | None, ...]:
-    if text.count(":") != 1:
-        raise JaxdelayError(f"{place}: write a range as LOW:HIGH, not '{text}'")
-    return tuple(
-        number(place, side) if side.strip() else None for side in text.split(":")
-    )
-
-
-def values(place: str, text: str) -> Any:
-    import numpy as np
-
-    if ":" not in text:
-        return [number(place, part) for part in text.split(",")]
-    if text.count(":") != 2:
-        raise JaxdelayError(
-            f"{place}: write n values from a to b as a:b:n, not '{text}'"
-        )
-    low, high, count = (number(place, part) for part in text.split(":"))
-    return np.linspace(
-        low, high, whole(f"{place}: the count", count, 1 if low == high else 2, 10**8)
-    )
-
-
-def listed(items: Iterable[str]) -> list[str]:
-    return [name.strip() for item in items for name in item.split(",") if name.strip()]
-
-
-def model_and_options(flags: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """Take the model and the run options out of a command's flags."""
-    options = {
-        name: value
-        for name in ALL
-        if (value := flags.pop(name, None)) not in (None, ())
-    }
-    for name, flag in (
-        ("params", "--set"),
-        ("history", "--history"),
-        ("initial", "--initial"),
-    ):
-        if name in options:
-            options[name] = pairs(
-                flag, options[name], number if name == "params" else number_or_text
-            )
-    from jaxdelay.language.load import load_model
-
-    return load_model(flags.pop("model"), flags.pop("preset")), options
-
-
-def design(flags: dict[str, Any], seed: int) -> Any:
-    """The `vary` argument that --vary, --design and --sample describe."""
-    if flags["design"]:
-        if flags["vary"] or flags["sample"]:
-            raise JaxdelayError("--design cannot be combined with --vary or --sample")
-        return flags["design"]
-    if not flags["sample"]:
-        return pairs("--vary", flags["vary"], values)
-    from jaxdelay.ensemble.designs import sample
-
-    method, colon, count = flags["sample"].partition(":")
-    if not colon or not flags["vary"]:
-        raise JaxdelayError(
-            "--sample takes METHOD:N, such as lhs:500, with ranges given as --vary NAME=LOW:HIGH"
-        )
-    return sample(
-        pairs("--vary", flags["vary"], span),
-        whole("--sample", number("--sample", count), 1),
-        method,
-        seed,
-    )
+    return click.option(flag, metavar="FILE", callback=check, help=text)

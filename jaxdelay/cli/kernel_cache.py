@@ -29,7 +29,7 @@ def prepare() -> None:
     """Choose a folder, unless the user has. Call this before importing JAX."""
     with contextlib.suppress(OSError):
         if _FOLDER not in os.environ:
-            _use_own_folder()
+            _use_default_folder()
         if os.environ.get(_LIMIT, "-1") != "-1":
             _remove_undated_entries()
 
@@ -47,7 +47,7 @@ def remove_broken_entries() -> int:
     return len(broken)
 
 
-def _use_own_folder() -> None:
+def _use_default_folder() -> None:
     from platformdirs import user_cache_path
 
     parent = user_cache_path("jaxdelay", ensure_exists=True)

@@ -1,59 +1,81 @@
 """The commands that describe a model: models and analyze."""
 
 import sys
-from typing import Any, cast
+from typing import TYPE_CHECKING, Unpack
 
 import click
 
 import jaxdelay as jd
-from jaxdelay.cli import flags as f
+from jaxdelay.cli import arguments
+from jaxdelay.cli.flags import JSON, PRESET, RunFlags, run_flags
 from jaxdelay.cli.output import print_json, table
-from jaxdelay.options import Options
+
+if TYPE_CHECKING:
+    from jaxdelay.model.document import Document
+
+# The tables of a model that are shown after its equations, in this order.
+_SECTIONS = ("define", "parameters", "history", "initial", "thresholds", "run")
 
 
 @click.command()
 @click.argument("name", required=False)
-@f.PRESET
+@PRESET
 @click.option(
     "--source", is_flag=True, help="Print the model's file, to copy and edit."
 )
-@f.JSON
+@JSON
 def models(name: str | None, preset: str | None, source: bool, as_json: bool) -> None:
     """List the built-in models, or check and show one model."""
-    from jaxdelay.language.load import built_in_names
-
     if name is None:
         if preset or source:
             raise click.UsageError("--preset and --source need a model's NAME")
-        listing = [_describe(jd.load_model(name)) for name in built_in_names()]
-        rows = [
-            [one["name"], one["title"], ", ".join(one["presets"])] for one in listing
-        ]
-        return (
-            print_json(listing)
-            if as_json
-            else table("", ["name", "model", "presets"], rows)
-        )
+        _list_built_in(as_json)
+        return
     model = jd.load_model(name, preset)
     if source:
-        return click.echo(model._document.source, nl=False)
-    about = _describe(model)
+        click.echo(_document_of(model).source, nl=False)
+    elif as_json:
+        print_json(_describe(model))
+    else:
+        _print_model(model, name)
+
+
+def _list_built_in(as_json: bool) -> None:
+    from jaxdelay.language.load import built_in_names
+
+    built_in = [jd.load_model(name) for name in built_in_names()]
     if as_json:
-        return print_json(about)
-    table(model.title or name, ["equation", ""], about["equations"].items())
-    for key in ("define", "parameters", "history", "initial", "thresholds", "run"):
-        if about[key]:
-            table("", [key, ""], about[key].items())
-    return click.echo(
-        "\n".join(
-            f"{key.capitalize()}: {', '.join(about[key]) or 'none'}"
-            for key in ("noises", "presets")
-        )
-    )
+        print_json([_describe(model) for model in built_in])
+        return
+    rows = []
+    for model in built_in:
+        document = _document_of(model)
+        rows.append([document.name, model.title, ", ".join(document.presets)])
+    table("", ["name", "model", "presets"], rows)
 
 
-def _describe(model: Any) -> dict[str, Any]:
-    document = model._document
+def _print_model(model: "jd.Model", name: str) -> None:
+    document = _document_of(model)
+    sections = {**document.tables, "thresholds": model.thresholds()}
+    table(model.title or name, ["equation", ""], sections["equations"].items())
+    for section in _SECTIONS:
+        if sections[section]:
+            table("", [section, ""], sections[section].items())
+    click.echo(f"Noises: {', '.join(model.noises) or 'none'}")
+    click.echo(f"Presets: {', '.join(document.presets) or 'none'}")
+
+
+def _document_of(model: "jd.Model") -> "Document":
+    from jaxdelay.model.public import definition_of
+
+    document = definition_of(model).document
+    assert document is not None  # a command's model always comes from a file
+    return document
+
+
+def _describe(model: "jd.Model") -> dict[str, object]:
+    """The JSON of a model."""
+    document = _document_of(model)
     return {
         "name": document.name,
         "title": model.title,
@@ -68,20 +90,20 @@ def _describe(model: Any) -> dict[str, Any]:
 
 
 @click.command()
-@f.run_flags("scheme", "theta", "save_every", "burn_in")
-@f.JSON
-def analyze(**flags: Any) -> None:
+@run_flags(without=("scheme", "theta", "save_every", "burn_in"))
+@JSON
+def analyze(as_json: bool, **flags: Unpack[RunFlags]) -> None:
     """Thresholds, equilibria, stability, and whether the disease dies out."""
     from jaxdelay.analysis.analyze import parts_of_analysis
     from jaxdelay.cli import tables
 
-    model, options = f.model_and_options(flags)
-    if flags["as_json"]:
-        return print_json(jd.analyze(model, **options))
-    for part in parts_of_analysis(model, cast(Options, options), None):
+    model, options = arguments.model_and_options(flags)
+    if as_json:
+        print_json(jd.analyze(model, **options))
+        return
+    for part in parts_of_analysis(model, options, progress=None):
         tables.analysis(part)
-        sys.stdout.flush()
-    return None
+        sys.stdout.flush()  # the next part may take a while
 
 
 COMMANDS = (models, analyze)

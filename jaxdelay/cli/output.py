@@ -4,24 +4,41 @@ import json
 import math
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import click
 
+from jaxdelay.cli.flags import OutputFlags
 from jaxdelay.files import atomically
 
-MAX_ROWS = 40
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+    from jaxdelay.fitting.result import Fit
+
+Cell: TypeAlias = str | float | bool | None
+Row: TypeAlias = Sequence[Cell]
+Result = TypeVar("Result", bound="xr.Dataset | Fit")
+
+MAX_ROWS = 40  # about a screen: a longer table is summarised
+_UNLIMITED_WIDTH = 10_000  # in a pipe or a file, a row stays on one line
 
 
-def show(value: Any, se: float | None = None) -> str:
-    if isinstance(value, bool) or value is None:
-        return {True: "yes", False: "no", None: "-"}[value]
+def show(value: Cell, se: float | None = None) -> str:
+    """A cell as text. A number has its standard error, if that is finite and not 0."""
+    if value is None:
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if isinstance(value, str):
         return value
-    return f"{value:.6g}" + (f" ± {se:.2g}" if se and math.isfinite(se) else "")
+    if se and math.isfinite(se):
+        return f"{value:.6g} ± {se:.2g}"
+    return f"{value:.6g}"
 
 
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def table(title: str, header: Sequence[str], rows: Iterable[Row]) -> None:
     """Cells are text, never markup, and are never cut short."""
     from rich import box
     from rich.console import Console
@@ -35,51 +52,52 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
         grid.add_row(*(Text(show(cell)) for cell in row))
     console = Console()
     if not console.is_terminal:
-        console.width = 10_000
+        console.width = _UNLIMITED_WIDTH
     if title:
         console.print(Text(title, "bold"))
     console.print(grid)
     console.print()
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     """Plain lists and dicts for strict JSON, with null for what is not finite."""
     if isinstance(value, dict):
         return {str(key): _strict(item) for key, item in value.items()}
-    if hasattr(value, "tolist"):
+    if hasattr(value, "tolist"):  # an array or a number of NumPy
         return _strict(value.tolist())
     if isinstance(value, list | tuple):
         return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
-def print_json(value: Any) -> None:
+def print_json(value: object) -> None:
     click.echo(json.dumps(_strict(value), allow_nan=False))
 
 
-def dataset_json(result: Any) -> dict[str, Any]:
-    return {
-        "attrs": result.attrs,
-        "coords": {name: coord.values for name, coord in result.coords.items()},
-        "variables": {
-            name: {"dims": list(v.dims), "values": v.values}
-            for name, v in result.data_vars.items()
-        },
+def dataset_json(result: "xr.Dataset") -> dict[str, object]:
+    coords = {name: coord.values for name, coord in result.coords.items()}
+    variables = {
+        name: {"dims": list(variable.dims), "values": variable.values}
+        for name, variable in result.data_vars.items()
     }
+    return {"attrs": result.attrs, "coords": coords, "variables": variables}
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path) -> None:
     with atomically(path) as scratch:
         figure.savefig(scratch)
     click.echo(f"Wrote {path}", err=True)
 
 
 def deliver(
-    result: Any,
-    flags: dict[str, Any],
-    tabulate: Callable[[Any], None],
-    draw: Callable[[Any], Any],
-    as_json: Any = dataset_json,
+    result: Result,
+    flags: OutputFlags,
+    *,
+    tabulate: Callable[[Result], None],
+    draw: Callable[[], "Figure"],
+    to_json: Callable[[Result], object],
 ) -> None:
     """Save first and draw last, so that a plot that fails loses nothing."""
     if flags["out"]:
@@ -88,8 +106,8 @@ def deliver(
         save_result(result, flags["out"])
         click.echo(f"Wrote {flags['out']}", err=True)
     if flags["as_json"]:
-        print_json(as_json(result))
+        print_json(to_json(result))
     else:
         tabulate(result)
     if flags["plot"]:
-        save_figure(draw(result), flags["plot"])
+        save_figure(draw(), flags["plot"])

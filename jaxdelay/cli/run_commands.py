@@ -1,116 +1,101 @@
-"""The commands that run ensembles, and plot."""
+"""The commands that run ensembles: simulate, sweep, convergence and sensitivity."""
 
 import re
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Unpack
 
 import click
 
 import jaxdelay as jd
-from jaxdelay.cli import flags as f
-from jaxdelay.cli.output import deliver, save_figure
+from jaxdelay.cli import arguments, parsing
+from jaxdelay.cli.flags import (
+    DESIGN,
+    LARGE_JOB,
+    PATH_VIEW,
+    THRESHOLD,
+    DesignFlags,
+    LargeJobFlags,
+    OutputFlags,
+    PathViewFlags,
+    Repeated,
+    RunFlags,
+    ThresholdFlags,
+    output_flags,
+    run_flags,
+)
+from jaxdelay.cli.output import dataset_json, deliver
+from jaxdelay.cli.plot_command import draw_paths
 from jaxdelay.errors import JaxdelayError, require_known
-from jaxdelay.files import check_target
+from jaxdelay.options import Options
 
-_DATASET = f.output_flags(".nc", ".csv")
-_PATH_VIEW = f.stack(
-    click.option(
-        "--kind",
-        type=click.Choice(["paths", "phase", "density"]),
-        default="paths",
-        help="The plot of paths.",
-    ),
-    click.option(
-        "--show",
-        multiple=True,
-        metavar="NAMES",
-        help="The states or statistics to plot.",
-    ),
-)
-_THRESHOLD = click.option(
-    "--threshold",
-    multiple=True,
-    metavar="NAME[=LEVEL]",
-    help="Plot where a threshold or statistic crosses 1, or LEVEL.",
-)
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from jaxdelay.ensemble.designs import Vary
+
+_DATASET_OUTPUT = output_flags(".nc", ".csv")
+# An = before any bracket ends a name. One inside belongs to a comparison, as in I <= 1.
+_STARTS_WITH_NAME = re.compile(r"[^(]*=")
 
 
-def _levels(items: tuple[str, ...]) -> dict[str, float] | None:
-    return (
-        f.pairs(
-            "--threshold",
-            [item if "=" in item else f"{item}=1" for item in items],
-            f.number,
-        )
-        or None
-    )
-
-
-def _draw_paths(run: Any, flags: dict[str, Any]) -> Any:
-    return getattr(jd.plots, flags["kind"])(run, f.listed(flags["show"]) or None)
+class SimulateFlags(RunFlags, OutputFlags, PathViewFlags):
+    pass
 
 
 @click.command()
-@f.run_flags("burn_in")
-@_DATASET
-@_PATH_VIEW
-def simulate(**flags: Any) -> None:
+@run_flags(without=("burn_in",))
+@_DATASET_OUTPUT
+@PATH_VIEW
+def simulate(**flags: Unpack[SimulateFlags]) -> None:
     """Simulate sample paths."""
     from jaxdelay.cli import tables
 
-    model, options = f.model_and_options(flags)
-    require_known("state in --show", f.listed(flags["show"]), model.states)
+    model, options = arguments.model_and_options(flags)
+    require_known("state in --show", parsing.listed(flags["show"]), model.states)
+    run = jd.simulate(model, **options)
     deliver(
-        jd.simulate(model, **options),
+        run,
         flags,
-        tables.paths,
-        lambda run: _draw_paths(run, flags),
-        tables.final_summary,
+        tabulate=tables.paths,
+        draw=lambda: draw_paths(run, flags),
+        to_json=tables.final_summary,
     )
 
 
+class SweepFlags(RunFlags, DesignFlags, LargeJobFlags, OutputFlags, ThresholdFlags):
+    stat: Repeated
+
+
 @click.command()
-@f.run_flags()
-@f.VARY
+@run_flags()
+@DESIGN
 @click.option(
     "--stat",
     multiple=True,
     metavar="[NAME=]TEXT",
     help="A statistic, such as 'level=mean(I)'. Repeatable.",
 )
-@f.BIG
-@_DATASET
-@_THRESHOLD
-def sweep(**flags: Any) -> None:
+@LARGE_JOB
+@_DATASET_OUTPUT
+@THRESHOLD
+def sweep(**flags: Unpack[SweepFlags]) -> None:
     """Statistics over many paths, at many parameter values.
 
-    A statistic is mean, var, min, max, final, growth or curve of an expression, or invasion_rate().
+    A statistic is mean, var, min, max, final, growth or curve of an expression, or
+    invasion_rate().
     """
     from jaxdelay.cli import tables
-    from jaxdelay.core.model import FLAGS
-    from jaxdelay.ensemble.statistics import name_for
+    from jaxdelay.model.definition import FLAGS
+    from jaxdelay.model.public import definition_of
 
-    model, options = f.model_and_options(flags)
-    named = [
-        text if re.match(r"[^(]*=", text) else f"{name_for(text)}={text}"
-        for text in flags["stat"]
-    ]
-    stats, levels, vary = (
-        f.pairs("--stat", named),
-        _levels(flags["threshold"]),
-        f.design(flags, options.get("seed", 0)),
-    )
-    require_known(
-        "name in --threshold", levels or (), [*model._thresholds, *stats, *FLAGS]
-    )
-    if flags["plot"] and isinstance(vary, dict):
-        count = sum(len(values) > 1 for values in vary.values()) + any(
-            t.startswith("curve") for t in stats.values()
-        )
-        if count not in (1, 2):
-            raise JaxdelayError(
-                f"--plot needs one or two varied parameters (a curve counts as one), not {count}. "
-                "For more, save with --out and draw slices with: jaxdelay plot --at"
-            )
+    model, options = arguments.model_and_options(flags)
+    stats = _statistics(flags["stat"])
+    levels = arguments.threshold_levels(flags["threshold"])
+    vary = arguments.design(flags, options.get("seed"))
+    variables = [*definition_of(model).thresholds, *stats, *FLAGS]
+    require_known("name in --threshold", levels or (), variables)
+    if flags["plot"]:
+        _require_drawable(vary, stats)
     result = jd.sweep(
         model,
         vary,
@@ -122,13 +107,45 @@ def sweep(**flags: Any) -> None:
     deliver(
         result,
         flags,
-        tables.points,
-        lambda grid: jd.plots.sweep(grid, threshold=levels),
+        tabulate=tables.points,
+        draw=lambda: jd.plots.sweep(result, threshold=levels),
+        to_json=dataset_json,
     )
 
 
+def _statistics(items: Iterable[str]) -> dict[str, str]:
+    """The texts of --stat by name. One that has no name is named after its text."""
+    from jaxdelay.ensemble.statistics import name_for
+
+    named = [
+        item if _STARTS_WITH_NAME.match(item) else f"{name_for(item)}={item}"
+        for item in items
+    ]
+    return parsing.pairs("--stat", named, parsing.verbatim)
+
+
+def _require_drawable(vary: "Vary", stats: Mapping[str, str]) -> None:
+    """Refuse, before the work, a grid that is neither a line nor a map."""
+    if not isinstance(vary, dict):  # a table of points is drawn as a scatter
+        return
+    dimensions = sum(len(values) > 1 for values in vary.values())
+    if any(text.startswith("curve") for text in stats.values()):
+        dimensions += 1
+    if dimensions not in (1, 2):
+        raise JaxdelayError(
+            "--plot needs one or two varied parameters (a curve counts as one), "
+            f"not {dimensions}. "
+            "For more, save with --out and draw slices with: jaxdelay plot --at"
+        )
+
+
+class ConvergenceFlags(RunFlags, OutputFlags):
+    levels: int
+    reference: str | None
+
+
 @click.command()
-@f.run_flags("save_every", "burn_in")
+@run_flags(without=("save_every", "burn_in"))
 @click.option(
     "--levels",
     default=4,
@@ -140,18 +157,35 @@ def sweep(**flags: Any) -> None:
     metavar="SCHEME",
     help="The scheme of the fine run, if not the one tested.",
 )
-@_DATASET
-def convergence(levels: int, reference: str | None, **flags: Any) -> None:
+@_DATASET_OUTPUT
+def convergence(**flags: Unpack[ConvergenceFlags]) -> None:
     """Strong and weak error against dt: is the step small enough?"""
     from jaxdelay.cli import tables
 
-    model, options = f.model_and_options(flags)
-    result = jd.convergence(model, levels=levels, reference=reference, **options)
-    deliver(result, flags, tables.errors, lambda errors: jd.plots.convergence(errors))
+    model, options = arguments.model_and_options(flags)
+    result = jd.convergence(
+        model, levels=flags["levels"], reference=flags["reference"], **options
+    )
+    deliver(
+        result,
+        flags,
+        tabulate=tables.errors,
+        draw=lambda: jd.plots.convergence(result),
+        to_json=dataset_json,
+    )
+
+
+class SensitivityFlags(RunFlags, DesignFlags, LargeJobFlags, OutputFlags):
+    of: str | None
+    wrt: Repeated
+    mode: str
+    ranges: Repeated
+    method: str | None
+    points: int | None
 
 
 @click.command()
-@f.run_flags()
+@run_flags()
 @click.option(
     "--of",
     metavar="TEXT",
@@ -169,7 +203,7 @@ def convergence(levels: int, reference: str | None, **flags: Any) -> None:
     default="auto",
     help="The mode of autodiff.",
 )
-@f.VARY
+@DESIGN
 @click.option(
     "--range",
     "ranges",
@@ -183,95 +217,61 @@ def convergence(levels: int, reference: str | None, **flags: Any) -> None:
     help="With --range. [default: sobol]",
 )
 @click.option("--points", type=int, help="With --range: the size of the base sample.")
-@f.BIG
-@_DATASET
-def sensitivity(of: str | None, ranges: tuple[str, ...], **flags: Any) -> None:
-    """How a statistic responds to parameters: derivatives, or with --range, global indices."""
+@LARGE_JOB
+@_DATASET_OUTPUT
+def sensitivity(**flags: Unpack[SensitivityFlags]) -> None:
+    """How a statistic responds to parameters: derivatives, or with --range, global
+    indices.
+    """
     from jaxdelay.cli import tables
 
-    model, options = f.model_and_options(flags)
-    options |= {"store": flags["store"], "cluster": flags["cluster"]}
-    for name in ("wrt", "vary", "design", "sample") if ranges else ("method", "points"):
-        if flags[name]:
-            raise JaxdelayError(
-                f"--{name} {'does not go with' if ranges else 'needs'} --range"
-            )
-    if ranges:
-        box, method = f.pairs("--range", ranges, f.span), flags["method"] or "sobol"
-        result = jd.global_sensitivity(
-            model, box, of, method=method, points=flags["points"], **options
-        )
-    else:
-        vary = f.design(flags, options.get("seed", 0))
-        result = jd.sensitivity(
-            model,
-            of,
-            f.listed(flags["wrt"]) or None,
-            vary=vary,
-            mode=flags["mode"],
-            **options,
-        )
+    model, options = arguments.model_and_options(flags)
+    is_global = bool(flags["ranges"])
+    compute = _global_indices if is_global else _derivatives
+    result = compute(model, options, flags)
     deliver(
         result,
         flags,
-        tables.indices if ranges else tables.points,
-        lambda slopes: jd.plots.sensitivity(slopes),
+        tabulate=tables.indices if is_global else tables.points,
+        draw=lambda: jd.plots.sensitivity(result),
+        to_json=dataset_json,
     )
 
 
-@click.command()
-@click.argument("result")
-@click.option(
-    "--out",
-    "--plot",
-    "out",
-    metavar="FILE",
-    required=True,
-    help="The picture: .png, .pdf or .svg.",
-)
-@_PATH_VIEW
-@_THRESHOLD
-@click.option(
-    "--at",
-    multiple=True,
-    metavar="NAME=VALUE",
-    help="Draw the slice at this value of a dimension.",
-)
-def plot(result: str, out: str, at: tuple[str, ...], **flags: Any) -> None:
-    """Draw a saved RESULT: a .nc file, a fit's .json, or a store, finished or not."""
-    target = check_target(out, f.PICTURES)
-    loaded: Any = jd.load_result(result)
-    for name, value in f.pairs("--at", at, f.number).items():
-        require_known(
-            "dimension",
-            [name],
-            [
-                dim
-                for dim in getattr(loaded, "dims", ())
-                if loaded[dim].dtype.kind in "fi"
-            ],
-        )
-        nearest = float(loaded[name].values[abs(loaded[name].values - value).argmin()])
-        if abs(nearest - value) > 1e-6 * abs(value):
-            raise JaxdelayError(
-                f"{name} has no value {value:g}; the nearest is {nearest:.8g}"
-            )
-        loaded = loaded.sel({name: nearest})
-        loaded = loaded.assign_attrs(
-            title=f"{loaded.attrs['title'] or loaded.attrs['model']}, {name} = {value:g}"
-        )
-    job = loaded.attrs["job"]
-    if job == "simulate":
-        figure = _draw_paths(loaded, flags)
-    elif job == "sweep":
-        figure = jd.plots.sweep(
-            loaded,
-            f.listed(flags["show"]) or None,
-            threshold=_levels(flags["threshold"]),
-        )
-    else:
-        figure = getattr(jd.plots, job.removeprefix("global_"))(loaded)
-    save_figure(figure, target)
+def _global_indices(
+    model: "jd.Model", options: Options, flags: SensitivityFlags
+) -> "xr.Dataset":
+    for name in ("wrt", "vary", "design", "sample"):
+        if flags.get(name):
+            raise JaxdelayError(f"--{name} does not go with --range")
+    return jd.global_sensitivity(
+        model,
+        arguments.ranges("--range", flags["ranges"]),
+        flags["of"],
+        method=flags["method"] or "sobol",
+        points=flags["points"],
+        store=flags["store"],
+        cluster=flags["cluster"],
+        **options,
+    )
 
 
-COMMANDS = (simulate, sweep, convergence, sensitivity, plot)
+def _derivatives(
+    model: "jd.Model", options: Options, flags: SensitivityFlags
+) -> "xr.Dataset":
+    for name in ("method", "points"):
+        if flags.get(name):
+            raise JaxdelayError(f"--{name} needs --range")
+    return jd.sensitivity(
+        model,
+        flags["of"],
+        parsing.listed(flags["wrt"]) or None,
+        vary=arguments.design(flags, options.get("seed")),
+        mode=flags["mode"],
+        store=flags["store"],
+        cluster=flags["cluster"],
+        **options,
+    )
+
+
+COMMANDS = (simulate, sweep, convergence, sensitivity)

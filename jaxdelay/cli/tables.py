@@ -1,178 +1,197 @@
 """The readable form of each kind of result."""
 
+from __future__ import annotations
+
 import json
 import math
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict
 
 import click
 import numpy as np
 
-from jaxdelay.cli.output import MAX_ROWS, show, table
-from jaxdelay.core.model import FLAGS
+from jaxdelay.cli.output import MAX_ROWS, Row, show, table
+from jaxdelay.model.definition import FLAGS
+
+if TYPE_CHECKING:  # each command loads only what its result needs
+    import pandas as pd
+    import xarray as xr
+
+    from jaxdelay.analysis.analyze import Report
+    from jaxdelay.arrays.types import Floats
+    from jaxdelay.fitting.result import Fit
+
+_KINDS_OF_ERROR = ("strong", "weak")
+_SENSITIVITY_VARIABLES = ("value", "gradient", "elasticity")
 
 
-def _title(result: Any) -> str:
+class Distribution(TypedDict):
+    """Of one state, over the paths."""
+
+    mean: float
+    sd: float
+    q05: float
+    median: float
+    q95: float
+
+
+def _title(result: xr.Dataset) -> str:
     attrs = result.attrs
-    return f"{attrs['title'] or attrs['model']}: {attrs['paths']:,} paths, {attrs['scheme']}, dt = {attrs['dt']:g}"
+    name = attrs["title"] or attrs["model"]
+    return f"{name}: {attrs['paths']:,} paths, {attrs['scheme']}, dt = {attrs['dt']:g}"
 
 
-def final_summary(run: Any) -> dict[str, Any]:
+def final_summary(run: xr.Dataset) -> dict[str, object]:
+    """The JSON of `simulate`: the last states, and the share of flagged paths."""
+    shares = {flag: run[flag].values.mean() for flag in FLAGS}
+    return {"attrs": run.attrs, "final": _final_distributions(run), **shares}
+
+
+def _final_distributions(run: xr.Dataset) -> dict[str, Distribution]:
     """Each state's distribution at the last time. A diverged path makes it NaN."""
-    states = {}
-    for name in (name for name in run.data_vars if name not in FLAGS):
-        last = run[name].values[:, -1].astype(float)
-        with np.errstate(all="ignore"):
-            spread = {
-                "mean": last.mean(),
-                "sd": last.std(ddof=1) if len(last) > 1 else math.nan,
-            }
-            states[name] = spread | dict(
-                zip(
-                    ("q05", "median", "q95"),
-                    np.quantile(last, [0.05, 0.5, 0.95]),
-                    strict=True,
-                )
-            )
     return {
-        "attrs": run.attrs,
-        "final": states,
-        **{flag: run[flag].values.mean() for flag in FLAGS},
+        str(name): _distribution(run[name].values[:, -1].astype(float))
+        for name in run.data_vars
+        if name not in FLAGS
     }
 
 
-def paths(run: Any) -> None:
-    rows = [
-        [name, *values.values()] for name, values in final_summary(run)["final"].items()
-    ]
-    table(
-        _title(run),
-        [f"at t = {run.attrs['t_end']:g}", "mean", "sd", "5%", "median", "95%"],
-        rows,
-    )
+def _distribution(values: Floats) -> Distribution:
+    with np.errstate(all="ignore"):
+        sd = values.std(ddof=1) if len(values) > 1 else math.nan
+        q05, median, q95 = np.quantile(values, [0.05, 0.5, 0.95])
+        return Distribution(mean=values.mean(), sd=sd, q05=q05, median=median, q95=q95)
 
 
-def points(result: Any) -> None:
-    """A row for each point, or each variable's range if there are many. A curve shows its last value."""
-    names = list(json.loads(result.attrs.get("stats", "{}"))) or [
-        "value",
-        "gradient",
-        "elasticity",
+def paths(run: xr.Dataset) -> None:
+    header = [f"at t = {run.attrs['t_end']:g}", "mean", "sd", "5%", "median", "95%"]
+    rows: list[Row] = [
+        [state, last["mean"], last["sd"], last["q05"], last["median"], last["q95"]]
+        for state, last in _final_distributions(run).items()
     ]
-    words = (
-        {"value": result.attrs["of"]} if "of" in result.attrs else {}
-    )  # "value" would read as the parameter's
-    labels = {
-        name: words.get(name, name)
-        + (" at the end" if "time" in result[name].dims else "")
-        for name in names
-    }
-    thresholds = (
-        json.loads(result.attrs["thresholds"])[:1] if "stats" in result.attrs else []
-    )
-    result = result.isel(time=-1, drop=True) if "time" in result.dims else result
-    count = math.prod(result.sizes.values())
-    if count > MAX_ROWS:
-        rows = []
-        for name in (*names, *thresholds, *FLAGS):
-            whole = result[name]
-            parts = (
-                {f" by {p}": whole.sel(parameter=p) for p in whole["parameter"].values}
-                if "parameter" in whole.dims
-                else {"": whole}
-            )
-            for suffix, part in parts.items():
-                values = part.values[np.isfinite(part.values)]
-                ends = np.quantile(values, [0, 0.5, 1]) if values.size else [None] * 3
-                rows.append(
-                    [labels.get(name, name) + suffix, *ends, part.size - values.size]
-                )
-        header = [
-            f"over {result['diverged'].size:,} points",
-            "lowest",
-            "median",
-            "highest",
-            "not finite",
-        ]
-        table(_title(result), header, rows)
-        return
-    frame = (
-        (result if result.dims else result.expand_dims("point"))
-        .to_dataframe()
-        .reset_index()
-    )
-    axes = [
-        *json.loads(result.attrs["varied"]),
-        *(["parameter"] if "parameter" in frame else []),
-    ]
-    plain = [*thresholds, *(flag for flag in FLAGS if frame[flag].any())]
-    rows = [
-        [
-            *row[axes],
-            *(show(row[name], row[f"{name}_se"]) for name in names),
-            *row[plain],
-        ]
-        for _, row in frame.iterrows()
-    ]
-    table(_title(result), [*axes, *labels.values(), *plain], rows)
+    table(_title(run), header, rows)
 
 
-def indices(result: Any) -> None:
+def points(result: xr.Dataset) -> None:
+    """A row for each point, or each variable's range if there are many.
+
+    A curve shows its last value.
+    """
+    labels = _labels(result)
+    is_sweep = "stats" in result.attrs
+    thresholds = json.loads(result.attrs["thresholds"])[:1] if is_sweep else []
+    if "time" in result.dims:
+        result = result.isel(time=-1, drop=True)
+    if math.prod(result.sizes.values()) > MAX_ROWS:
+        _ranges_over_points(result, labels, thresholds)
+    else:
+        _every_point(result, labels, thresholds)
+
+
+def _labels(result: xr.Dataset) -> dict[str, str]:
+    """The variables that have a standard error, with the heading of each."""
+    names = json.loads(result.attrs.get("stats", "{}")) or _SENSITIVITY_VARIABLES
+    labels = {}
+    for name in names:
+        label = name
+        if name == "value":  # which would read as the parameter's value
+            label = result.attrs.get("of", name)
+        if "time" in result[name].dims:
+            label += " at the end"
+        labels[name] = label
+    return labels
+
+
+def _ranges_over_points(
+    result: xr.Dataset, labels: dict[str, str], thresholds: list[str]
+) -> None:
+    rows = []
+    for name in (*labels, *thresholds, *FLAGS):
+        variable = result[name]
+        label = labels.get(name, name)
+        if "parameter" in variable.dims:
+            for parameter in variable["parameter"].values:
+                part = variable.sel(parameter=parameter)
+                rows.append(_range_row(f"{label} by {parameter}", part.values))
+        else:
+            rows.append(_range_row(label, variable.values))
+    count = result["diverged"].size
+    header = [f"over {count:,} points", "lowest", "median", "highest", "not finite"]
+    table(_title(result), header, rows)
+
+
+def _range_row(label: str, values: Floats) -> Row:
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        return [label, None, None, None, values.size]
+    lowest, median, highest = np.quantile(finite, [0, 0.5, 1])
+    return [label, lowest, median, highest, values.size - finite.size]
+
+
+def _every_point(
+    result: xr.Dataset, labels: dict[str, str], thresholds: list[str]
+) -> None:
+    if not result.dims:
+        result = result.expand_dims("point")
+    frame = result.to_dataframe().reset_index()
+    axes = list(json.loads(result.attrs["varied"]))
+    if "parameter" in frame:
+        axes.append("parameter")
+    raised = [flag for flag in FLAGS if frame[flag].any()]
+    without_error = [*thresholds, *raised]
+    rows = []
+    for _, point in frame.iterrows():
+        estimates = [show(point[name], point[f"{name}_se"]) for name in labels]
+        rows.append([*point[axes], *estimates, *point[without_error]])
+    table(_title(result), [*axes, *labels.values(), *without_error], rows)
+
+
+def indices(result: xr.Dataset) -> None:
+    """Global sensitivity indices, with a row for each parameter."""
     frame = result.to_dataframe()
-    main = [name for name in frame if not name.endswith(("_low", "_high"))]
-
-    def cell(row: Any, name: str) -> str:
-        interval = (
-            f" ({row[name + '_low']:.3g} to {row[name + '_high']:.3g})"
-            if name + "_low" in row
-            else ""
-        )
-        return f"{row[name]:.3g}{interval}"
-
+    names = [name for name in frame if not name.endswith(("_low", "_high"))]
     rows = [
-        [parameter, *(cell(row, name) for name in main)]
+        [parameter, *(_with_interval(row, name) for name in names)]
         for parameter, row in frame.iterrows()
     ]
-    table(
-        f"{_title(result)}, {result.attrs['of']}, with 95% intervals",
-        ["parameter", *main],
-        rows,
-    )
+    title = f"{_title(result)}, {result.attrs['of']}, with 95% intervals"
+    table(title, ["parameter", *names], rows)
 
 
-def errors(result: Any) -> None:
-    rows: list[list[Any]] = []
+def _with_interval(row: pd.Series, name: str) -> str:
+    if f"{name}_low" not in row:
+        return f"{row[name]:.3g}"
+    low, high = row[f"{name}_low"], row[f"{name}_high"]
+    return f"{row[name]:.3g} ({low:.3g} to {high:.3g})"
+
+
+def errors(result: xr.Dataset) -> None:
+    """A convergence study: for each state, a row for each dt, and then the orders."""
+    rows: list[Row] = []
     for state in result["state"].values:
-        own = result.sel(state=state)
-        for one in (own.isel(dt=index) for index in range(own.sizes["dt"])):
-            both = [
-                show(float(f"{float(one[kind]):.3g}"), float(one[f"{kind}_se"]))
-                for kind in ("strong", "weak")
-            ]
-            rows.append(
-                [
-                    str(state),
-                    float(one["dt"]),
-                    *both,
-                    f"{float(one['strong'] / one['size']):.2%}",
-                ]
-            )
-        orders = [float(own[f"{kind}_order"]) for kind in ("strong", "weak")]
-        rows.append(
-            [
-                str(state),
-                "order",
-                *("not resolved" if math.isnan(v) else f"{v:.2f}" for v in orders),
-                "",
-            ]
-        )
-    table(
-        _title(result),
-        ["state", "dt", "strong error", "weak error", "strong / size"],
-        rows,
-    )
+        of_state = result.sel(state=state)
+        for index in range(result.sizes["dt"]):
+            rows.append([str(state), *_error_cells(of_state.isel(dt=index))])
+        orders = [_order_cell(of_state, kind) for kind in _KINDS_OF_ERROR]
+        rows.append([str(state), "order", *orders, ""])
+    header = ["state", "dt", "strong error", "weak error", "strong / size"]
+    table(_title(result), header, rows)
 
 
-def analysis(part: dict[str, Any]) -> None:
+def _error_cells(at_dt: xr.Dataset) -> Row:
+    with_se = []
+    for kind in _KINDS_OF_ERROR:
+        three_digits = float(f"{float(at_dt[kind]):.3g}")
+        with_se.append(show(three_digits, float(at_dt[f"{kind}_se"])))
+    relative = float(at_dt["strong"] / at_dt["size"])
+    return [float(at_dt["dt"]), *with_se, f"{relative:.2%}"]
+
+
+def _order_cell(of_state: xr.Dataset, kind: str) -> str:
+    order = float(of_state[f"{kind}_order"])
+    return "not resolved" if math.isnan(order) else f"{order:.2f}"
+
+
+def analysis(part: Report) -> None:
     """A report of `analyze`, or any part of one."""
     if part.get("thresholds"):
         table("", ["threshold", "value"], part["thresholds"].items())
@@ -187,24 +206,29 @@ def analysis(part: dict[str, Any]) -> None:
         click.echo(f"Verdict: {part['verdict']}")
 
 
-def _equilibrium_row(equilibrium: dict[str, Any]) -> list[Any]:
-    root, text = equilibrium["rightmost_root"], None
-    if root:
-        text = f"{root[0]:.6g}" + (f" ± {root[1]:.6g}i" if root[1] else "")
-    verdicts = [equilibrium["disease_free"], equilibrium["stable"]]
-    return [*equilibrium["state"].values(), *verdicts, text]
+def _equilibrium_row(equilibrium: Report) -> Row:
+    return [
+        *equilibrium["state"].values(),
+        equilibrium["disease_free"],
+        equilibrium["stable"],
+        _root_cell(equilibrium["rightmost_root"]),
+    ]
 
 
-def fit(result: Any) -> None:
-    rows = [
+def _root_cell(root: list[float] | None) -> str | None:
+    if not root:
+        return None
+    real, imaginary = root
+    return f"{real:.6g} ± {imaginary:.6g}i" if imaginary else f"{real:.6g}"
+
+
+def fit(result: Fit) -> None:
+    rows: list[Row] = [
         [name, result.estimates[name], f"{low:.5g} to {high:.5g}"]
         for name, (low, high) in result.intervals.items()
     ]
-    table(
-        result.attrs["title"] or result.attrs["model"],
-        ["parameter", "estimate", "95% interval"],
-        rows,
-    )
-    click.echo(
-        "\n".join([f"By {result.summary}", *(f"Note: {note}" for note in result.notes)])
-    )
+    title = result.attrs["title"] or result.attrs["model"]
+    table(title, ["parameter", "estimate", "95% interval"], rows)
+    click.echo(f"By {result.summary}")
+    for note in result.notes:
+        click.echo(f"Note: {note}")

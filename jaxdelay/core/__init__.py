@@ -1,1 +1,1 @@
-"""Pure JAX: equations, history, noise, schemes and the one time loop."""
+"""The mathematics: equations, their past, noise, schemes and the time loop."""

@@ -8,11 +8,11 @@ and whether they are written with < or with <=.
 
 import numpy as np
 
-from jaxdelay.core.equations import Structure
-from jaxdelay.core.types import Value
+from jaxdelay.arrays.types import Value
+from jaxdelay.core.structure import Structure
 
-# Times that differ by this many epsilons, relatively, are the same time. That covers the
-# roundings of dt, of n dt, and of a sum such as `start + width`.
+# Times that differ by this many epsilons, relatively, are the same time. That covers
+# the roundings of dt, of n dt, and of a sum such as `start + width`.
 ROUNDING = 3
 # The hair is longer than that, and also this share of a step, for times near 0 and
 # for those that are shifted before they are compared.

@@ -1,21 +1,20 @@
 """What a model declares that it reads from the past."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-Function = Callable[..., Any]
+from jaxdelay.arrays.types import Function
 
 
 @dataclass(frozen=True)
 class Lag:
     """The value of `of` at time t - delay.
 
-    `of` is a state's name or a function of (t, x, p). `delay` is a number, a parameter's name or a
-    function of (t, x, p); one that uses t or x needs the run option `max_delay`.
+    `of` is a state's name or a function of (t, x, p). `delay` is a number, a
+    parameter's name or a function of (t, x, p). One that uses t or x needs the run
+    option `max_delay`.
 
     >>> old = jd.Lag("I", "tau")
-    >>> incidence = jd.Lag(lambda t, x, p: x["S"] * x["I"], lambda t, x, p: 2 * p["tau"])
+    >>> new = jd.Lag(lambda t, x, p: x["S"] * x["I"], lambda t, x, p: 2 * p["tau"])
     """
 
     of: str | Function
@@ -26,8 +25,8 @@ class Lag:
 class Window:
     """The integral of kernel(s, p) * of(t - s) over lags s from `start` to `end`.
 
-    `of`, `start` and `end` take the forms of `Lag`'s fields. Without a kernel, the cost of a step
-    does not depend on the window's length.
+    `of`, `start` and `end` take the forms of `Lag`'s fields. Without a kernel, the cost
+    of a step does not depend on the window's length.
 
     >>> recent = jd.Window("I", 0, "h")
     >>> fading = jd.Window("I", 0, "h", kernel=lambda s, p: jnp.exp(-s / p["h"]))
@@ -43,8 +42,9 @@ class Window:
 class Read:
     """The core's one form for both: a lag has one bound and an integral has two.
 
-    An integral sums kernel(s, p) * integrand(s, t, x, then, past, p), where `then` lists the signals
-    at t - s and `past` holds the model's lags. The default integrand is the one signal.
+    An integral sums kernel(s, p) * integrand(s, t, x, then, past, p), where `then`
+    lists the signals at t - s and `past` holds the model's lags. The default integrand
+    is the one signal.
     """
 
     name: str
@@ -56,30 +56,3 @@ class Read:
     @property
     def is_lag(self) -> bool:
         return len(self.bounds) == 1
-
-
-@dataclass(frozen=True)
-class Constant:
-    value: float
-    takes_numpy = True
-
-    def __call__(self, *_: Any) -> float:
-        return self.value
-
-
-@dataclass(frozen=True)
-class StateNamed:
-    name: str
-    takes_numpy = True
-
-    def __call__(self, t: Any, x: Any, *_: Any) -> Any:
-        return x[self.name]
-
-
-@dataclass(frozen=True)
-class ParameterNamed:
-    name: str
-    takes_numpy = True
-
-    def __call__(self, *args: Any) -> Any:
-        return args[-1][self.name]

@@ -1,65 +1,47 @@
-"""Division and logarithms that suit the inner loop, and states which die out."""
-
-import math
-from typing import Any
+"""Division and logarithms for states that may die out."""
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
+
+from jaxdelay.arrays.logarithm import log
+from jaxdelay.arrays.types import Value
 
 
 @jax.custom_jvp
-def ratio(a: Any, b: Any) -> Array:
-    """a/b. JAX's own derivative squares b, which underflows early, and divides three times for this one's once."""
+def ratio(a: Value, b: Value) -> Array:
+    """a/b, with the derivative (da - (a/b) db)/b.
+
+    JAX's own derivative squares b, which underflows early, and divides three times.
+    """
     return jnp.divide(a, b)
 
 
-def _jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, (da, db) = ratio(*primals), tangents
-    change = (
-        da
-        if isinstance(db, SymbolicZero)
-        else -value * db
-        if isinstance(da, SymbolicZero)
-        else da - value * db
-    )
-    return value, jnp.zeros_like(value) if isinstance(
-        change, SymbolicZero
-    ) else change * (1 / primals[1])
+def _ratio_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Value, Value]
+) -> tuple[Array, Array]:
+    (a, b), (da, db) = primals, tangents
+    value = ratio(a, b)
+    if isinstance(da, SymbolicZero) and isinstance(db, SymbolicZero):
+        return value, jnp.zeros_like(value)
+    if isinstance(db, SymbolicZero):
+        change = da
+    elif isinstance(da, SymbolicZero):
+        change = -value * db
+    else:
+        change = da - value * db
+    return value, change * (1 / b)
 
 
-ratio.defjvp(_jvp, symbolic_zeros=True)
-
-
-@jax.custom_jvp
-def log(x: Any) -> Array:
-    """The natural logarithm. In float64, XLA:CPU calls the C library for each value; this one vectorises."""
-    x = jnp.asarray(x)
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (
-        bits - 0x3FE6A09E667F3BCD
-    ) >> 52  # leaves a mantissa in [sqrt(1/2), sqrt(2))
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    s, series = (mantissa - 1) / (mantissa + 1), jnp.zeros_like(x)
-    for power in range(21, 0, -2):
-        series = series * (s * s) + 2 / power
-    value = exponent.astype(jnp.float64) * math.log(2) + s * series
-    return jnp.where(
-        (x > 0) & (x < jnp.inf),
-        value,
-        jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan)),
-    )
-
-
-log.defjvp(lambda primals, tangents: (log(*primals), tangents[0] / primals[0]))
+ratio.defjvp(_ratio_jvp, symbolic_zeros=True)
 
 
 def log1p_over(q: Array) -> Array:
-    """log(1 + q)/q for q >= 0, smooth at 0."""
-    small = q < float(jnp.finfo(q.dtype).eps) ** 0.2
-    r = jnp.where(small, q, 0)
+    """log(1 + q)/q for q >= 0. Near 0 it is the series 1 - q/2 + q^2/3 - ..."""
+    is_small = q < float(np.finfo(q.dtype).eps) ** 0.2  # q^5 is then below rounding
+    r = jnp.where(is_small, q, 0)
     series = 1 - r * (1 / 2 - r * (1 / 3 - r * (1 / 4 - r / 5)))
-    return jnp.where(small, series, ratio(log(1 + q), jnp.where(small, 1, q)))
+    quotient = ratio(log(1 + q), jnp.where(is_small, 1, q))
+    return jnp.where(is_small, series, quotient)

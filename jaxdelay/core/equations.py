@@ -1,73 +1,89 @@
 """A model's equations without its numbers: the part that is compiled."""
 
-import functools
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
+from jaxdelay.arrays.types import Function, Value, Values
+from jaxdelay.core.delays import Read
+from jaxdelay.core.functions import Constant
+from jaxdelay.core.structure import Structure, structure_of
+from jaxdelay.core.tracing import Traced, trace
+from jaxdelay.core.uses import Uses, names
 
-from jaxdelay.core.delays import Constant, Function, Read
-from jaxdelay.core.tracing import LAG, TIME, Input, Traced, Uses, names, trace
-from jaxdelay.core.types import Tree
-from jaxdelay.errors import JaxdelayError, require_known
+_DEEPEST_NESTING = 2  # an integrand can hold a lag
 
 
-class Structure(NamedTuple):
-    """What each part of the equations depends on."""
+class Variable(NamedTuple):
+    """The declaration of one state. Its functions take (t, p)."""
 
-    drift: dict[str, Uses]
-    diffusion: dict[str, dict[str, Uses]]
-    bounds: dict[str, Uses]  # by read: what its delay or limits use
-    reads: dict[str, Uses]  # by read: all that it uses
-    history: Uses
-    switches: Uses  # what reaches a comparison or a rounding, anywhere
-    switches_in_time: bool  # whether t does so after the history
-    tests_an_instant: bool  # whether t is tested there for equality
-    signals_switch_in_time: bool  # whether t reaches a switch in a recorded signal
-    lagged_integrands: frozenset[str]  # the reads whose integrand uses the lag itself
+    name: str
+    history: Function  # for t <= 0
+    initial: Function | None = None  # at t = 0, if the state jumps there
+
+    @property
+    def at_zero(self) -> Function:
+        return self.initial or self.history
 
 
 @dataclass(frozen=True)
 class Equations:
-    """Equal instances share compiled kernels."""
+    """dx = drift dt + the sum over the noises of diffusion dW, in Ito's sense.
 
-    states: tuple[str, ...]
+    Both are functions of (t, x, past, p), where `past` has a value for each read. Equal
+    instances share compiled kernels.
+    """
+
+    variables: tuple[Variable, ...]
     parameters: tuple[str, ...]
-    history: tuple[Function, ...]  # by state, functions of (t, p)
-    initial: tuple[Function | None, ...]
     reads: tuple[Read, ...]
-    drift: Function
-    diffusion: Function | None
+    drift: Function  # gives {state: a value, or a list of terms}
+    diffusion: Function | None  # gives {noise: {state: value}}
     nonnegative: bool
 
     @property
     def structure(self) -> Structure:
-        return _structure(self)
+        return structure_of(self)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(variable.name for variable in self.variables)
 
     @property
     def noises(self) -> tuple[str, ...]:
         return tuple(self.structure.diffusion)
 
     @property
+    def lags(self) -> tuple[Read, ...]:
+        return tuple(read for read in self.reads if read.is_lag)
+
+    @property
+    def integrals(self) -> tuple[Read, ...]:
+        return tuple(read for read in self.reads if not read.is_lag)
+
+    @property
     def signals(self) -> tuple[Function, ...]:
-        return tuple(
-            dict.fromkeys(signal for read in self.reads for signal in read.signals)
-        )
+        """All that is recorded. Reads of the same signal share its ring."""
+        every = (signal for read in self.reads for signal in read.signals)
+        return tuple(dict.fromkeys(every))
 
     @property
     def jumps(self) -> bool:
-        return any(value is not None for value in self.initial)
+        """Whether any state has a value at 0 apart from its history."""
+        return any(variable.initial is not None for variable in self.variables)
+
+    @property
+    def has_sums(self) -> bool:
+        """Whether a step's cost grows with the length of a window."""
+        return any(map(self.is_summed, self.reads))
 
     def moves(self, read: Read) -> bool:
         """Whether a delay depends on time or on the state."""
-        return any(kind != "p" for kind, _ in self.structure.bounds[read.name])
+        return any(used.argument != "p" for used in self.structure.bounds[read.name])
 
     def is_summed(self, read: Read) -> bool:
         """Whether a read adds up its whole window at every step."""
-        return not read.is_lag and bool(
-            read.kernel or read.integrand or self.moves(read)
-        )
+        slides = not (read.kernel or read.integrand or self.moves(read))
+        return not read.is_lag and not slides
 
     def has_weights(self, read: Read) -> bool:
         """Whether a read has a kernel whose weights can be worked out once."""
@@ -78,145 +94,41 @@ class Equations:
         """Whether a read's integrand depends on the lag, other than through signals."""
         return read.kernel is not None or read.name in self.structure.lagged_integrands
 
-    def terms(self, t: Any, x: Any, past: Any, p: Any) -> dict[str, list[Any]]:
-        drift = self.drift(t, x, past, p)
+    def terms(
+        self, t: Value, x: Values, past: Values, p: Values
+    ) -> dict[str, list[Value]]:
+        """The drift of each state, as a list of terms."""
         return {
-            s: list(v) if isinstance(v, list | tuple) else [v] for s, v in drift.items()
+            state: list(drift) if isinstance(drift, list | tuple) else [drift]
+            for state, drift in self.drift(t, x, past, p).items()
         }
 
-    def before(self, t: Any, p: Any) -> dict[str, Any]:
-        return {
-            state: function(t, p)
-            for state, function in zip(self.states, self.history, strict=True)
-        }
+    def before(self, t: Value, p: Values) -> Values:
+        """The states in the history."""
+        return {variable.name: variable.history(t, p) for variable in self.variables}
 
-    def at_zero(self, t: Any, p: Any) -> dict[str, Any]:
-        functions = zip(self.states, self.history, self.initial, strict=True)
-        return {
-            state: (initial or history)(t, p) for state, history, initial in functions
-        }
+    def at_zero(self, t: Value, p: Values) -> Values:
+        """The states just after any jump at 0."""
+        return {variable.name: variable.at_zero(t, p) for variable in self.variables}
 
     def set_by(self, state: str) -> str:
-        """What a new value at t = 0 replaces: "history" if that is one number with no jump, or else "initial"."""
-        index = self.states.index(state)
-        return (
-            "history"
-            if self.initial[index] is None and isinstance(self.history[index], Constant)
-            else "initial"
-        )
+        """What a new value at t = 0 replaces, which is "history" or "initial".
+
+        It is the history if that is one number, with no jump.
+        """
+        variable = self.variables[self.states.index(state)]
+        is_one_number = isinstance(variable.history, Constant) and not variable.initial
+        return "history" if is_one_number else "initial"
 
     def trace(self, function: Function, place: str, guards: bool = False) -> Traced:
         """Dry-run a function of (t, x, past, p)."""
+        x, p = self.states, self.parameters
         past = [read.name for read in self.reads]
-        return trace(
-            function, place, guards, t=None, x=self.states, past=past, p=self.parameters
-        )
+        return trace(function, place, guards, t=None, x=x, past=past, p=p)
 
     def expand(self, uses: Uses) -> Uses:
-        """`uses`, with all that the delayed values among them use."""
-        # An integrand can hold a lag, and that is the deepest nesting.
-        for _ in range(2):
-            uses = uses.union(
-                *(self.structure.reads[name] for name in names(uses, "past"))
-            )
+        """`uses`, with all that the reads among them use."""
+        by_read = self.structure.reads
+        for _ in range(_DEEPEST_NESTING):
+            uses = uses.union(*(by_read[name] for name in names(uses, "past")))
         return uses
-
-
-@functools.lru_cache(maxsize=128)
-def _structure(eq: Equations) -> Structure:
-    drift, diffusion = _trace_drift(eq), _trace_diffusion(eq)
-    reads = {read.name: _trace_read(eq, read) for read in eq.reads}
-    history = trace(eq.before, "history", t=None, p=eq.parameters)
-    initial = trace(eq.at_zero, "initial", t=None, p=eq.parameters)
-
-    signals = [part for read in reads.values() for part in read.signals]
-    integrands = [part for read in reads.values() for part in read.integrands]
-    in_steps = [drift, diffusion, *signals, *integrands]
-    of_reads = [part for read in reads.values() for part in read.parts]
-    every = [drift, diffusion, *of_reads, history, initial]
-    return Structure(
-        drift={state: _union(drift.outputs[state]) for state in eq.states},
-        diffusion=dict(diffusion.outputs),
-        bounds={name: _uses(read.bounds) for name, read in reads.items()},
-        reads={name: _uses(read.parts) for name, read in reads.items()},
-        history=_uses([history]),
-        switches=_union([part.switches for part in every]),
-        switches_in_time=any(TIME in part.switches for part in in_steps),
-        tests_an_instant=any(TIME in part.equalities for part in in_steps),
-        signals_switch_in_time=any(TIME in part.switches for part in signals),
-        lagged_integrands=frozenset(
-            name for name, read in reads.items() if LAG in _uses(read.integrands)
-        ),
-    )
-
-
-def _union(tree: Tree) -> Uses:
-    return frozenset[Input]().union(*jax.tree.leaves(tree))
-
-
-def _uses(parts: list[Traced]) -> Uses:
-    return _union([part.outputs for part in parts])
-
-
-def _trace_drift(eq: Equations) -> Traced:
-    drift = eq.trace(eq.drift, "drift", eq.nonnegative)
-    _require_dict(drift.outputs, "drift must return a dict from state to value")
-    require_known("state in the drift", drift.outputs, eq.states)
-    for state in eq.states:
-        if state not in drift.outputs:
-            raise JaxdelayError(
-                f"drift gives nothing for the state '{state}'; "
-                "return 0 if it has no drift"
-            )
-    return drift
-
-
-def _trace_diffusion(eq: Equations) -> Traced:
-    diffusion = eq.trace(eq.diffusion or (lambda *_: {}), "diffusion", eq.nonnegative)
-    shape = "diffusion must return {noise: {state: value}}"
-    _require_dict(diffusion.outputs, shape)
-    for column in diffusion.outputs.values():
-        _require_dict(column, shape)
-        require_known("state in the diffusion", column, eq.states)
-        if not all(isinstance(entry, frozenset) for entry in column.values()):
-            raise JaxdelayError(shape)
-    return diffusion
-
-
-class _TracedRead(NamedTuple):
-    bounds: list[Traced]
-    signals: list[Traced]
-    kernels: list[Traced]  # none or one, as are the integrands
-    integrands: list[Traced]
-
-    @property
-    def parts(self) -> list[Traced]:
-        return [*self.bounds, *self.signals, *self.kernels, *self.integrands]
-
-
-def _trace_read(eq: Equations, read: Read) -> _TracedRead:
-    place, x, p = f"the delay {read.name}", eq.states, eq.parameters
-    bounds = [trace(bound, place, t=None, x=x, p=p) for bound in read.bounds]
-    signals = [trace(f, place, eq.nonnegative, t=None, x=x, p=p) for f in read.signals]
-    kernels, integrands = [], []
-    if read.kernel:
-        kernels.append(trace(read.kernel, f"the kernel of {read.name}", s=None, p=p))
-    if read.integrand:
-        then = [str(index) for index in range(len(read.signals))]
-        lags = [other.name for other in eq.reads if other.is_lag]
-        integrand = functools.partial(_listed, read.integrand)
-        integrands.append(
-            trace(integrand, place, s=None, t=None, x=x, then=then, past=lags, p=p)
-        )
-    return _TracedRead(bounds, signals, kernels, integrands)
-
-
-def _listed(
-    integrand: Function, s: Any, t: Any, x: Any, then: Any, past: Any, p: Any
-) -> Any:
-    return integrand(s, t, x, list(then.values()), past, p)
-
-
-def _require_dict(value: Any, message: str) -> None:
-    if not isinstance(value, Mapping):
-        raise JaxdelayError(message)

@@ -1,73 +1,79 @@
-"""The drift and diffusion during one step, as schemes see them."""
+"""The drift f and the diffusion g during one step, as schemes see them."""
 
 import functools
 import operator
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdelay.core.memory import Memory, Named, Record
+from jaxdelay.arrays.types import Named, Value
+from jaxdelay.core.memory import Memory, Record
+from jaxdelay.core.uses import Input
+
+Terms = dict[str, list[Array]]  # summands, by state
+Diffusion = dict[str, Named]  # by noise, then by state
 
 
-def total(values: Iterable[Any]) -> Any:
-    """A sum that does not start from 0, which XLA would have to add."""
+def total(values: Iterable[Value]) -> Value:
+    """A sum that does not start from 0, which would be one more addition."""
     values = list(values)
     return functools.reduce(operator.add, values) if values else 0.0
 
 
 class Field:
-    """The equations at step n, once the record holds it. Past values are read `lead` steps late."""
+    """The equations at step n, once the record holds it.
+
+    The past is read `lead` steps late, which is at most one.
+    """
 
     def __init__(
         self, memory: Memory, record: Record, n: Array, x: Named, lead: float
     ) -> None:
-        self.memory, self.record, self.n, self.lead = memory, record, n, lead
-        self.eq, self.dt, self.t = memory.eq, memory.plan.dt, memory.instant(n)
-        lags = memory.lags(record, n, x, False, lead)
-        integrals = memory.integrals(record, n, x, lags, True)
+        self.memory = memory
+        self.eq = memory.eq
+        self.dt = memory.plan.dt
+        self.t = memory.instant(n)
+        self._record = record
+        self._n = n
+        self._lead = lead
+
+        lags = memory.lags(record, n, x, written=True, lead=lead)
+        integrals = memory.integrals(record, n, x, lags, written=True)
         if lead and integrals:
-            ahead = memory.integrals(record, n + 1, x, lags, False)
+            ahead = memory.integrals(record, n + 1, x, lags, written=False)
             integrals = {
                 name: (1 - lead) * value + lead * ahead[name]
                 for name, value in integrals.items()
             }
         self.past = lags | integrals
 
-    def terms(self, x: Named, past: Named | None = None) -> dict[str, list[Array]]:
-        return self.memory.call(
-            self.eq.terms, self.t, x, self.past if past is None else past, self.memory.p
-        )
+    def terms(self, x: Named, past: Named | None = None) -> Terms:
+        past = self.past if past is None else past
+        terms: Terms = self.memory.call(self.eq.terms, self.t, x, past, self.memory.p)
+        return terms
 
     def drift(self, x: Named) -> Named:
-        return {state: total(terms) for state, terms in self.terms(x).items()}
+        return _summed(self.terms(x))
 
     def drift_at_end(self, x: Named) -> Named:
         """The drift at the end of the step, if the state there is `x`."""
-        memory, n = self.memory, self.n + 1
-        terms = memory.call(
-            self.eq.terms,
-            memory.instant(n, left=True),
-            x,
-            memory.peek(self.record, n, x, left=True),
-            memory.p,
-        )
-        return {state: total(values) for state, values in terms.items()}
+        memory, n = self.memory, self._n + 1
+        t = memory.instant(n, left=True)
+        past = memory.peek(self._record, n, x, left=True)
+        return _summed(memory.call(self.eq.terms, t, x, past, memory.p))
 
-    def diffusion(self, x: Named, past: Named | None = None) -> dict[str, Named]:
+    def diffusion(self, x: Named, past: Named | None = None) -> Diffusion:
         if self.eq.diffusion is None:
             return {}
-        return self.memory.call(
-            self.eq.diffusion,
-            self.t,
-            x,
-            self.past if past is None else past,
-            self.memory.p,
+        past = self.past if past is None else past
+        g: Diffusion = self.memory.call(
+            self.eq.diffusion, self.t, x, past, self.memory.p
         )
+        return g
 
-    def kicks(self, x: Named, dW: Named) -> dict[str, list[Array]]:
+    def kicks(self, x: Named, dW: Named) -> Terms:
         """Each state's noise terms, g dW."""
         g = self.diffusion(x)
         return {
@@ -75,34 +81,43 @@ class Field:
             for state in x
         }
 
-    def milstein_kicks(self, x: Named, dW: Named) -> dict[str, list[Array]]:
-        """The noise terms and (1/2) sum over j, k of (g_j . grad) g_k (dW_j dW_k - [j = k] dt)."""
-        kicks, g = self.kicks(x, dW), self.diffusion(x)
+    def milstein_kicks(self, x: Named, dW: Named) -> Terms:
+        """The noise terms, and Milstein's for each pair of noises j and k.
 
-        def moved(part: Named) -> dict[str, Named]:
-            # A delay shorter than a step holds some of the present, and moves with it.
-            y = x | part
-            return self.diffusion(
-                y, self.past | self.memory.lags(self.record, self.n, y, True, self.lead)
-            )
-
-        for j, column in g.items():
-            direction = {
-                state: jnp.broadcast_to(value, x[state].shape)
-                for state, value in column.items()
-            }
-            slopes = jax.jvp(
-                moved, ({state: x[state] for state in column},), (direction,)
-            )[1]
-            for k, entries in self.eq.structure.diffusion.items():
+        That is (g_j . grad) g_k (dW_j dW_k - [j = k] dt)/2.
+        """
+        kicks = self.kicks(x, dW)
+        for j, column in self.diffusion(x).items():
+            slopes = self._slopes_along(column, x)
+            for k, uses_by_state in self.eq.structure.diffusion.items():
                 area = (dW[j] * dW[k] - self.dt) / 2 if j == k else dW[j] * dW[k] / 2
-                for state, uses in entries.items():
-                    if any(("x", other) in self.eq.expand(uses) for other in column):
-                        # Where the noise vanishes, as sqrt(x) does at 0, its slope may be infinite.
-                        still = functools.reduce(
-                            operator.and_, [value == 0 for value in direction.values()]
-                        )
-                        kicks[state].append(
-                            jnp.where(still, 0, slopes[k][state]) * area
-                        )
+                for state, uses in uses_by_state.items():
+                    if any(
+                        Input("x", moved) in self.eq.expand(uses) for moved in column
+                    ):
+                        kicks[state].append(slopes[k][state] * area)
         return kicks
+
+    def _slopes_along(self, column: Named, x: Named) -> Diffusion:
+        """(g_j . grad) g, for the column g_j."""
+
+        def diffusion_at(moved: Named) -> Diffusion:
+            # A delay shorter than a step holds some of the present, and moves with it.
+            y = x | moved
+            lags = self.memory.lags(
+                self._record, self._n, y, written=False, lead=self._lead
+            )
+            return self.diffusion(y, self.past | lags)
+
+        start = {state: x[state] for state in column}
+        direction = {s: jnp.broadcast_to(column[s], x[s].shape) for s in column}
+        _, slopes = jax.jvp(diffusion_at, (start,), (direction,))
+        # Where the noise vanishes, as sqrt(x) does at 0, its slope may be infinite.
+        zeros = [value == 0 for value in direction.values()]
+        vanishes = functools.reduce(operator.and_, zeros, jnp.bool_(True))
+        result: Diffusion = jax.tree.map(lambda v: jnp.where(vanishes, 0, v), slopes)
+        return result
+
+
+def _summed(terms: Terms) -> Named:
+    return {state: total(summands) for state, summands in terms.items()}

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdelay.arrays.lanes import lanewise
+from jaxdelay.arrays.types import Function, Value, Values
 from jaxdelay.core import quadrature
-from jaxdelay.core.delays import Function, Read
+from jaxdelay.core.delays import Read
 from jaxdelay.core.equations import Equations
-from jaxdelay.core.lanes import lanewise
 from jaxdelay.core.quadrature import Rule
-from jaxdelay.core.types import Value, Values
 
 # The states, so long ago.
 Earlier = Callable[[Value], Values]
@@ -31,7 +31,7 @@ def along(
     earlier: Earlier,
     rule: Rule | None = None,
 ) -> Coefficients:
-    """The drift and the diffusion of one path whose state a lag ago is `earlier(lag)`."""
+    """The drift and the diffusion of a path that was at `earlier(lag)` a lag ago."""
     past = reads_along(eq, t, x, p, lambda read, lag: earlier(lag), rule)
     return coefficients(eq, t, x, past, p)
 

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdelay.arrays.rows import get_row
 from jaxdelay.core import kernels, quadrature, ring, windows
+from jaxdelay.core.idioms import Idioms
 from jaxdelay.core.ring import Position
-from jaxdelay.core.rows import get_row
 
 # From a lag and the signals at that lag to the integrand, without any kernel.
 Integrand = Callable[[Array, list[Array]], Array]
@@ -23,6 +24,10 @@ class Jump(NamedTuple):
     before: list[Array]
     after: list[Array]
 
+    def of(self, rings: list[int]) -> "Jump":
+        """The jump of some of the signals."""
+        return Jump([self.before[i] for i in rings], [self.after[i] for i in rings])
+
 
 class Window(NamedTuple):
     """One integral at step n, over the lags from `near` to `far`."""
@@ -31,18 +36,18 @@ class Window(NamedTuple):
     near: Position
     far: Position
     rows: int  # of the rings
-    signals: list[windows.Values]
+    signals: list[windows.Signal]
     integrand: Integrand
     jump: Jump | None
     zero: Array  # with the shape of the lanes
-    row_by_row: bool
+    idioms: Idioms
 
     def at(self, lag: Array) -> list[Array]:
         return [signal(lag) for signal in self.signals]
 
     def add_up(self, term: Callable[[Array], Array]) -> Array:
         """The sum of a term over the lags from 1 to the end of the rings."""
-        return windows.add_up(term, self.rows - 1, self.zero, self.row_by_row)
+        return self.idioms.add_up(term, self.rows - 1, self.zero)
 
 
 def sliding(window: Window, sums: windows.Sums, written: bool) -> Array:
@@ -59,8 +64,9 @@ def trapezoid(window: Window) -> Array:
     near, far = window.near, window.far
 
     def term(lag: Array) -> Array:
-        inside, steps, weight = windows.inner_node(lag, near, far)
-        return jnp.where(inside, weight * window.integrand(steps, window.at(lag)), 0)
+        node = windows.inner_node(lag, near, far)
+        value = window.integrand(node.lag, window.at(lag))
+        return jnp.where(node.inside, node.weight * value, 0)
 
     total = window.add_up(term)
     for end, weight in zip((near, far), windows.end_weights(near, far), strict=True):

@@ -47,7 +47,7 @@ def rule_every_step(rows: int) -> Rule:
 
 
 def first_rule_every_step(precision: str) -> Rule:
-    """The same in the nearest cell, which may hold a singularity. It is good to 1e-10."""
+    """The same in the nearest cell, which may hold a singularity."""
     return quadrature.tanh_sinh(precision, spacing=1 / 4)
 
 

@@ -1,47 +1,65 @@
 """A model's past: recording its signals, and reading its lags and integrals back."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdelay.core import clock, integration, kernels, ring, windows
-from jaxdelay.core.delays import Function, Read
-from jaxdelay.core.lanes import lanewise
+from jaxdelay.arrays.lanes import lanewise
+from jaxdelay.arrays.types import Function, Named, Tree, Value
+from jaxdelay.core import clock, integration, kernels, positions, ring, windows
+from jaxdelay.core.delays import Read
 from jaxdelay.core.plan import Plan
 from jaxdelay.core.ring import Position
-from jaxdelay.core.tracing import names
+from jaxdelay.core.uses import TIME
 from jaxdelay.core.windows import Sums
 
-Named = dict[str, Array]
+_SPARE_ROWS = 2  # at the old end of a ring, beyond the longest delay
 
 
 class Record(NamedTuple):
+    """The past, as it is carried from step to step."""
+
     rings: tuple[Array, ...]  # one for each signal
     sums: dict[str, Sums]  # for each integral that slides
 
 
 class Memory:
-    """The past of one batch of lanes. Build it outside the loop: it computes what never changes."""
+    """How one batch of lanes, of this shape, records and reads its past.
+
+    Build it outside the loop: it works out whatever never changes. `anchor` is as for
+    `positions.locate`.
+    """
 
     def __init__(
         self, plan: Plan, p: Named, shape: tuple[int, ...], anchor: Named | None = None
     ) -> None:
-        self.plan, self.p, self.shape, self.anchor = plan, p, shape, anchor
+        self.plan = plan
         self.eq = eq = plan.equations
+        self.p = p
+        self.shape = shape
         self.zero = jnp.zeros((), plan.dtype)
-        self.index = {signal: index for index, signal in enumerate(eq.signals)}
-        fixed = [read for read in eq.reads if not eq.moves(read)]
-        self.fixed = {read.name: self._locate(read, self.zero, {}) for read in fixed}
-        self.sliding = [r for r in fixed if not r.is_lag and not eq.is_summed(r)]
-        self.weights = {r.name: self._weights(r) for r in fixed if eq.has_weights(r)}
-        if eq.jumps:
-            self.left = self.signals(self.zero, self.call(eq.before, self.zero, p))
-            self.right = self.signals(self.zero, self.call(eq.at_zero, self.zero, p))
+        self._anchor = anchor
+        self._ring_of = {signal: index for index, signal in enumerate(eq.signals)}
 
-    def call(self, function: Function, *args: Any) -> Any:
+        fixed = [read for read in eq.reads if not eq.moves(read)]
+        self._fixed = {
+            read.name: positions.locate(plan, read, self.zero, {}, p, anchor)
+            for read in fixed
+        }
+        self._sliding = [r for r in fixed if not r.is_lag and not eq.is_summed(r)]
+        self._weights = {r.name: self._weigh(r) for r in fixed if eq.has_weights(r)}
+        self._jump = None
+        if eq.jumps:
+            self._jump = integration.Jump(
+                before=self.signals(self.zero, self.call(eq.before, self.zero, p)),
+                after=self.signals(self.zero, self.call(eq.at_zero, self.zero, p)),
+            )
+
+    def call(self, function: Function, *args: Tree) -> Tree:
+        """One of the model's functions, on every lane."""
         return lanewise(function, *args, dtype=self.plan.dtype)
 
     def time(self, n: Array) -> Array:
@@ -49,107 +67,120 @@ class Memory:
 
     def instant(self, n: Array, left: bool = False) -> Array:
         """The time that the equations see at the start of step n, or just before it."""
-        return clock.instant(self.eq.structure, self.time(n), self.plan.dt, left)
+        t: Array = clock.instant(self.eq.structure, self.time(n), self.plan.dt, left)
+        return t
 
     def signals(self, t: Array, x: Named) -> list[Array]:
-        return self.call(
-            lambda *args: [signal(*args) for signal in self.index], t, x, self.p
-        )
+        def every_signal(t: Array, x: Named, p: Named) -> list[Value]:
+            return [signal(t, x, p) for signal in self.eq.signals]
 
-    def _history(self, signal: Function, t: Array) -> Array:
-        return self.call(lambda t, p: signal(t, self.eq.before(t, p), p), t, self.p)
+        values: list[Array] = self.call(every_signal, t, x, self.p)
+        return values
+
+    # Recording
 
     def first_record(self) -> Record:
-        """The record of the history. It is the same for all paths, so it is worked out once and then spread."""
-        rings, narrow = (
-            [],
-            jnp.broadcast_shapes(
-                (1,) * len(self.shape), *map(jnp.shape, self.p.values())
-            ),
+        """The record of the history. All paths share it, so it is worked out once."""
+        shapes = map(jnp.shape, self.p.values())
+        by_point = jnp.broadcast_shapes((1,) * len(self.shape), *shapes)
+        rings = tuple(
+            jnp.broadcast_to(self._first_ring(signal, rows), (rows, *by_point))
+            for signal, rows in zip(self.eq.signals, self.plan.rows, strict=True)
         )
-        for signal, rows in zip(self.index, self.plan.rows, strict=True):
-            steps = jnp.arange(-rows, 0, dtype=jnp.int32).reshape(
-                -1, *[1] * len(self.shape)
-            )
-            values = self._history(signal, self.time(steps))
-            # A history need not be defined in the spare rows beyond the longest delay.
-            spare = jnp.where(
-                jnp.isfinite(values[:2]), values[:2], values[min(2, rows - 1)]
-            )
-            rings.append(
-                jnp.broadcast_to(jnp.concatenate([spare, values[2:]]), (rows, *narrow))
-            )
-        record = self.resume(tuple(rings), jnp.int32(0))
-        return jax.tree.map(
-            lambda a: jnp.broadcast_to(
-                a, (*a.shape[: a.ndim - len(narrow)], *self.shape)
-            ),
-            record,
-        )
+
+        def on_every_lane(array: Array) -> Array:
+            leading = array.shape[: array.ndim - len(by_point)]
+            return jnp.broadcast_to(array, (*leading, *self.shape))
+
+        record: Record = jax.tree.map(on_every_lane, self.resume(rings, jnp.int32(0)))
+        return record
 
     def resume(self, rings: tuple[Array, ...], n: Array) -> Record:
         """The record for rings that hold the steps before n."""
-        return Record(
-            rings, {read.name: self._catch_up(read, rings, n) for read in self.sliding}
-        )
-
-    def _catch_up(self, read: Read, rings: tuple[Array, ...], n: Array) -> Sums:
-        own = rings[self.index[read.signals[0]]]
-        rows, zero = len(own), jnp.zeros_like(own[0])
-
-        def step(sums: Sums, ago: Array) -> tuple[Sums, None]:
-            def values(lag: Array) -> Array:
-                return ring.read(own, n, jnp.minimum(lag + ago, rows))
-
-            sums = windows.slide(sums, values, n - ago, *self.fixed[read.name])
-            return sums._replace(
-                ends=ring.write(sums.ends, n - ago + rows, sums.end)
-            ), None
-
-        empty = Sums(zero, zero, zero, jnp.zeros_like(own))
-        return lax.scan(step, empty, jnp.arange(rows, 0, -1, dtype=jnp.int32))[0]
+        sums = {read.name: self._catch_up(read, rings, n) for read in self._sliding}
+        return Record(rings, sums)
 
     def write(self, record: Record, n: Array, x: Named) -> Record:
+        """The record, with step n in it."""
         now = self.signals(self.instant(n), x)
-        rings = tuple(
-            ring.write(own, n, value)
-            for own, value in zip(record.rings, now, strict=True)
-        )
+        pairs = zip(record.rings, now, strict=True)
+        rings = tuple(ring.write(old, n, value) for old, value in pairs)
         sums = {}
-        for read in self.sliding:
-            values = self._values(rings, n, None, read.signals[0])
-            new = windows.slide(
-                record.sums[read.name], values, n, *self.fixed[read.name]
-            )
+        for read in self._sliding:
+            signal = self._recorded(read.signals[0], rings, n)
+            near, far = self._fixed[read.name]
+            new = windows.slide(record.sums[read.name], signal, n, near, far)
             sums[read.name] = new._replace(ends=ring.write(new.ends, n, new.end))
         return Record(rings, sums)
+
+    def _first_ring(self, signal: Function, rows: int) -> Array:
+        steps = self._along_rows(jnp.arange(-rows, 0, dtype=jnp.int32))
+        values = self._history(signal, self.time(steps))
+        # A history need not be defined in the spare rows.
+        spare, needed = values[:_SPARE_ROWS], values[_SPARE_ROWS:]
+        oldest = values[min(_SPARE_ROWS, rows - 1)]
+        return jnp.concatenate([jnp.where(jnp.isfinite(spare), spare, oldest), needed])
+
+    def _history(self, signal: Function, t: Array) -> Array:
+        def in_history(t: Array, p: Named) -> Value:
+            return signal(t, self.eq.before(t, p), p)
+
+        values: Array = self.call(in_history, t, self.p)
+        return values
+
+    def _catch_up(self, read: Read, rings: tuple[Array, ...], n: Array) -> Sums:
+        """The sums of a sliding window, by sliding it over all that its ring holds."""
+        values = rings[self._ring_of[read.signals[0]]]
+        near, far = self._fixed[read.name]
+        rows = len(values)
+
+        def step(sums: Sums, ago: Array) -> tuple[Sums, None]:
+            def signal(lag: Array) -> Array:
+                return ring.read(values, n, jnp.minimum(lag + ago, rows))
+
+            sums = windows.slide(sums, signal, n - ago, near, far)
+            ends = ring.write(sums.ends, n - ago + rows, sums.end)
+            return sums._replace(ends=ends), None
+
+        zero = jnp.zeros_like(values[0])
+        empty = Sums(zero, zero, zero, jnp.zeros_like(values))
+        sums, _ = lax.scan(step, empty, jnp.arange(rows, 0, -1, dtype=jnp.int32))
+        return sums
+
+    # Reading
+
+    def peek(self, record: Record, n: Array, x: Named, left: bool = False) -> Named:
+        """All of the past at a step that the record does not hold yet.
+
+        With `left` it is the past just before that time, as the end of a step needs.
+        """
+        lags = self.lags(record, n, x, written=False, left=left)
+        return lags | self.integrals(record, n, x, lags, written=False, left=left)
 
     def lags(
         self,
         record: Record,
         n: Array,
         x: Named,
-        live: bool,
+        *,
+        written: bool,
         lead: float = 0,
         left: bool = False,
     ) -> Named:
         """The model's lags at step n, each shortened by `lead` steps.
 
-        `live` takes the present from `x`, not from the ring. `left` takes the value at t = 0 from the
-        history, as the end of a step must.
+        Unless step n is `written`, the present is taken from `x`.
         """
-        t, past = self.time(n), {}
-        now = self.signals(self.instant(n), x) if live else None
-        for read in self.eq.reads:
-            if not read.is_lag:
-                continue
-            signal = read.signals[0]
-            (at,) = self.fixed.get(read.name) or self._locate(read, t, x)
-            at = ring.shorten(at, lead) if lead else at
-            values = self._values(record.rings, n, now, signal, left)
-            value = ring.blend(values(at.whole), values(at.whole + 1), at.part)
-            if read.name not in self.fixed and ("t", "") in self.eq.structure.history:
-                value = self._from_history(signal, n, at, value, left)
+        now = None if written else self.signals(self.instant(n), x)
+        history_varies = TIME in self.eq.structure.history
+        past = {}
+        for read in self.eq.lags:
+            (lag,) = self._locate(read, n, x)
+            lag = ring.shorten(lag, lead) if lead else lag
+            signal = self._recorded(read.signals[0], record.rings, n, now, left)
+            value = ring.blend(signal(lag.whole), signal(lag.whole + 1), lag.part)
+            if self.eq.moves(read) and history_varies:
+                value = self._or_from_history(value, read.signals[0], n, lag, left)
             past[read.name] = value
         return past
 
@@ -159,154 +190,111 @@ class Memory:
         n: Array,
         x: Named,
         lags: Named,
+        *,
         written: bool,
         left: bool = False,
     ) -> Named:
-        """The model's integrals at step n, which the record may or may not hold yet."""
+        """The model's integrals at step n, each by the cheapest form that is right."""
         now = None if written else self.signals(self.instant(n), x)
         past = {}
-        for read in self.eq.reads:
-            if read.is_lag:
-                continue
-            near, far = self.fixed.get(read.name) or self._locate(read, self.time(n), x)
-            signals = [self._values(record.rings, n, now, f) for f in read.signals]
-            window = integration.Window(
-                n=n,
-                near=near,
-                far=far,
-                rows=self._rows(read),
-                signals=signals,
-                integrand=self._integrand(read, self.instant(n, left), x, lags),
-                jump=self._jump(read),
-                zero=jnp.zeros_like(signals[0](near.whole), shape=self.shape),
-                row_by_row=self.plan.cpu,
-            )
-            total = self._integrate(read, window, record, written)
+        for read in self.eq.integrals:
+            signals = [self._recorded(f, record.rings, n, now) for f in read.signals]
+            integrand = self._integrand(read, self.instant(n, left), x, lags)
+            window = self._window(read, n, x, signals, integrand)
+            if read in self._sliding:
+                total = integration.sliding(window, record.sums[read.name], written)
+            elif read.name in self._weights:
+                total = integration.weighted(window, self._weights[read.name])
+            elif self.eq.weighs_the_lag(read):
+                kernel = functools.partial(self._kernel, read)
+                total = integration.cell_by_cell(window, kernel)
+            else:
+                total = integration.trapezoid(window)
             past[read.name] = total * self.plan.dt
         return past
 
-    def _integrate(
-        self, read: Read, window: integration.Window, record: Record, written: bool
-    ) -> Array:
-        """The integral, by the cheapest form that is right for it."""
-        if read in self.sliding:
-            return integration.sliding(window, record.sums[read.name], written)
-        if read.name in self.weights:
-            return integration.weighted(window, self.weights[read.name])
-        if self.eq.weighs_the_lag(read):
-            return integration.cell_by_cell(
-                window, functools.partial(self._kernel, read)
-            )
-        return integration.trapezoid(window)
+    def _locate(self, read: Read, n: Array, x: Named) -> tuple[Position, ...]:
+        if read.name in self._fixed:
+            return self._fixed[read.name]
+        return positions.locate(self.plan, read, self.time(n), x, self.p, self._anchor)
 
-    def _jump(self, read: Read) -> integration.Jump | None:
-        if not self.eq.jumps:
-            return None
-        places = [self.index[signal] for signal in read.signals]
-        return integration.Jump(
-            before=[self.left[place] for place in places],
-            after=[self.right[place] for place in places],
-        )
-
-    def peek(self, record: Record, n: Array, x: Named, left: bool = False) -> Named:
-        """All of the past at a step that the record does not hold yet."""
-        lags = self.lags(record, n, x, True, left=left)
-        return lags | self.integrals(record, n, x, lags, False, left)
-
-    def _locate(self, read: Read, t: Array, x: Named) -> tuple[Position, ...]:
-        uses, plan = self.eq.structure.bounds[read.name], self.plan
-
-        def steps(p: Named) -> list[Array]:
-            # Only what the delay uses is mapped, so that lanes with one delay share one row.
-            used = (
-                {n: x[n] for n in names(uses, "x")},
-                {n: p[n] for n in names(uses, "p")},
-            )
-
-            def bounds(t: Array, own_x: Named, own_p: Named) -> list[Any]:
-                rest_x, rest_p = (
-                    dict.fromkeys(keys, self.zero) for keys in (self.eq.states, p)
-                )
-                return [
-                    bound(t, rest_x | own_x, rest_p | own_p) for bound in read.bounds
-                ]
-
-            return [bound / plan.dt for bound in self.call(bounds, t, *used)]
-
-        limit = (
-            (plan.max_delay / plan.dt)
-            if plan.max_delay is not None
-            else self._rows(read) - 1
-        )
-        slack = 8 * float(jnp.finfo(plan.dtype).eps) * jnp.abs(t) / plan.dt
-        anchors = steps(self.anchor) if self.anchor else [None] * len(read.bounds)
-        places = [
-            ring.locate(s, limit, a, slack)
-            for s, a in zip(steps(self.p), anchors, strict=True)
-        ]
-        if not read.is_lag:
-            backwards = places[0].steps > places[1].steps
-            places[1] = Position(
-                jnp.maximum(places[0].whole, places[1].whole),
-                jnp.where(backwards, jnp.nan, places[1].part),
-            )
-        return tuple(places)
-
-    def _rows(self, read: Read) -> int:
-        return min(self.plan.rows[self.index[signal]] for signal in read.signals)
-
-    def _values(
+    def _recorded(
         self,
+        signal: Function,
         rings: tuple[Array, ...],
         n: Array,
-        now: list[Array] | None,
-        signal: Function,
+        now: list[Array] | None = None,
         left: bool = False,
-    ) -> windows.Values:
-        index = self.index[signal]
+    ) -> windows.Signal:
+        """A signal by lag. With `left`, its value at t = 0 is the history's."""
+        index = self._ring_of[signal]
 
-        def values(lag: Array) -> Array:
+        def at(lag: Array) -> Array:
             value = ring.read(rings[index], n, lag)
-            value = value if now is None else jnp.where(lag == 0, now[index], value)
-            return (
-                jnp.where(lag == n, self.left[index], value)
-                if left and self.eq.jumps
-                else value
-            )
+            if now is not None:
+                value = jnp.where(lag == 0, now[index], value)
+            if left and self._jump:
+                value = jnp.where(lag == n, self._jump.before[index], value)
+            return value
 
-        return values
+        return at
 
-    def _from_history(
-        self, signal: Function, n: Array, at: Position, value: Array, left: bool
+    def _or_from_history(
+        self, value: Array, signal: Function, n: Array, lag: Position, left: bool
     ) -> Array:
-        """A moving delay can linger inside one cell of the history, so it reads the function itself."""
-        steps = (n - at.whole).astype(at.part.dtype) - at.part
-        exact = self._history(signal, jnp.where(steps < 0, steps, 0) * self.plan.dt)
-        if self.eq.jumps and not left:
-            index = self.index[signal]
-            exact += jnp.where(
-                steps > -1, (1 + steps) * (self.right[index] - self.left[index]), 0
-            )
-        return jnp.where(steps < 0, exact, value)
+        """A moving delay can linger in one cell, so before 0 it reads the function."""
+        when = (n - lag.whole).astype(lag.part.dtype) - lag.part  # in steps
+        exact = self._history(signal, jnp.where(when < 0, when, 0) * self.plan.dt)
+        if self._jump and not left:
+            index = self._ring_of[signal]
+            jump = self._jump.after[index] - self._jump.before[index]
+            exact += jnp.where(when > -1, (1 + when) * jump, 0)
+        return jnp.where(when < 0, exact, value)
+
+    def _window(
+        self,
+        read: Read,
+        n: Array,
+        x: Named,
+        signals: list[windows.Signal],
+        integrand: integration.Integrand,
+    ) -> integration.Window:
+        near, far = self._locate(read, n, x)
+        rings = [self._ring_of[signal] for signal in read.signals]
+        return integration.Window(
+            n=n,
+            near=near,
+            far=far,
+            rows=positions.rows_of(self.plan, read),
+            signals=signals,
+            integrand=integrand,
+            jump=self._jump and self._jump.of(rings),
+            zero=jnp.zeros_like(signals[0](near.whole), shape=self.shape),
+            idioms=self.plan.idioms,
+        )
 
     def _integrand(
         self, read: Read, t: Array, x: Named, lags: Named
     ) -> integration.Integrand:
-        def integrand(steps: Array, then: list[Array]) -> Array:
+        def integrand(lag: Array, then: list[Array]) -> Value:
             if read.integrand is None:
                 return then[0]
-            s = steps * self.plan.dt
+            s = lag * self.plan.dt
             return self.call(read.integrand, s, t, x, then, lags, self.p)
 
         return integrand
 
-    def _kernel(self, read: Read, steps: Array) -> Array:
+    def _kernel(self, read: Read, lag: Array) -> Array:
         if read.kernel is None:
             return jnp.ones((), self.plan.dtype)
-        return self.call(read.kernel, steps * self.plan.dt, self.p)
+        values: Array = self.call(read.kernel, lag * self.plan.dt, self.p)
+        return values
 
-    def _weights(self, read: Read) -> kernels.Weights:
-        lags = jnp.arange(self._rows(read), dtype=jnp.int32)
-        lags = lags.reshape(-1, *[1] * len(self.shape))
+    def _weigh(self, read: Read) -> kernels.Weights:
+        lags = jnp.arange(positions.rows_of(self.plan, read), dtype=jnp.int32)
         kernel = functools.partial(self._kernel, read)
-        return kernels.weights(kernel, lags, *self.fixed[read.name])
+        return kernels.weights(kernel, self._along_rows(lags), *self._fixed[read.name])
+
+    def _along_rows(self, values: Array) -> Array:
+        """A vector on the first axis, before the axes of the lanes."""
+        return values.reshape(-1, *[1] * len(self.shape))

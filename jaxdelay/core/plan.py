@@ -4,12 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxdelay.core.delays import Function
+from jaxdelay.arrays.types import Function
 from jaxdelay.core.equations import Equations
+from jaxdelay.core.idioms import Idioms
+
+# A rough count of what a lane holds besides its rings.
+_VALUES_PER_STATE = 6
+_OTHER_VALUES = 8
 
 
 @dataclass(frozen=True)
 class Plan:
+    """Equal plans share compiled kernels."""
+
     equations: Equations
     dt: float
     scheme: str
@@ -17,16 +24,18 @@ class Plan:
     precision: str
     rows: tuple[int, ...]  # the length of each signal's ring
     max_delay: float | None
-    cpu: bool  # whether to order loops for a CPU's cache
+    idioms: Idioms
     stepper: Function | None = None  # a step of its own, in place of the scheme's
 
     @property
-    def dtype(self) -> np.dtype:
-        return np.dtype(self.precision)
+    def dtype(self) -> np.dtype[np.floating]:
+        dtype: np.dtype[np.floating] = np.dtype(self.precision)
+        return dtype
 
     @property
     def bytes_per_lane(self) -> int:
-        """The working set of one lane: its rings, and a rough count of its other values."""
+        """The working set of one lane. An integral keeps a second ring."""
         eq = self.equations
         copies = 1 if all(read.is_lag for read in eq.reads) else 2
-        return self.dtype.itemsize * (copies * sum(self.rows) + 6 * len(eq.states) + 8)
+        others = _VALUES_PER_STATE * len(eq.states) + _OTHER_VALUES
+        return self.dtype.itemsize * (copies * sum(self.rows) + others)

@@ -26,17 +26,17 @@ class Rule(NamedTuple):
         return (self.nodes < _NEAR_AN_END) | (self.nodes > 1 - _NEAR_AN_END)
 
 
-def tiled(rule: Rule, panels: int) -> Rule:
+def composite(rule: Rule, panels: int) -> Rule:
     """A copy of `rule` on each of so many equal panels."""
     nodes = (np.arange(panels)[:, None] + rule.nodes) / panels
-    return Rule(nodes.ravel(), np.tile(rule.weights / panels, panels))
+    return Rule(nodes.ravel(), np.resize(rule.weights / panels, nodes.size))
 
 
 @functools.cache
 def gauss(panels: int = 1, order: int = 8) -> Rule:
     """Composite Gauss-Legendre, for smooth integrands."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
-    return tiled(Rule((nodes + 1) / 2, weights / 2), panels)
+    return composite(Rule((nodes + 1) / 2, weights / 2), panels)
 
 
 @functools.cache

@@ -1,20 +1,29 @@
-"""The history ring: the value of step n lives in row n mod len(ring), with lanes on the last axes.
+"""The history ring: the value of step n lives in row n mod len(ring).
 
-Write a step's row before reading any other, or XLA copies the whole ring at every step.
+Lanes are on the last axes. A step writes its row before it reads any other, so that
+the ring can be changed in place and is never copied.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdelay.core.rows import get_row, set_row
+from jaxdelay.arrays.rows import get_row, set_row
+from jaxdelay.arrays.types import Value
+
+_ROUNDING = 4  # epsilons; a lag this near the grid, relatively, is on it
+# A ring is sized for a lag this much longer, which float32 might make of it.
+_RELATIVE_MARGIN, _MARGIN_IN_STEPS = 1e-6, 1e-9
 
 
 class Position(NamedTuple):
-    """A lag in steps: `whole` + `part`, with 0 <= part < 1. `part` is NaN if the lag is out of range."""
+    """A lag in steps, as whole + part with 0 <= part < 1.
+
+    `part` is NaN if the lag is out of range.
+    """
 
     whole: Array
     part: Array
@@ -25,56 +34,58 @@ class Position(NamedTuple):
 
 
 def rows_for(reach: float, dt: float) -> int:
-    """Rows that serve every lag up to `reach`: the present, and both neighbours of the oldest lag."""
-    return math.floor(reach / dt * (1 + 1e-6) + 1e-9) + 2
+    """Rows for lags up to `reach`: the present, and both neighbours of the oldest."""
+    return math.floor(reach / dt * (1 + _RELATIVE_MARGIN) + _MARGIN_IN_STEPS) + 2
 
 
 def locate(
-    steps: Array, limit: float, anchor: Array | None = None, slack: Any = 0.0
+    steps: Array, limit: float, anchor: Array | None = None, slack: Value = 0.0
 ) -> Position:
-    """Split a lag. One within rounding of the grid is on it, and has the derivative from the right.
+    """Split a lag. One on the grid has the derivative from the right.
 
-    `anchor` is the same lag with fewer distinct lanes, so that reading it needs no gather.
+    `anchor` is the same lag with fewer distinct lanes, so that they share their rows.
     `slack` is how far below zero rounding may have taken it.
     """
-    plain = lax.stop_gradient(steps if anchor is None else anchor)
-    tolerance = 4 * float(jnp.finfo(steps.dtype).eps) * jnp.maximum(plain, 1)
-    valid = (plain >= -tolerance - slack) & (plain <= limit + tolerance)
-    plain = jnp.where(valid, jnp.maximum(plain, 0), 0)
-    nearest = jnp.round(plain)
-    plain = jnp.where(jnp.abs(plain - nearest) <= tolerance, nearest, plain)
-    whole = jnp.floor(plain)
-    part = jnp.where(valid, plain - whole, jnp.nan) + (steps - lax.stop_gradient(steps))
+    lag = lax.stop_gradient(steps if anchor is None else anchor)
+    tolerance = _ROUNDING * float(np.finfo(steps.dtype).eps) * jnp.maximum(lag, 1)
+    in_range = (lag >= -tolerance - slack) & (lag <= limit + tolerance)
+    lag = jnp.where(in_range, jnp.maximum(lag, 0), 0)
+    nearest = jnp.round(lag)
+    lag = jnp.where(jnp.abs(lag - nearest) <= tolerance, nearest, lag)
+    whole = jnp.floor(lag)
+    zero_with_its_derivative = steps - lax.stop_gradient(steps)
+    part = jnp.where(in_range, lag - whole, jnp.nan) + zero_with_its_derivative
     return Position(whole.astype(jnp.int32), part)
 
 
-def shorten(at: Position, lead: float) -> Position:
-    """The lag less `lead` (at most one step), but not less than zero."""
-    borrow = at.part < lead
-    part = jnp.where(
-        borrow, jnp.where(at.whole > 0, at.part + (1 - lead), 0), at.part - lead
-    )
-    return Position(jnp.maximum(at.whole - borrow.astype(jnp.int32), 0), part)
-
-
-def _head(ring: Array, n: Array) -> Array:
-    return lax.rem(n, np.int32(len(ring)))
+def shorten(lag: Position, lead: float) -> Position:
+    """The lag less `lead`, which is at most one step, but not less than zero."""
+    borrows = lag.part < lead
+    after_borrowing = jnp.where(lag.whole > 0, lag.part + (1 - lead), 0)
+    part = jnp.where(borrows, after_borrowing, lag.part - lead)
+    whole = jnp.maximum(lag.whole - borrows.astype(jnp.int32), 0)
+    return Position(whole, part)
 
 
 def write(ring: Array, n: Array, value: Array) -> Array:
     row = jnp.broadcast_to(value, ring.shape[1:])
-    return set_row(ring, row, _head(ring, n))
+    return set_row(ring, row, _row_of(ring, n))
 
 
 def read(ring: Array, n: Array, back: Array) -> Array:
     """The value of step n - back, for n >= 0 and 0 <= back <= len(ring)."""
-    row = _head(ring, n) - back
+    row = _row_of(ring, n) - back
     row = jnp.where(row < 0, row + len(ring), row)
     if row.size == 1:
         return get_row(ring, row.reshape(()))
-    row = row.reshape((1,) * (ring.ndim - row.ndim) + row.shape)
-    return jnp.take_along_axis(ring, row, 0, mode="promise_in_bounds")[0]
+    row_by_lane = row.reshape((1,) * (ring.ndim - row.ndim) + row.shape)
+    return jnp.take_along_axis(ring, row_by_lane, 0, mode="promise_in_bounds")[0]
 
 
 def blend(newer: Array, older: Array, part: Array) -> Array:
+    """Linear interpolation, `part` of the way back from the newer value."""
     return newer + part * (older - newer)
+
+
+def _row_of(ring: Array, n: Array) -> Array:
+    return lax.rem(n, np.int32(len(ring)))

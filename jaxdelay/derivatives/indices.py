@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxdelay.core.lanes import on_host
-from jaxdelay.core.model import Model
-from jaxdelay.core.spelling import respelled
+from jaxdelay.arrays.host import on_host
 from jaxdelay.derivatives import estimators
 from jaxdelay.derivatives.estimators import Evaluate, Indices
 from jaxdelay.derivatives.local import statistic_text
 from jaxdelay.ensemble.designs import Ranges, checked_ranges
-from jaxdelay.ensemble.sweep import sweep
 from jaxdelay.errors import JaxdelayError, JaxdelayWarning, require_known, warn, whole
 from jaxdelay.files import PathLike
+from jaxdelay.jobs.sweep import sweep
+from jaxdelay.model.public import Model
+from jaxdelay.names import respelled
 from jaxdelay.options import Options
 from jaxdelay.run.machine import free_memory
 from jaxdelay.run.resolve import Run, resolve
@@ -195,7 +195,7 @@ class _Study:
         The states count towards the size, since a statistic may be their difference.
         """
         model = self.run.model
-        start = on_host(model._equations.at_zero, 0.0, dict(model.parameters))
+        start = on_host(model.equations.at_zero, 0.0, dict(model.parameters))
         size = max(1.0, np.abs(values).max(), *np.abs(list(start.values())))
         rounding = self.run.steps * float(np.finfo(self.run.precision).eps)
         return bool(np.ptp(values) <= size * max(rounding, _SMALL_SPREAD))

@@ -1,27 +1,30 @@
-"""Derivatives of a statistic by the parameters, through the sweep machinery."""
+"""Derivatives of a statistic by the parameters."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
-import numpy as np
 import xarray as xr
 
-from jaxdelay.core.model import Model
-from jaxdelay.core.spelling import as_defined
-from jaxdelay.core.tracing import names
-from jaxdelay.ensemble.designs import design_for
-from jaxdelay.ensemble.job import Job, Unit, Variable, lost_points
-from jaxdelay.ensemble.kernel import SLOPE
-from jaxdelay.ensemble.moments import Moments
-from jaxdelay.ensemble.passes import Columns, Control
-from jaxdelay.ensemble.statistics import CURVE, INVASION, Statistic, compile_statistics
-from jaxdelay.ensemble.sweep import execute
+from jaxdelay.core.uses import names
+from jaxdelay.derivatives.slopes import VALUE, Slopes
+from jaxdelay.ensemble.designs import Vary, design_for
+from jaxdelay.ensemble.kernel import Method
+from jaxdelay.ensemble.recorder import CURVE, INVASION, Statistic
+from jaxdelay.ensemble.statistics import compile_statistics
 from jaxdelay.errors import JaxdelayError, require_known
 from jaxdelay.files import PathLike
+from jaxdelay.jobs.execute import Where, execute
+from jaxdelay.model.definition import Definition
+from jaxdelay.model.public import Model
+from jaxdelay.names import as_defined
 from jaxdelay.options import Options
 from jaxdelay.run.guards import why_not_differentiable
 from jaxdelay.run.resolve import resolve
+
+# Reverse mode costs about this many forward derivatives, and one more for so many rows
+# of history.
+_REVERSE_COST, _ROWS_PER_DERIVATIVE = 10, 12
 
 
 def sensitivity(
@@ -29,10 +32,10 @@ def sensitivity(
     of: str | None = None,
     wrt: Sequence[str] | str | None = None,
     *,
-    vary: Any = None,
+    vary: Vary = None,
     mode: str = "auto",
     store: PathLike | None = None,
-    cluster: Any = None,
+    cluster: object = None,
     progress: bool | None = None,
     **options: Unpack[Options],
 ) -> xr.Dataset:
@@ -40,196 +43,87 @@ def sensitivity(
 
     Args:
         model: A model, a built-in name or a path.
-        of: A smooth statistic; by default the mean of the infected states' sum. `curve(I)` gives the
-            derivative of E[I(t)] over time.
+        of: A smooth statistic; by default the mean of the infected states' sum.
+            `curve(I)` gives the derivative of E[I(t)] over time.
         wrt: The parameters; by default all.
         mode: "forward", "reverse", or "auto" to choose by the number of parameters.
         vary, store, cluster, progress, **options: As for `sweep`.
 
     Returns:
-        `value`; and over `parameter`, `gradient` and `elasticity` (gradient * parameter / value), each
-        with `_se`, and `effective_paths`, the number of paths that carry the gradient.
+        `value`; and over `parameter`, `gradient` and `elasticity` (gradient * parameter
+        / value), each with `_se`, and `effective_paths`, the number of paths that carry
+        the gradient.
 
     >>> slopes = jd.sensitivity("svir", "mean(I)", ["beta1", "tau1"], t_end=10)
     >>> bool(slopes["gradient"].sel(parameter="beta1") > 0)
     True
     """
     run = resolve(model, options)
-    design, text = (
-        design_for(run.model, vary, options.get("params")),
-        statistic_text(run.model, of),
-    )
-    wrt = (
-        list(run.model.parameters)
-        if wrt is None
-        else [wrt]
-        if isinstance(wrt, str)
-        else list(wrt)
-    )
-    wrt = [as_defined(name, run.model.parameters) for name in wrt]
-    require_known("parameter", wrt, run.model.parameters)
-    if not wrt or len(set(wrt)) < len(wrt):
-        raise JaxdelayError("wrt must name at least one parameter, and each only once")
-    extended, (statistic,) = compile_statistics(run.model, {"value": text})
-    _require_smooth(extended, statistic, text, wrt)
+    design = design_for(run.model, vary, options.get("params"))
+    text = statistic_text(run.model, of)
+    parameters = _parameters(run.model, wrt)
+    with_its_reads, (statistic,) = compile_statistics(run.model, {VALUE: text})
+    run = replace(run, model=with_its_reads)
+    _require_smooth(run.model, statistic, text, parameters)
     require_known("mode", [mode], ("auto", "forward", "reverse"))
-    if mode == "reverse" and statistic.kind in (CURVE, INVASION):
+    forward_only = statistic.kind in (CURVE, INVASION)
+    if mode == "reverse" and forward_only:
         raise JaxdelayError(f"{text} is differentiated in forward mode only")
-    run = replace(run, model=extended)
-    job = _Slopes.build(run, design, (statistic,), {"value": text}, wrt=tuple(wrt))
+
+    method = Method(wrt=tuple(parameters))
+    job = Slopes.build(run, design, (statistic,), {VALUE: text}, method)
     if mode == "auto":
-        # A forward derivative costs about as much as reverse mode spends on twelve rows of history.
-        many = len(wrt) > 10 + sum(job.passes[0].plan.rows) / 12
-        mode = (
-            "reverse" if many and statistic.kind not in (CURVE, INVASION) else "forward"
-        )
-    if mode == "reverse":
-        stops = tuple(sorted({run.burn, run.steps} - {0}))
-        job = replace(
-            job,
-            main=replace(job.main, settings=(*job.main.settings, ("reverse", stops))),
-        )
-    attrs = run.attrs("sensitivity", of=text, wrt=wrt, mode=mode)
-    return execute(
-        job, run, design, attrs, {"parameter": wrt}, store, cluster, progress
-    )
+        mode = "forward" if forward_only else _cheaper_mode(job)
+    if mode == "reverse" and job.main:
+        job = replace(job, main=replace(job.main, method=replace(method, reverse=True)))
+    attrs = run.attrs("sensitivity", of=text, wrt=parameters, mode=mode)
+    where = Where(store, cluster, progress)
+    return execute(job, run, design, attrs, where, {"parameter": parameters})
 
 
-def statistic_text(model: Model, of: Any) -> str:
-    if of is None and not model.infected:
+def statistic_text(model: Definition, of: object) -> str:
+    """The statistic that the caller gave, or else the mean of the infected."""
+    example = f'"mean({model.states[0]})"'
+    if isinstance(of, str):
+        return of
+    if of is not None:
+        raise JaxdelayError(f"of must be a text such as {example}, not {of!r}")
+    if not model.infected:
         raise JaxdelayError(
-            f'the model names no infected states, so give a statistic: of="mean({model.states[0]})"'
+            f"the model names no infected states, so give a statistic: of={example}"
         )
-    if of is not None and not isinstance(of, str):
-        raise JaxdelayError(
-            f'of must be a text such as "mean({model.states[0]})", not {of!r}'
-        )
-    return f"mean({' + '.join(model.infected)})" if of is None else of
+    return f"mean({' + '.join(model.infected)})"
+
+
+def _parameters(model: Definition, wrt: Sequence[str] | str | None) -> list[str]:
+    given = model.parameters if wrt is None else wrt
+    listed = [given] if isinstance(given, str) else given
+    parameters = [as_defined(name, model.parameters) for name in listed]
+    require_known("parameter", parameters, model.parameters)
+    if not parameters or len(set(parameters)) < len(parameters):
+        raise JaxdelayError("wrt must name at least one parameter, and each only once")
+    return parameters
+
+
+def _cheaper_mode(job: Slopes) -> str:
+    rows = sum(job.passes[0].plan.rows)
+    reverse_cost = _REVERSE_COST + rows / _ROWS_PER_DERIVATIVE
+    return "reverse" if len(job.wrt) > reverse_cost else "forward"
 
 
 def _require_smooth(
-    model: Model, statistic: Statistic, text: str, wrt: list[str]
+    model: Definition, statistic: Statistic, text: str, wrt: list[str]
 ) -> None:
-    eq = model._equations
-    switches = (
-        eq.expand(eq.trace(statistic.of, text).switches)
-        if statistic.of
-        else frozenset()
-    )
-    if names(switches, "x") or set(names(switches, "p")) & set(wrt):
-        raise JaxdelayError(
-            f"{text} holds a comparison, so each path's derivative is 0 or undefined, and says nothing of the "
-            "mean's. Use a smooth statistic, such as final(1/(1 + I/1e-6)), growth(I) or invasion_rate(); or "
-            "take differences with sweep; or use global_sensitivity"
-        )
+    eq = model.equations
+    if statistic.of:
+        switches = eq.expand(eq.trace(statistic.of, text).switches)
+        if names(switches, "x") or set(names(switches, "p")) & set(wrt):
+            raise JaxdelayError(
+                f"{text} holds a comparison, so each path's derivative is 0 or "
+                "undefined, and says nothing of the mean's. Use a smooth statistic, "
+                "such as final(1/(1 + I/1e-6)), growth(I) or invasion_rate(); or take "
+                "differences with sweep; or use global_sensitivity"
+            )
     for name in wrt:
         if reason := why_not_differentiable(eq, name):
             raise JaxdelayError(reason)
-
-
-class _Slopes(Job):
-    @property
-    def wrt(self) -> tuple[str, ...]:
-        return dict(self.passes[0].settings)["wrt"]
-
-    @property
-    def lane_bytes(self) -> int:
-        first = self.passes[0]
-        if "reverse" in dict(
-            first.settings
-        ):  # a checkpoint for each of sqrt(steps) blocks, and one block's residuals
-            return (
-                (super().lane_bytes + 256 * len(first.plan.equations.states))
-                * 3
-                * int(first.steps**0.5 + 1)
-            )
-        return super().lane_bytes * (1 + len(self.wrt))
-
-    def columns(self, unit: Unit, control: Control) -> Columns:
-        columns = super().columns(unit, control)
-        slope = columns[SLOPE + "value"].astype(float)
-        return columns | {"size": np.abs(slope), "product": slope * columns["value"]}
-
-    def variables(self) -> dict[str, Variable]:
-        text, time = (
-            self.texts["value"],
-            ("time",) if self.statistics[0].kind == CURVE else (),
-        )
-        result = {}
-        for name in ("value", "gradient", "elasticity"):
-            dims, label = (
-                (time, text)
-                if name == "value"
-                else (("parameter", *time), f"{name} of {text}")
-            )
-            result[name] = Variable(dims, {"long_name": label, "role": "statistic"})
-            result[f"{name}_se"] = Variable(
-                dims, {"long_name": f"standard error of {label}"}
-            )
-        return (
-            result
-            | self._biases()
-            | {
-                "effective_paths": Variable(
-                    ("parameter", *time), {"long_name": "(sum |g|)^2 / sum g^2"}
-                )
-            }
-        )
-
-    def summarise(self, moments: Moments, p: dict[str, Any]) -> Columns:
-        value, slope, count = (
-            moments.mean["value"],
-            moments.mean[SLOPE + "value"],
-            moments.paths,
-        )
-        value_se, slope_se = (
-            moments.se("value", self.noisy),
-            moments.se(SLOPE + "value", self.noisy),
-        )
-        size = np.array(
-            [np.broadcast_to(p[name], value.shape) for name in self.wrt]
-        ) / np.where(value, value, np.nan)
-        covariance = (moments.mean["product"] - value * slope) / max(count - 1, 1)
-        variance = (
-            slope_se**2
-            - 2 * slope / value * covariance
-            + (slope / value * value_se) ** 2
-        )
-        square = slope**2 + moments.squares[SLOPE + "value"] / count
-        rates = self._estimates(moments)
-        rates.pop("value_sd", None)
-        return {
-            "value": value,
-            "value_se": value_se,
-            "gradient": slope,
-            "gradient_se": slope_se,
-            "elasticity": slope * size,
-            "elasticity_se": np.abs(size) * np.sqrt(np.maximum(variance, 0)),
-            "effective_paths": count
-            * np.where(square == 0, 1, moments.mean["size"] ** 2 / square),
-        } | rates
-
-    def doubts(self, chunk: Columns) -> dict[str, int]:
-        found, axis = super().doubts(chunk), chunk["diverged"].ndim
-        unsound = lost_points(chunk, "gradient") & ~lost_points(chunk, "value")
-        found[
-            "the gradient is not finite: it overflows, or the equations have no derivative on some path"
-        ] = unsound.sum()
-        for index, name in enumerate(self.wrt):
-            effective, elasticity = (
-                np.take(chunk[key], index, axis)
-                for key in ("effective_paths", "elasticity")
-            )
-            doubtful = {
-                f"a few paths dominate the gradient by {name} (see effective_paths), as in chaotic or nearly extinct "
-                "runs, so its standard error is too small. Use more paths, a shorter t_end, or differences from sweep":
-                    effective < max(0.1 * self.paths, min(3, 0.3 * self.paths)),
-                f"the elasticity by {name} exceeds 10,000: if the run is chaotic, that says nothing of the long-run "
-                "mean. Take differences with sweep":
-                    (np.abs(elasticity) > 1e4) & (self.statistics[0].kind in ("mean", "var")),
-            }  # fmt: skip
-            for message, mask in doubtful.items():
-                found[message] = (
-                    np.reshape(mask, (chunk["diverged"].size, -1)).any(1).sum()
-                )
-        return found

@@ -1,1 +1,1 @@
-"""Many paths and many points: tiles over cores, devices and Dask workers."""
+"""What to compute over many paths and points: designs, statistics and kernels."""

@@ -1,26 +1,35 @@
 """The points of a sweep: a grid, or the rows of a table."""
 
 import datetime
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from jaxdelay.core.model import Model
-from jaxdelay.core.spelling import as_defined, respelled
+from jaxdelay.arrays.types import Floats, Value, Values
 from jaxdelay.errors import JaxdelayError, finite, require_known, whole
+from jaxdelay.files import PathLike
+from jaxdelay.model.definition import Definition
+from jaxdelay.names import as_defined, respelled
 
 MAX_POINTS = 10**9
+_MOST_SAMPLED = 10**8
+_PROBES = 256
 
+Vary: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame | PathLike | None
 Ranges = dict[str, tuple[float, float]]  # (low, high) by parameter
+Box = tuple[slice, ...]  # a block of a design's points: a range along each of its axes
+Points = dict[str, Floats]  # by parameter, a value for each point
 
 
 @dataclass(frozen=True)
 class Design:
-    values: dict[str, np.ndarray]  # the axes of a grid, or the columns of a table
+    values: dict[str, Floats]  # the axes of a grid, or the columns of a table
     is_table: bool = False
 
     @property
@@ -33,45 +42,47 @@ class Design:
         return sizes[:1] if self.is_table else sizes
 
     @property
-    def coords(self) -> dict[str, Any]:
-        if self.is_table:
-            return {
-                "point": np.arange(self.shape[0]),
-                **{k: ("point", v) for k, v in self.values.items()},
-            }
-        return dict(self.values)
+    def size(self) -> int:
+        return math.prod(self.shape)
 
-    def spread(self) -> dict[str, np.ndarray]:
+    @property
+    def coords(self) -> Values:
+        """As xarray takes them."""
+        if not self.is_table:
+            return dict(self.values)
+        columns = {name: ("point", values) for name, values in self.values.items()}
+        return {"point": np.arange(self.size), **columns}
+
+    def spread(self) -> Values:
         """The values, as arrays that broadcast to the design's shape."""
-        return (
-            self.values
-            if self.is_table
-            else dict(zip(self.values, np.ix_(*self.values.values()), strict=True))
-        )
-
-    def points(self, box: tuple[slice, ...]) -> dict[str, np.ndarray]:
-        return {
-            name: np.broadcast_to(values, self.shape)[box].ravel()
-            for name, values in self.spread().items()
-        }
-
-    def probe(self, count: int = 256) -> dict[str, np.ndarray]:
-        """A few points, with the extremes of every parameter among them."""
-        rng, size = np.random.default_rng(0), count if self.values else 0
         if self.is_table:
-            ends = [
-                pick(v) for v in self.values.values() for pick in (np.argmin, np.argmax)
-            ]
-            rows = np.append(ends, rng.integers(self.shape[0], size=count))
+            return self.values
+        return dict(zip(self.values, np.ix_(*self.values.values()), strict=True))
+
+    def on(self, box: Box) -> Values:
+        """The values on a box, with its shape."""
+        spread = self.spread()
+        return {name: np.broadcast_to(spread[name], self.shape)[box] for name in spread}
+
+    def points(self, box: Box) -> Points:
+        return {name: values.ravel() for name, values in self.on(box).items()}
+
+    def probe(self) -> Points:
+        """A few points, with the extremes of every parameter among them."""
+        rng = np.random.default_rng(0)
+        if self.is_table:
+            columns = self.values.values()
+            extremes = [pick(v) for v in columns for pick in (np.argmin, np.argmax)]
+            rows = np.append(extremes, rng.integers(self.size, size=_PROBES))
             return {name: values[rows] for name, values in self.values.items()}
-        halves = {
-            k: (rng.choice([v.min(), v.max()], size // 2), rng.choice(v, size // 2))
-            for k, v in self.values.items()
-        }
-        return {name: np.concatenate(pair) for name, pair in halves.items()}
+        probes = {}
+        for name, axis in self.values.items():
+            at_corners = rng.choice([axis.min(), axis.max()], _PROBES // 2)
+            probes[name] = np.append(at_corners, rng.choice(axis, _PROBES // 2))
+        return probes
 
 
-def design_for(model: Model, vary: Any, fixed: Any) -> Design:
+def design_for(model: Definition, vary: Value, fixed: Collection[str] | None) -> Design:
     """`fixed` holds the parameters that the caller set, which cannot also vary."""
     if isinstance(vary, str | os.PathLike):
         from jaxdelay.data.table import read_points
@@ -97,7 +108,7 @@ def design_for(model: Model, vary: Any, fixed: Any) -> Design:
             raise JaxdelayError(f"{name} is both set and varied; give it once")
     values = {name: _numbers(name, column) for name, column in columns.items()}
     design = Design(values, is_table)
-    if np.prod(design.shape, dtype=float) > MAX_POINTS:
+    if design.size > MAX_POINTS:
         raise JaxdelayError(
             f"the grid {design.shape} is past the limit of {MAX_POINTS:,} points; "
             "use jd.sample"
@@ -117,7 +128,7 @@ def _refuse_times(place: str, given: object) -> None:
         )
 
 
-def _numbers(name: str, given: Any) -> np.ndarray:
+def _numbers(name: str, given: Value) -> Floats:
     """The values of one parameter, as a flat array of finite floats."""
     place = f"the values of {name}"
     try:
@@ -175,7 +186,8 @@ def sample(
     """
     from scipy.stats import qmc
 
-    box, points = checked_ranges(ranges), whole("points", points, 1, 10**8)
+    box = checked_ranges(ranges)
+    points = whole("points", points, 1, _MOST_SAMPLED)
     require_known("sampling method", [method], ("lhs", "sobol"))
     if method == "sobol" and points & (points - 1):
         below = 1 << points.bit_length() - 1
@@ -183,10 +195,7 @@ def sample(
             f"a Sobol sample is balanced only at a power of two: "
             f"use {below} or {2 * below} points"
         )
-    engine = (qmc.Sobol if method == "sobol" else qmc.LatinHypercube)(
-        len(box), rng=whole("seed", seed, 0)
-    )
-    return pd.DataFrame(
-        qmc.scale(engine.random(points), *zip(*box.values(), strict=True)),
-        columns=list(box),
-    )
+    sampler = qmc.Sobol if method == "sobol" else qmc.LatinHypercube
+    in_unit_cube = sampler(len(box), rng=whole("seed", seed, 0)).random(points)
+    lows, highs = zip(*box.values(), strict=True)
+    return pd.DataFrame(qmc.scale(in_unit_cube, lows, highs), columns=list(box))

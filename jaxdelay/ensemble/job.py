@@ -1,40 +1,39 @@
-"""A sweep's work: from a unit of points and paths to moments, and from moments to variables."""
+"""A job: from points and paths to moments, and from moments to a result's variables."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 
-from jaxdelay.core.model import FLAGS
+from jaxdelay.arrays.types import Floats, Mask, Values
 from jaxdelay.ensemble.designs import Design
 from jaxdelay.ensemble.invasion.rate import Invasion
-from jaxdelay.ensemble.kernel import Tile
-from jaxdelay.ensemble.moments import Moments
-from jaxdelay.ensemble.passes import Columns, Control, Pass
-from jaxdelay.ensemble.statistics import CURVE, INVASION, Statistic
+from jaxdelay.ensemble.kernel import Method
+from jaxdelay.ensemble.measure import Control, Lanes, measure
+from jaxdelay.ensemble.moments import Columns, Moments
+from jaxdelay.ensemble.passes import PLAINLY, Pass
+from jaxdelay.ensemble.recorder import CURVE, INVASION, Measured, Statistic
 from jaxdelay.run.planning import plan_for
 from jaxdelay.run.resolve import Run
 
-
-class Unit(NamedTuple):
-    box: tuple[slice, ...]
-    values: dict[str, np.ndarray]
-    paths: range
-    tile: Tile
+Doubts = dict[str, int]  # warnings, each with the number of points concerned
 
 
-class Variable(NamedTuple):
+class Description(NamedTuple):
+    """The description of one variable of a result."""
+
     dims: tuple[str, ...]  # after those of the design
-    attrs: dict[str, Any]
+    attrs: dict[str, str]
 
 
 @dataclass(frozen=True)
 class Job:
-    """Picklable, for Dask. A subclass adds columns and variables, as sensitivities do."""
+    """It can be pickled, for Dask. A subclass adds columns and variables."""
 
     statistics: tuple[Statistic, ...]
-    texts: dict[str, str]
-    main: Pass | None
+    texts: dict[str, str]  # by statistic
+    main: Pass | None  # serves every statistic but invasion rates
     invasions: tuple[Invasion, ...]
     noisy: bool
     paths: int  # one serves for all when there is no noise
@@ -46,113 +45,130 @@ class Job:
         design: Design,
         statistics: tuple[Statistic, ...],
         texts: dict[str, str],
-        **settings: Any,
-    ) -> Any:
+        method: Method = PLAINLY,
+    ) -> Self:
         main = None
         if plain := tuple(s for s in statistics if s.kind != INVASION):
             stride = run.stride if any(s.kind == CURVE for s in plain) else None
-            main = Pass.of(run, plain, design.spread(), stride, **settings)
+            main = Pass.of(run, plain, design.spread(), stride, method)
         else:
             # This refuses bad input in the model's own terms, before it is linearised.
             plan_for(run, design.spread())
         names = [s.name for s in statistics if s.kind == INVASION]
-        invasions = tuple(Invasion.of(run, design, name, settings) for name in names)
+        invasions = tuple(Invasion.of(run, design, name, method) for name in names)
         noisy = bool(run.model.noises)
         return cls(statistics, texts, main, invasions, noisy, run.paths if noisy else 1)
 
     @property
     def passes(self) -> list[Pass]:
-        return [
-            *([self.main] if self.main else []),
-            *(each for rate in self.invasions for each in (rate.coarse, rate.fine)),
-        ]
+        passes = [self.main] if self.main else []
+        for invasion in self.invasions:
+            passes += [invasion.coarse, invasion.fine]
+        return passes
+
+    @property
+    def cost(self) -> float:
+        """Of one path, in steps of a plain model."""
+        return sum(each.cost for each in self.passes)
 
     @property
     def lane_bytes(self) -> int:
-        return max(one.plan.bytes_per_lane for one in self.passes)
+        return max(each.plan.bytes_per_lane for each in self.passes)
 
-    def columns(self, unit: Unit, control: Control) -> Columns:
-        args = (unit.values, unit.paths, unit.tile, control)
-        columns = self.main.measure(*args) if self.main else {}
-        for invasion in self.invasions:
-            more = invasion.measure(*args)
-            flags = {flag: columns.get(flag, False) | more[flag] for flag in FLAGS}
-            columns |= more | flags
-        if columns["diverged"].any():
-            lost = columns["diverged"]
-            columns = {
-                k: v if k in FLAGS else np.where(lost, np.nan, v)
-                for k, v in columns.items()
-            }
-        return columns
-
-    def __call__(self, unit: Unit, control: Control) -> Moments:
+    def moments(self, lanes: Lanes, control: Control) -> Moments:
+        """Run some paths at some points."""
         with np.errstate(all="ignore"):
-            return Moments.of(self.columns(unit, control))
+            parts = [measure(self.main, lanes, control)] if self.main else []
+            parts += [invasion.measure(lanes, control) for invasion in self.invasions]
+            return Moments.of(self.columns(_combined(parts)))
 
-    def variables(self) -> dict[str, Variable]:
-        result = {}
-        for s in self.statistics:
-            dims, text = ("time",) if s.kind == CURVE else (), self.texts[s.name]
-            result[s.name] = Variable(dims, {"long_name": text, "role": "statistic"})
-            result[f"{s.name}_sd"] = Variable(
-                dims, {"long_name": f"spread of {text} across paths"}
-            )
-            result[f"{s.name}_se"] = Variable(
-                dims, {"long_name": f"standard error of {text}"}
-            )
-        return result | self._biases()
+    def columns(self, measured: Measured) -> Columns:
+        """What is averaged over the paths."""
+        return measured.values | measured.flags
 
-    def _biases(self) -> dict[str, Variable]:
-        label = "bound on the bias of the invasion rate"
-        return {
-            f"{rate.name}_bias": Variable((), {"long_name": label})
-            for rate in self.invasions
+    def variables(self) -> dict[str, Description]:
+        """Those that `summarise` gives."""
+        descriptions = {}
+        for statistic in self.statistics:
+            name, text = statistic.name, self.texts[statistic.name]
+            dims = ("time",) if statistic.kind == CURVE else ()
+            spread, error = (
+                f"spread of {text} across paths",
+                f"standard error of {text}",
+            )
+            descriptions[name] = Description(
+                dims, {"long_name": text, "role": "statistic"}
+            )
+            descriptions[f"{name}_sd"] = Description(dims, {"long_name": spread})
+            descriptions[f"{name}_se"] = Description(dims, {"long_name": error})
+        return descriptions | self._biases()
+
+    def summarise(self, moments: Moments, p: Values) -> Columns:
+        """The variables at the parameters `p`, with the points on its last axis."""
+        variables = {}
+        for name in self.texts:
+            variables[name] = moments.mean[name]
+            variables[f"{name}_sd"] = moments.sd(name, self.noisy)
+            variables[f"{name}_se"] = moments.se(name, self.noisy)
+        return variables | self._estimates(moments)
+
+    def doubts(self, chunk: Columns) -> Doubts:
+        """About the variables of some finished points."""
+        doubts = {
+            self._not_finite(statistic): int(lost_points(chunk, statistic.name).sum())
+            for statistic in self.statistics
+            if statistic.kind != INVASION
         }
+        for invasion in self.invasions:
+            doubts |= invasion.doubts(chunk)
+        return doubts
 
-    def summarise(self, moments: Moments, p: dict[str, Any]) -> Columns:
-        """The variables, each with the points on its last axis."""
-        result = {}
-        for s in self.statistics:
-            result[s.name] = moments.mean[s.name]
-            result[f"{s.name}_sd"] = moments.sd(s.name, self.noisy)
-            result[f"{s.name}_se"] = moments.se(s.name, self.noisy)
-        return result | self._estimates(moments)
+    def _biases(self) -> dict[str, Description]:
+        description = Description(
+            (), {"long_name": "bound on the bias of the invasion rate"}
+        )
+        return {f"{invasion.name}_bias": description for invasion in self.invasions}
 
     def _estimates(self, moments: Moments) -> Columns:
         """The variables of the invasion rates, which are more than plain moments."""
-        result = Columns()
-        for rate in self.invasions:
-            estimate = rate.estimate(moments, self.noisy)
-            result |= {
-                rate.name: estimate.value,
-                f"{rate.name}_sd": estimate.sd,
-                f"{rate.name}_se": estimate.se,
-                f"{rate.name}_bias": estimate.step_bias + estimate.unsettled,
-            }
-        return result
-
-    def doubts(self, chunk: Columns) -> dict[str, int]:
-        """Warnings about a finished chunk, each with the number of points concerned."""
-        plain = [s for s in self.statistics if s.kind != INVASION]
-        found = {
-            self._not_finite(s): int(lost_points(chunk, s.name).sum()) for s in plain
-        }
+        variables = Columns()
         for invasion in self.invasions:
-            found |= invasion.doubts(chunk)
-        return found
+            name, estimate = invasion.name, invasion.estimate(moments, self.noisy)
+            variables[name] = estimate.value
+            variables[f"{name}_sd"] = estimate.sd
+            variables[f"{name}_se"] = estimate.se
+            variables[f"{name}_bias"] = estimate.step_bias + estimate.unsettled
+        return variables
 
     def _not_finite(self, statistic: Statistic) -> str:
         cause = "its expression is undefined or overflows on some paths"
         if statistic.kind == "growth":
             cause = (
-                "on some paths the value underflows, or is not positive, and has no logarithm. "
-                "Shorten t_end, use precision float64, or use invasion_rate(), which renormalises"
+                "on some paths the value underflows, or is not positive, and has no "
+                "logarithm. Shorten t_end, use precision float64, or use "
+                "invasion_rate(), which renormalises"
             )
         return f"{self.texts[statistic.name]} is not finite: {cause}"
 
 
-def lost_points(chunk: Columns, name: str) -> np.ndarray:
+def _combined(parts: list[Measured]) -> Measured:
+    """The results of several passes. A path that diverged in any has NaN in all."""
+    values = {name: v for part in parts for name, v in part.values.items()}
+    slopes = {name: v for part in parts for name, v in part.slopes.items()}
+    went_negative = np.any([part.went_negative for part in parts], axis=0)
+    diverged = np.any([part.diverged for part in parts], axis=0)
+
+    def unless_diverged(array: Floats) -> Floats:
+        return np.where(diverged, np.nan, array)
+
+    if diverged.any():
+        values, slopes = jax.tree.map(unless_diverged, (values, slopes))
+    return Measured(values, slopes, went_negative, diverged)
+
+
+def lost_points(chunk: Columns, name: str) -> Mask:
     """Where a variable is not finite although no path diverged."""
     sound = chunk["diverged"] == 0
-    return sound & ~np.isfinite(chunk[name]).reshape(*sound.shape, -1).all(-1)
+    is_finite = np.isfinite(chunk[name]).reshape(*sound.shape, -1).all(-1)
+    lost: Mask = sound & ~is_finite
+    return lost

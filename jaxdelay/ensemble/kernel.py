@@ -1,199 +1,217 @@
-"""The compiled unit of an ensemble: one tile of lanes, advanced through a list of stops."""
+"""The function that an engine compiles: one tile, advanced through a list of stops."""
 
+import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdelay.arrays.types import Named, Tree, Value, Values
 from jaxdelay.core import loop, noise
-from jaxdelay.core.memory import Memory, Named
-from jaxdelay.core.model import FLAGS
+from jaxdelay.core.loop import Carry
+from jaxdelay.core.memory import Memory
 from jaxdelay.core.plan import Plan
-from jaxdelay.ensemble.statistics import Statistic, Tallies
+from jaxdelay.engines.protocol import Tile
+from jaxdelay.ensemble.recorder import Measured, Recorder, RecorderFactory, Statistic
+from jaxdelay.ensemble.reductions import Reducer
 
-SLOPE = "slope of "
 
+@dataclass(frozen=True)
+class Method:
+    """How paths are run and measured, if not plainly."""
 
-class Tile(NamedTuple):
-    points: int
-    paths: int
-    points_last: bool = (
-        False  # the last axis is vectorised, so it should be the long one
-    )
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return (
-            (self.paths, self.points) if self.points_last else (self.points, self.paths)
-        )
-
-    @property
-    def lanes(self) -> int:
-        return self.points * self.paths
+    recorder: RecorderFactory = Reducer
+    refine: int = 1  # each increment is the sum of this many from a finer run
+    wrt: tuple[str, ...] = ()  # the parameters to differentiate by
+    reverse: bool = False  # whether in reverse mode
 
 
 class Inputs(NamedTuple):
-    fixed: Any  # every parameter, in the model's order
-    varied: Any  # (varied parameter, point)
-    counters: Any  # uint32: the two words of the seed, the first path, and the steps of burn-in
-    increments: dict[str, Any] | None = None  # (step, path)
+    fixed: Value  # every parameter, in the model's order
+    varied: Value  # (varied parameter, point)
+    seed: Value  # two words
+    first_path: Value
+    burn: Value  # in steps
+    increments: Values | None = None  # (step, path), if they are the caller's
+
+
+class Tangents(NamedTuple):
+    """The carry of forward mode."""
+
+    carry: Carry | None
+    of_floats: list[Array]  # for each float of the carry, by parameter on a first axis
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """Calling it advances a carry through `stops`, and gives the statistics so far and the curves' rows.
+    """Calling it advances a carry through `stops`, and gives what is measured so far.
 
-    Results have the tile's shape on their last axes. Derivatives by `wrt` have those on the first.
+    The carry is None at first. Only a `resumable` kernel hands it back.
     """
 
     plan: Plan
     statistics: tuple[Statistic, ...]
+    method: Method
     varied: tuple[str, ...]
     tile: Tile
-    block: int
+    block: int  # the steps whose noise is drawn at once
     even: bool = False  # whether every block starts at an even step
-    refine: int = 1
-    watcher: Callable[..., Any] = Tallies
-    wrt: tuple[str, ...] = ()
-    reverse: tuple[
-        int, ...
-    ] = ()  # for reverse mode: the stops, which it needs at compile time
     resumable: bool = False
+    known_stops: tuple[int, ...] = ()  # reverse mode needs them at compile time
 
-    def __call__(self, inputs: Inputs, carry: Any, stops: Array) -> tuple[Any, Named]:
-        p = dict(zip(self.plan.equations.parameters, inputs.fixed, strict=True))
-        along = (1, -1) if self.tile.points_last else (-1, 1)
-        p |= {
-            name: values.reshape(along)
-            for name, values in zip(self.varied, inputs.varied, strict=True)
-        }
-        if self.reverse:
+    def __call__(
+        self, inputs: Inputs, carry: Tree, stops: Array
+    ) -> tuple[Tree, Measured]:
+        p = self._parameters(inputs)
+        if self.method.reverse:
             return None, self._backward(p, inputs)
-        carry, results = (self._forward if self.wrt else self._values)(
-            p, inputs, carry, stops
+        run = self._forward if self.method.wrt else self._values
+        carry, measured = run(p, inputs, carry, stops)
+        return carry if self.resumable else None, measured
+
+    def _parameters(self, inputs: Inputs) -> Named:
+        along_points = (1, -1) if self.tile.points_last else (-1, 1)
+        fixed = zip(self.plan.equations.parameters, inputs.fixed, strict=True)
+        varied = zip(self.varied, inputs.varied, strict=True)
+        return dict(fixed) | {name: row.reshape(along_points) for name, row in varied}
+
+    def _noise(self, inputs: Inputs) -> noise.Source:
+        along_paths = (-1, 1) if self.tile.points_last else (1, -1)
+        if inputs.increments is not None:
+            given = inputs.increments.items()
+            return noise.given(
+                {k: dW.reshape(len(dW), *along_paths) for k, dW in given}
+            )
+        paths = inputs.first_path + jnp.arange(self.tile.paths, dtype=jnp.uint32)
+        return noise.brownian(
+            self.plan,
+            inputs.seed,
+            paths.reshape(along_paths),
+            refine=self.method.refine,
+            even=self.even,
         )
-        return carry if self.resumable else None, results
 
     def _values(
-        self, p: Named, inputs: Inputs, carry: Any, stops: Any, anchor: Any = None
-    ) -> tuple[Any, Named]:
-        plan, tile = self.plan, self.tile
-        memory = Memory(plan, p, tile.shape, anchor)
-        watcher, burn = (
-            self.watcher(memory, self.statistics),
-            inputs.counters[3].astype(jnp.int32),
-        )
-        along = (-1, 1) if tile.points_last else (1, -1)
-        if inputs.increments is None:
-            paths = (
-                inputs.counters[2] + jnp.arange(tile.paths, dtype=jnp.uint32)
-            ).reshape(along)
-            names = plan.equations.noises
-            source = noise.brownian(
-                inputs.counters,
-                names,
-                paths,
-                plan.dt,
-                plan.dtype,
-                self.refine,
-                self.even,
-            )
-        else:
-            source = noise.given(
-                {k: v.reshape(len(v), *along) for k, v in inputs.increments.items()}
-            )
-        if carry is None:
-            state = loop.begin(memory)
-            carry = (state, watcher.start(state))
+        self,
+        p: Named,
+        inputs: Inputs,
+        carry: Carry | None,
+        stops: Array | None,
+        anchor: Named | None = None,
+    ) -> tuple[Carry, Measured]:
+        """Run to each of `stops` in turn, or to the known ones if that is None."""
+        memory = Memory(self.plan, p, self.tile.shape, anchor)
+        recorder = self.method.recorder(memory, self.statistics)
+        legs = _Legs(memory, recorder, self._noise(inputs), inputs.burn)
+        carry = carry or legs.begin()
 
-        def leg(carry: Any, steps: Any, block: int) -> tuple[Any, Named]:
-            state, tally, row = watcher.at_stop(
-                *loop.advance(memory, carry[0], steps, source, block, watcher, carry[1])
-            )
-            tally = jax.tree.map(
-                lambda new, old: jnp.where(state.n == burn, new, old),
-                watcher.start(state),
-                tally,
-            )
-            return (state, tally), row
+        def to_stop(carry: Carry, stop: Array) -> tuple[Carry, Named]:
+            return legs.run(carry, stop - carry.state.n, self.block)
 
         rows: Named = {}
-        if self.reverse:
-            # Blocks of sqrt(steps) balance the checkpoints against what one block stores.
-            for start, stop in zip((0, *self.reverse), self.reverse, strict=False):
-                carry, _ = leg(carry, stop - start, max(math.isqrt(stop - start), 1))
+        if stops is None:
+            for start, stop in itertools.pairwise((0, *self.known_stops)):
+                # Blocks of sqrt(steps) balance checkpoints and what a block stores.
+                carry, _ = legs.run(
+                    carry, stop - start, max(math.isqrt(stop - start), 1)
+                )
         elif len(stops):
-            carry, rows = lax.scan(
-                lambda carry, stop: leg(carry, stop - carry[0].n, self.block),
-                carry,
-                stops,
-            )
+            carry, rows = lax.scan(to_stop, carry, stops)
+
         state, tally = carry
-        results = watcher.finish(state, tally, (state.n - burn).astype(plan.dtype))
-        return carry, results | rows | {
-            "went_negative": state.went_negative(),
-            "diverged": state.diverged(),
-        }
+        counted_steps = (state.n - inputs.burn).astype(self.plan.dtype)
+        values = recorder.finish(state, tally, counted_steps) | rows
+        return carry, Measured(values, {}, state.went_negative(), state.diverged())
 
     def _forward(
-        self, p: Named, inputs: Inputs, carry: Any, stops: Array
-    ) -> tuple[Any, Named]:
-        """The carry is the plain one, with the tangents of its floats stacked on a first axis."""
-        plain, tangents = carry or (None, [])
-        old, old_tree = jax.tree.flatten(plain)
+        self, p: Named, inputs: Inputs, before: Tangents | None, stops: Array
+    ) -> tuple[Tangents, Measured]:
+        """The values, and their derivative along each parameter in turn."""
+        before = before or Tangents(None, [])
 
-        def floats(leaves: list[Array]) -> list[Array]:
-            return [leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
-
-        def function(shifts: Array, moving: list[Array]) -> Any:
-            stream = iter(moving)
-            start = jax.tree.unflatten(
-                old_tree, [next(stream) if floats([leaf]) else leaf for leaf in old]
+        def run(shifts: Array, floats: list[Array]) -> tuple[Tree, Tree]:
+            start = _with_floats(before.carry, floats)
+            carry, measured = self._values(
+                self._shifted(p, shifts), inputs, start, stops
             )
-            new, results = self._values(self._shifted(p, shifts), inputs, start, stops)
-            smooth = {
-                name: value for name, value in results.items() if name not in FLAGS
-            }
-            return (floats(jax.tree.leaves(new)), smooth), (new, results)
+            return (_floats_of(carry), measured.values), (carry, measured)
 
-        def along(direction: Array, moving: list[Array]) -> Any:
-            return jax.jvp(
-                function,
-                (jnp.zeros_like(direction), floats(old)),
-                (direction, moving),
-                has_aux=True,
-            )[1:]
+        def along(direction: Array, tangents: list[Array]) -> tuple[Tree, Tree]:
+            at = jnp.zeros_like(direction), _floats_of(before.carry)
+            _, changes, results = jax.jvp(run, at, (direction, tangents), has_aux=True)
+            return changes, results
 
-        directions = jnp.eye(len(self.wrt), dtype=self.plan.dtype)
-        (tangents, slopes), (plain, results) = jax.vmap(along, out_axes=(0, None))(
-            directions, tangents
+        directions = jnp.eye(len(self.method.wrt), dtype=self.plan.dtype)
+        changes, results = jax.vmap(along, out_axes=(0, None))(
+            directions, before.of_floats
         )
-        return (plain, tangents), results | {
-            SLOPE + name: slope for name, slope in slopes.items()
-        }
+        (tangents, slopes), (carry, measured) = changes, results
+        return Tangents(carry, tangents), measured._replace(slopes=slopes)
 
-    def _backward(self, p: Named, inputs: Inputs) -> Named:
-        """Each lane gets its own copy of the parameters, so one pass gives every path's gradient."""
+    def _backward(self, p: Named, inputs: Inputs) -> Measured:
+        """Each lane has its own parameters, so one pass gives every path's gradient."""
         (statistic,) = self.statistics
 
-        def function(shifts: Array) -> tuple[Array, Named]:
-            results = self._values(
-                self._shifted(p, shifts), inputs, None, None, anchor=p
-            )[1]
-            return results[statistic.name], results
+        def run(shifts: Array) -> tuple[Array, Measured]:
+            shifted = self._shifted(p, shifts)
+            _, measured = self._values(shifted, inputs, None, None, anchor=p)
+            return measured.values[statistic.name], measured
 
-        value, pull, results = jax.vjp(
-            function,
-            jnp.zeros((len(self.wrt), *self.tile.shape), self.plan.dtype),
-            has_aux=True,
-        )
-        return results | {SLOPE + statistic.name: pull(jnp.ones_like(value))[0]}
+        shifts = jnp.zeros((len(self.method.wrt), *self.tile.shape), self.plan.dtype)
+        measured: Measured
+        value, pull_back, measured = jax.vjp(run, shifts, has_aux=True)
+        (gradient,) = pull_back(jnp.ones_like(value))
+        return measured._replace(slopes={statistic.name: gradient})
 
     def _shifted(self, p: Named, shifts: Array) -> Named:
-        return p | {
-            name: p[name] + shift for name, shift in zip(self.wrt, shifts, strict=True)
-        }
+        pairs = zip(self.method.wrt, shifts, strict=True)
+        return p | {name: p[name] + shift for name, shift in pairs}
+
+
+class _Legs(NamedTuple):
+    """The stretches of a run from one stop to the next."""
+
+    memory: Memory
+    recorder: Recorder
+    source: noise.Source
+    burn: Array
+
+    def begin(self) -> Carry:
+        state = loop.begin(self.memory)
+        return Carry(state, self.recorder.start(state))
+
+    def run(self, carry: Carry, steps: int | Array, block: int) -> tuple[Carry, Named]:
+        """Advance to a stop, and give the curves' row there."""
+        state, tally = loop.advance(
+            self.memory,
+            carry.state,
+            steps,
+            self.source,
+            block,
+            self.recorder,
+            carry.tally,
+        )
+        state, tally, row = self.recorder.at_stop(state, tally)
+
+        def afresh_after_burn_in(fresh: Array, so_far: Array) -> Array:
+            return jnp.where(state.n == self.burn, fresh, so_far)
+
+        tally = jax.tree.map(afresh_after_burn_in, self.recorder.start(state), tally)
+        return Carry(state, tally), row
+
+
+def _is_float(leaf: Array) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
+
+
+def _floats_of(tree: Tree) -> list[Array]:
+    return list(filter(_is_float, jax.tree.leaves(tree)))
+
+
+def _with_floats(tree: Tree, floats: list[Array]) -> Tree:
+    """The tree with its floats replaced, in the order of `_floats_of`."""
+    stream = iter(floats)
+    return jax.tree.map(lambda leaf: next(stream) if _is_float(leaf) else leaf, tree)

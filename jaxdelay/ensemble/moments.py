@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdelay.ensemble.passes import Columns
+from jaxdelay.arrays.types import Floats
+
+Columns = dict[str, Floats]  # arrays by name
 
 
 class Moments(NamedTuple):
@@ -14,41 +16,44 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, columns: Columns) -> "Moments":
+        """From columns that have the paths on their last axis."""
         mean, squares = {}, {}
         with np.errstate(all="ignore"):
             for name, column in columns.items():
-                first = column[..., :1].astype(float)
-                centred = column - first
-                shift = centred.mean(-1, keepdims=True)
-                centred -= shift
-                mean[name], squares[name] = (
-                    (first + shift)[..., 0],
-                    np.einsum("...i,...i", centred, centred),
-                )
-                if column.dtype == bool:
-                    mean[name] = column.mean(-1)
-        return cls(column.shape[-1], mean, squares)
+                mean[name], squares[name] = _mean_and_squares(column)
+        paths = next(iter(columns.values())).shape[-1]
+        return cls(paths, mean, squares)
 
     def merge(self, other: "Moments") -> "Moments":
         """Chan's update for two samples."""
         paths = self.paths + other.paths
-        mean, squares, share = {}, {}, other.paths / paths
+        share = other.paths / paths
+        mean, squares = {}, {}
         with np.errstate(all="ignore"):
-            for name, own in self.mean.items():
-                gap = other.mean[name] - own
-                mean[name] = own + gap * share
-                squares[name] = (
-                    self.squares[name]
-                    + other.squares[name]
-                    + gap * gap * self.paths * share
-                )
+            for name in self.mean:
+                gap = other.mean[name] - self.mean[name]
+                between = gap * gap * self.paths * share
+                mean[name] = self.mean[name] + gap * share
+                squares[name] = self.squares[name] + other.squares[name] + between
         return Moments(paths, mean, squares)
 
-    def sd(self, name: str, noisy: bool = True) -> np.ndarray:
+    def sd(self, name: str, noisy: bool = True) -> Floats:
         """NaN for one noisy path, which says nothing of the spread."""
         if self.paths == 1:
             return self.squares[name] * (np.nan if noisy else 0)
-        return np.sqrt(self.squares[name] / (self.paths - 1))
+        spread: Floats = np.sqrt(self.squares[name] / (self.paths - 1))
+        return spread
 
-    def se(self, name: str, noisy: bool = True) -> np.ndarray:
-        return self.sd(name, noisy) / np.sqrt(self.paths)
+    def se(self, name: str, noisy: bool = True) -> Floats:
+        error: Floats = self.sd(name, noisy) / np.sqrt(self.paths)
+        return error
+
+
+def _mean_and_squares(column: Floats) -> tuple[Floats, Floats]:
+    """Taken about the first path, so that equal paths give no spread at all."""
+    first = column[..., :1].astype(float)
+    deviations = column - first
+    shift = deviations.mean(-1, keepdims=True)
+    deviations -= shift
+    mean = column.mean(-1) if column.dtype == bool else (first + shift)[..., 0]
+    return mean, np.einsum("...i,...i", deviations, deviations)

@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdelay.arrays.types import Named
 from jaxdelay.core import loop, noise
-from jaxdelay.core.memory import Memory, Named
+from jaxdelay.core.memory import Memory
 from jaxdelay.core.schemes import SCHEMES
 from jaxdelay.fitting.arrays import Floats
 from jaxdelay.fitting.rows import Rows
@@ -76,7 +77,7 @@ def extend_bridge(
     names = {name: f"bridge of {name}" for name in bridge}
     particles = jnp.arange(memory.shape[0], dtype=jnp.uint32)
     plan = memory.plan
-    source = noise.brownian(words, [*names.values()], particles, plan.dt, plan.dtype)
+    source = noise.brownian(plan, words, particles, names=[*names.values()])
     draws = source(row, 1)(jnp.int32(0))
     return {
         name: value * position.kept + draws[names[name]] * position.sd
@@ -104,8 +105,8 @@ def within_step(
 def _step_before(memory: Memory, state: loop.State, x: Named) -> Instant:
     """The instant one step before `state`, which its record already holds."""
     n = jnp.maximum(state.n - 1, 0)
-    lags = memory.lags(state.record, n, x, False)
-    integrals = memory.integrals(state.record, n, x, lags, True)
+    lags = memory.lags(state.record, n, x, written=True)
+    integrals = memory.integrals(state.record, n, x, lags, written=True)
     return Instant(memory.time(n), x, lags | integrals)
 
 

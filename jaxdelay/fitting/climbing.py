@@ -122,7 +122,7 @@ def polish(surface: Surface, z: Floats, basis: Floats) -> Point:
     def central_slope(u: Floats) -> Floats:
         steps = _COARSE_STEP * np.eye(size)
         rises = [loss(u + step) - loss(u - step) for step in steps]
-        return np.array(rises) / (2 * _COARSE_STEP)
+        return np.array([rise / (2 * _COARSE_STEP) for rise in rises])
 
     slope = central_slope if surface.coarse else None
     options = {"gtol": 2e-2 if surface.coarse else 2e-3, "eps": 1e-4, "maxiter": 200}

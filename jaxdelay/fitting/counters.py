@@ -12,9 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdelay.arrays.types import Named
 from jaxdelay.core import loop
 from jaxdelay.core.field import Field
-from jaxdelay.core.memory import Memory, Named
+from jaxdelay.core.memory import Memory
 from jaxdelay.core.plan import Plan
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdelay.core.lanes import on_host
+from jaxdelay.arrays.host import on_host
 from jaxdelay.core.plan import Plan
-from jaxdelay.core.tracing import names
+from jaxdelay.core.uses import names
 from jaxdelay.errors import JaxdelayError
 from jaxdelay.fitting.arrays import Floats
 from jaxdelay.fitting.observations import Observation

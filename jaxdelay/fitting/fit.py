@@ -9,8 +9,8 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from jaxdelay.core.model import Model
-from jaxdelay.ensemble.workers import Workers, local_workers
+from jaxdelay.arrays.types import Value
+from jaxdelay.ensemble.measure import Control
 from jaxdelay.errors import JaxdelayError, whole
 from jaxdelay.fitting.arrays import Floats
 from jaxdelay.fitting.collapses import collapse
@@ -32,8 +32,12 @@ from jaxdelay.fitting.surface import (
     Surface,
     in_turn,
 )
+from jaxdelay.model.public import Model
 from jaxdelay.options import Options
 from jaxdelay.progress import progress_bar
+from jaxdelay.workers.threads import Threads, local_workers
+
+Task = Callable[[], Value]
 
 _FIRST_PARTICLES = 500  # enough to rank points while the hill is being found
 _TARGET_NOISE = 0.45
@@ -101,7 +105,7 @@ def fit(
         problem.with_particles(particles)  # refuses too many before any work is done
     with (
         progress_bar("fit", 1, progress) as advance,
-        local_workers(lambda task, _: task()) as workers,
+        local_workers(_carry_out) as workers,
     ):
         first_particles = min(particles or _FIRST_PARTICLES, _FIRST_PARTICLES)
         problem = problem.with_particles(first_particles)
@@ -132,7 +136,11 @@ def _evaluate(problem: Problem, z: Floats, label: Label) -> Evaluation:
     return problem.evaluate(problem.values_at(z), words)
 
 
-def _surface(problem: Problem, workers: Workers) -> Surface:
+def _carry_out(task: Task, control: Control) -> Value:
+    return task()
+
+
+def _surface(problem: Problem, workers: Threads[Task, Value]) -> Surface:
     """The problem's log-likelihood. A filter's noise is put at 1 until it is gauged."""
 
     def value(z: Floats, label: Label) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxdelay.core.memory import Named
+from jaxdelay.arrays.types import Named
 from jaxdelay.errors import JaxdelayError, finite, unknown
 from jaxdelay.fitting.arrays import Floats
 

@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxdelay.core.delays import ParameterNamed
-from jaxdelay.core.model import Model, derive
+from jaxdelay.core.functions import ParameterNamed
 from jaxdelay.core.plan import Plan
-from jaxdelay.core.spelling import as_defined, respelled
-from jaxdelay.core.tracing import names
+from jaxdelay.core.uses import names
 from jaxdelay.errors import JaxdelayError, finite, require_known
 from jaxdelay.fitting.frames import DataHistory, history_from
 from jaxdelay.fitting.space import Axis, Bounds, make_axis
+from jaxdelay.model.definition import Definition
+from jaxdelay.names import as_defined, respelled
 from jaxdelay.run import probes
 from jaxdelay.run.planning import plan_for
 from jaxdelay.run.resolve import Run
@@ -21,12 +21,14 @@ from jaxdelay.run.resolve import Run
 _MANY_DELAYS = 10  # from here on, only the corners of their bounds are tried
 
 
-def parameter_of(model: Model, name: str) -> str:
+def parameter_of(model: Definition, name: str) -> str:
     """The parameter behind a free name. A state's is its value at the start."""
     return f"{name}(0)" if name in model.states else name
 
 
-def with_observation_parameters(model: Model, observe: object, params: object) -> Model:
+def with_observation_parameters(
+    model: Definition, observe: object, params: object
+) -> Definition:
     """Add the names in `params` that only the observations use."""
     if not isinstance(observe, Mapping) or not isinstance(params, Mapping):
         return model  # their own checks come later
@@ -37,11 +39,11 @@ def with_observation_parameters(model: Model, observe: object, params: object) -
         for name, value in params.items()
         if name in new
     }
-    return derive(model, added)
+    return model.with_parameters(added)
 
 
 def histories_from_data(
-    model: Model, data: pd.DataFrame, history: object, t0: float
+    model: Definition, data: pd.DataFrame, history: object, t0: float
 ) -> dict[str, DataHistory]:
     """The states whose `history` names a column. A parameter of that name wins."""
     if not isinstance(history, Mapping):
@@ -56,8 +58,8 @@ def histories_from_data(
 
 
 def with_free(
-    model: Model, free: Sequence[str], bounds: Bounds | None
-) -> tuple[Model, tuple[Axis, ...]]:
+    model: Definition, free: Sequence[str], bounds: Bounds | None
+) -> tuple[Definition, tuple[Axis, ...]]:
     """The model with a parameter for each free state, and the axes of the search.
 
     That parameter is the value at t = 0, and the history too if that is one number.
@@ -77,7 +79,7 @@ def with_free(
     bounds = respelled(bounds or {}, free)
     require_known("free parameter in bounds", bounds, free)
 
-    eq = model._equations
+    eq = model.equations
     starts = {**model.parameters, **probes.start(eq, model.parameters)}
     for state in eq.states:
         if state not in free:
@@ -85,9 +87,9 @@ def with_free(
         name = parameter_of(model, state)
         added, start = {name: starts[state]}, {state: ParameterNamed(name)}
         if eq.set_by(state) == "history":
-            model = derive(model, added, history=start)
+            model = model.with_parameters(added).with_starts(history=start)
         else:
-            model = derive(model, added, initial=start)
+            model = model.with_parameters(added).with_starts(initial=start)
     return model, tuple(make_axis(name, starts[name], bounds) for name in free)
 
 
@@ -96,7 +98,7 @@ def plan_for_bounds(run: Run, axes: Sequence[Axis]) -> Plan:
 
     With max_delay instead, a delay that is too long has no likelihood.
     """
-    limits = run.model._equations.structure.bounds.values()
+    limits = run.model.equations.structure.bounds.values()
     in_delays = names(frozenset().union(*limits), "p")
     delays = [axis for axis in axes if axis.name in in_delays]
     plan = plan_for(run)

@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxdelay.core.elementary import log, log1p_over, ratio
+from jaxdelay.arrays.logarithm import log
+from jaxdelay.core.elementary import log1p_over, ratio
 from jaxdelay.fitting.arrays import Floats, Mask
 
 # Below this (y - m)/(y + m), seven terms of the deviance's series reach rounding.

@@ -11,16 +11,17 @@ import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxdelay.arrays.settings import array_rules
+from jaxdelay.arrays.types import Named
 from jaxdelay.core import noise
-from jaxdelay.core.memory import Named
-from jaxdelay.core.model import Model
-from jaxdelay.core.settings import array_rules
-from jaxdelay.core.spelling import respelled
+from jaxdelay.engines import current_engine
 from jaxdelay.errors import JaxdelayError, require_known, warn, whole
 from jaxdelay.fitting.collapses import collapse
 from jaxdelay.fitting.observations import dependence
 from jaxdelay.fitting.precision import ENABLE_FLOAT64, rounding_doubt
 from jaxdelay.fitting.problem import FILTER, Evaluation, Problem, build_problem
+from jaxdelay.model.public import Model
+from jaxdelay.names import respelled
 from jaxdelay.options import Options
 from jaxdelay.run.guards import guard
 
@@ -108,8 +109,9 @@ def likelihood_function(
             raise JaxdelayError(
                 "the particle filter needs a key: f(params, jax.random.key(0))"
             )
-        plan = replace(problem.plan, precision=jnp.result_type(float).name)
-        kernel = replace(problem.kernel, plan=plan, tuned=False)
+        precision, idioms = jnp.result_type(float).name, current_engine().idioms()
+        plan = replace(problem.plan, precision=precision, idioms=idioms)
+        kernel = replace(problem.kernel, plan=plan)
         values = {name: jnp.asarray(v, plan.dtype) for name, v in params.items()}
         values = guard(plan.equations, values, switches)
         words = noise.seed_words(0) if key is None else noise.key_words(key)

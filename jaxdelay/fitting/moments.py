@@ -19,10 +19,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdelay.core.delays import Constant, Function, Read
-from jaxdelay.core.equations import Equations
+from jaxdelay.arrays.types import Function, Named
+from jaxdelay.core.delays import Read
+from jaxdelay.core.equations import Equations, Variable
 from jaxdelay.core.field import total
-from jaxdelay.core.memory import Named
+from jaxdelay.core.functions import Constant
 
 # The further parameters that each lane needs.
 FIRST_TIME = "lane's first time"
@@ -120,10 +121,8 @@ def moment_equations(eq: Equations, observed: tuple[str, ...], dt: float) -> Equ
     pairs = itertools.combinations_with_replacement(observed, 2)
     states = (*eq.states, *(cell(a, b) for a, b in pairs))
     return Equations(
-        states=states,
+        variables=tuple(Variable(state, Constant(0)) for state in states),
         parameters=(*eq.parameters, FIRST_TIME, STEPS),
-        history=(Constant(0),) * len(states),
-        initial=(None,) * len(states),
         reads=tuple(_on_lane_clock(eq, read) for read in eq.reads),
         drift=_MomentDrift(eq, observed, dt),
         diffusion=None,

@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from jaxdelay.core.delays import Function
-from jaxdelay.core.model import Model
-from jaxdelay.core.tracing import Uses
+from jaxdelay.arrays.types import Function
+from jaxdelay.core.uses import Uses
 from jaxdelay.ensemble.statistics import split_call
 from jaxdelay.errors import JaxdelayError, require_known
 from jaxdelay.fitting.laws import LAWS
-from jaxdelay.language.build import Vocabulary
 from jaxdelay.language.scope import quoting
 from jaxdelay.language.tokens import tokenize
+from jaxdelay.language.vocabulary import Vocabulary
+from jaxdelay.model.definition import Definition
 
 SINCE_LAST_VALUE = "since_last_value"
 _CHANGE = "change number "
@@ -37,7 +37,7 @@ class Change(NamedTuple):
 
 
 class Observed(NamedTuple):
-    model: Model  # with any further past values that the observations read
+    model: Definition  # with any further past values that the observations read
     observations: tuple[Observation, ...]
     changes: tuple[Change, ...]
 
@@ -52,7 +52,7 @@ def change_name(index: int) -> str:
     return f"{_CHANGE}{index}"
 
 
-def compile_observations(model: Model, observe: Mapping[str, str]) -> Observed:
+def compile_observations(model: Definition, observe: Mapping[str, str]) -> Observed:
     is_dict = isinstance(observe, Mapping) and len(observe) > 0
     if not is_dict or not all(isinstance(text, str) for text in observe.values()):
         raise JaxdelayError(
@@ -147,7 +147,7 @@ class Dependence(NamedTuple):
 
 def dependence(observed: Observed) -> Dependence:
     """What the laws' arguments use, and what the quantities under change(...) use."""
-    eq = observed.model._equations
+    eq = observed.model.equations
     functions = [change.function for change in observed.changes]
     for observation in observed.observations:
         functions.extend(observation.arguments)

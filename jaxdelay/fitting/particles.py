@@ -8,9 +8,7 @@ derivative of the estimate a consistent estimator of the score (the method of Sc
 and Wood), where plain autodiff through resampling is biased.
 """
 
-import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdelay.core import compiler, loop, noise
-from jaxdelay.core.delays import Function
+from jaxdelay.arrays.types import Function, Named
+from jaxdelay.core import loop, noise
 from jaxdelay.core.elementary import ratio
-from jaxdelay.core.memory import Memory, Named
+from jaxdelay.core.memory import Memory
 from jaxdelay.core.plan import Plan
 from jaxdelay.fitting import between, counters, resampling
 from jaxdelay.fitting.arrays import Floats, Integers, Mask
@@ -83,7 +81,6 @@ class Filter:
     change_texts: tuple[str, ...]  # the same, as they were written
     particles: int
     block: int  # the steps whose noise is drawn at once
-    tuned: bool  # for a CPU, when the call will not be differentiated or mapped
 
     def __call__(self, p: Named, words: Array, rows: Schedule) -> Filtered:
         count, dtype = self.particles, self.plan.dtype
@@ -98,9 +95,7 @@ class Filter:
         start = _Carry(
             swarm, jnp.arange(count, dtype=jnp.int32), jnp.ones(count, dtype)
         )
-        move: Callable[..., _Swarm] = self._move
-        if self.tuned:
-            move = functools.partial(compiler.as_one_function, move)
+        move = self.plan.idioms.loop(self._move)
 
         def take_row(
             carry: _Carry, inputs: tuple[Schedule, Array, Array]
@@ -112,7 +107,7 @@ class Filter:
             parents = carry.parents
             if count > 1:
                 plain = lax.stop_gradient(weights)
-                parents = resampling.choose_parents(plain, uniform, self.tuned)
+                parents = resampling.choose_parents(plain, uniform, self.plan.idioms)
             share = (weights / weights.mean())[parents]
             return (
                 _Carry(swarm, parents, ratio(share, lax.stop_gradient(share))),
@@ -139,7 +134,7 @@ class Filter:
         )
         memory = Memory(plan, p, (self.particles,))
         paths = jnp.arange(self.particles, dtype=jnp.uint32)
-        source = noise.brownian(words, memory.eq.noises, paths, plan.dt, plan.dtype)
+        source = noise.brownian(plan, words, paths)
         steps = row.step - state.n
         if row.position is None and not gains:
             state, _ = loop.advance(memory, state, steps, source, self.block)

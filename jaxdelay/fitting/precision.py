@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from jaxdelay.arrays.devices import host_device
+from jaxdelay.arrays.host import host
 from jaxdelay.core import noise
-from jaxdelay.core.compiler import host_device
-from jaxdelay.core.lanes import host
 from jaxdelay.fitting.arrays import Floats
 from jaxdelay.fitting.problem import Problem
 

@@ -9,11 +9,11 @@ import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdelay.core import compiler
-from jaxdelay.core.lanes import on_host
-from jaxdelay.core.model import Model, derive
+from jaxdelay.arrays.devices import precision
+from jaxdelay.arrays.host import on_host
 from jaxdelay.core.plan import Plan
-from jaxdelay.core.tracing import names
+from jaxdelay.core.uses import names
+from jaxdelay.engines import current_engine
 from jaxdelay.errors import JaxdelayError, warn
 from jaxdelay.fitting import frames, inputs
 from jaxdelay.fitting.arrays import Floats, Words
@@ -25,10 +25,12 @@ from jaxdelay.fitting.rows import Rows, places_of, read_rows
 from jaxdelay.fitting.space import Axis, Bounds
 from jaxdelay.fitting.spacing import spacing_doubts
 from jaxdelay.fitting.transitions import Predicted, TransitionLikelihood, Transitions
+from jaxdelay.model.definition import Definition
+from jaxdelay.model.public import Model
 from jaxdelay.options import OVERRIDES
 from jaxdelay.run import advice, probes
-from jaxdelay.run.planning import free_memory
-from jaxdelay.run.resolve import Run, as_model, positive, prepare, resolve
+from jaxdelay.run.machine import free_memory
+from jaxdelay.run.resolve import Run, as_definition, positive, prepare, resolve
 
 TRANSITION = "transition likelihood"
 FILTER = "particle filter"
@@ -104,14 +106,16 @@ class Problem:
         return (p, data) if self.method == TRANSITION else (p, words, data)
 
     def evaluate(self, values: Mapping[str, float], words: Words) -> Evaluation:
-        with compiler.precision(self.plan.precision):
+        with precision(self.plan.precision):
             arguments = self.arguments(values, words)
-            result: Evaluation = compiler.run(self.kernel, *arguments, whole=False)
+            result: Evaluation = current_engine().run(
+                self.kernel, *arguments, one_loop=False
+            )
         return result
 
 
 def build_problem(
-    model: Model | str,
+    given: Model | str,
     data: pd.DataFrame,
     observe: Mapping[str, str],
     free: Sequence[str],
@@ -124,7 +128,7 @@ def build_problem(
     start = frames.start_time(times, t0)
 
     params, history = options.get("params"), options.get("history")
-    model = inputs.with_observation_parameters(as_model(model), observe, params)
+    model = inputs.with_observation_parameters(as_definition(given), observe, params)
     from_data = inputs.histories_from_data(model, data, history, start)
     if from_data and isinstance(history, Mapping):
         options = {**options, "history": {**history, **from_data}}
@@ -174,12 +178,12 @@ def _is_exact(observed: Observed) -> bool:
     return all(exact)
 
 
-def _resolve(model: Model, options: Mapping[str, object], t_end: float) -> Run:
+def _resolve(model: Definition, options: Mapping[str, object], t_end: float) -> Run:
     """The run that reaches the last row, whatever the model's own [run] table says."""
-    timeless = derive(model)
-    timeless._run = {
+    defaults = {
         name: value for name, value in model.run.items() if name not in _WITHOUT
     }
+    timeless = replace(model, run=defaults)
     rest = {name: value for name, value in options.items() if name not in OVERRIDES}
     return resolve(timeless, rest | {"t_end": t_end})
 
@@ -191,10 +195,16 @@ def _starting_parameters(run: Run, axes: Sequence[Axis]) -> dict[str, float]:
     return p
 
 
+def _plan(run: Run, axes: tuple[Axis, ...]) -> Plan:
+    """The search neither differentiates nor maps its kernel, so it may be faster."""
+    idioms = current_engine().idioms(transformed=False)
+    return replace(inputs.plan_for_bounds(run, axes), idioms=idioms)
+
+
 def _transition_problem(
     run: Run, axes: tuple[Axis, ...], observed: Observed, rows: Rows, t0: float
 ) -> Problem:
-    plan = replace(inputs.plan_for_bounds(run, axes), scheme="euler", theta=0)
+    plan = replace(_plan(run, axes), scheme="euler", theta=0)
     p = _starting_parameters(run, axes)
     exact = prepare_transitions(plan, p, observed.observations, rows)
     states = tuple(observation.state for observation in exact.observations)
@@ -205,7 +215,7 @@ def _transition_problem(
         observed=observed._replace(observations=exact.observations),
         rows=exact.predicted,
         t0=t0,
-        kernel=TransitionLikelihood(plan, states, exact.drivers, plan.cpu),
+        kernel=TransitionLikelihood(plan, states, exact.drivers),
         data=exact.transitions,
         notes=tuple(exact.notes),
     )
@@ -218,7 +228,7 @@ def _filter_problem(
     intervals: Intervals,
     t0: float,
 ) -> Problem:
-    plan, rows = inputs.plan_for_bounds(run, axes), intervals.rows
+    plan, rows = _plan(run, axes), intervals.rows
     steps_between = int(np.median(np.diff(rows.steps, prepend=0)))
     kernel = Filter(
         plan=plan,
@@ -227,7 +237,6 @@ def _filter_problem(
         change_texts=tuple(change.text for change in observed.changes),
         particles=1,
         block=min(max(steps_between, 1), _LONGEST_BLOCK),
-        tuned=plan.cpu,
     )
     noisy = _has_noise(plan, _starting_parameters(run, axes), run.t_end)
     advice.check_scheme(run)
@@ -262,7 +271,7 @@ def _has_noise(plan: Plan, p: dict[str, float], t_end: float) -> bool:
 
 
 def _reads_time(observed: Observed, with_history: bool) -> bool:
-    structure = observed.model._equations.structure
+    structure = observed.model.equations.structure
     parts = [*structure.drift.values(), *structure.reads.values()]
     for column in structure.diffusion.values():
         parts.extend(column.values())

@@ -2,10 +2,12 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
-from jaxdelay.core import compiler, noise
+from jaxdelay.core import noise
+from jaxdelay.core.idioms import Idioms
+from jaxdelay.core.normals import threefry
 
 _UNUSED_PATH = np.uint32(2**32 - 1)  # no path has it, so its counters are free
 
@@ -13,7 +15,7 @@ _UNUSED_PATH = np.uint32(2**32 - 1)  # no path has it, so its counters are free
 def uniforms(words: Array, rows: int, dtype: DTypeLike) -> Array:
     """One draw in (0, 1) for the resampling at each row."""
     counters = jnp.arange(rows, dtype=jnp.uint32)
-    bits = noise.threefry((words[0], words[1]), _UNUSED_PATH, counters, 20)[0]
+    bits = threefry((words[0], words[1]), _UNUSED_PATH, counters, noise.KEY_ROUNDS)[0]
     return ((bits >> 9).astype(dtype) + 0.5) / 2**23
 
 
@@ -24,28 +26,13 @@ def inherit(values: Array, parents: Array) -> Array:
     return values.at[..., parents].get(mode="promise_in_bounds")
 
 
-def choose_parents(weights: Array, uniform: Array, tuned: bool) -> Array:
+def choose_parents(weights: Array, uniform: Array, idioms: Idioms) -> Array:
     """Each new particle's parent. Its children end where its cumulative weight does."""
     count = len(weights)
-    totals = _cumulative(weights, tuned)
+    totals = idioms.running_sums(weights)
     ends = jnp.ceil(totals / totals[-1] * count - uniform).astype(jnp.int32)
     families_ended = jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop")
-    parents = jnp.minimum(_cumulative(families_ended, tuned), count - 1)
+    parents = jnp.minimum(idioms.running_sums(families_ended), count - 1)
     # Rounding in the sums must never revive a particle of no weight.
     heaviest = jnp.argmax(weights).astype(jnp.int32)
     return jnp.where(weights[parents] > 0, parents, heaviest)
-
-
-def _cumulative(values: Array, tuned: bool) -> Array:
-    """On a CPU, a plain loop beats the tree of sums that XLA makes."""
-    if not tuned:
-        return jnp.cumsum(values, dtype=values.dtype)
-
-    def add(total: Array, value: Array) -> tuple[Array, Array]:
-        return total + value, total + value
-
-    def in_order(values: Array) -> Array:
-        return lax.scan(add, jnp.zeros((), values.dtype), values)[1]
-
-    totals: Array = compiler.as_one_function(in_order, values)
-    return totals

@@ -11,9 +11,7 @@ residuals, given the drivers', are Gaussian with their own sample covariance: th
 inform the drift, and say nothing of the noise intensity.
 """
 
-import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -21,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdelay.core import compiler, loop, noise
-from jaxdelay.core.memory import Memory, Named
+from jaxdelay.arrays.types import Named
+from jaxdelay.core import loop, noise
+from jaxdelay.core.memory import Memory
 from jaxdelay.core.plan import Plan
 from jaxdelay.fitting.arrays import Floats, Integers
 from jaxdelay.fitting.moments import FIRST_TIME, STEPS, cell, moment_equations
@@ -60,12 +59,9 @@ class TransitionLikelihood:
     plan: Plan
     observed: tuple[str, ...]  # the drivers first
     drivers: int
-    tuned: bool  # for a CPU, when the call will not be differentiated or mapped
 
     def __call__(self, p: Named, data: Transitions) -> Predicted:
-        predict: Callable[..., Named] = self._predict
-        if self.tuned:
-            predict = functools.partial(compiler.as_one_function, predict)
+        predict = self.plan.idioms.loop(self._predict)
         moments = predict(p, data)
         terms = self._log_density(moments, jnp.asarray(data.after))
         return Predicted(

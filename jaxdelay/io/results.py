@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxdelay.ensemble import aliases
 from jaxdelay.errors import JaxdelayError, warn
 from jaxdelay.files import PathLike, atomically, check_target, read_bytes
 from jaxdelay.fitting.result import Fit
+from jaxdelay.stores import aliases
 from jaxdelay.version import FORMAT_VERSION
 
 DATASET_SUFFIXES = (".nc", ".csv")
@@ -153,7 +153,7 @@ def load_result(path: PathLike) -> xr.Dataset | Fit:
 
 
 def _read_store(path: Path) -> xr.Dataset:
-    from jaxdelay.ensemble.store_reading import open_view
+    from jaxdelay.stores.reading import open_view
 
     result, damaged = open_view(path)
     points = result["diverged"].size

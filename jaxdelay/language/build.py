@@ -1,139 +1,121 @@
-"""From a checked document to a Model, and further expressions in a model's names."""
+"""From a checked document to a definition."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
-from jaxdelay.core.model import Model, derive
-from jaxdelay.core.spelling import respelled
+from jaxdelay.core.delays import Read
 from jaxdelay.errors import JaxdelayError, require_known
-from jaxdelay.language.document import Document
-from jaxdelay.language.formula import Formula, formula
-from jaxdelay.language.lowering import Lowering, coefficients
+from jaxdelay.language.coefficients import coefficients
+from jaxdelay.language.compiling import FIELD, THRESHOLD, compile_formula
+from jaxdelay.language.formula import Formula
+from jaxdelay.language.graph import NodeId
+from jaxdelay.language.lowering import Lowering
 from jaxdelay.language.scope import Scope, quoting
+from jaxdelay.language.sums import scaled, summands
+from jaxdelay.language.vocabulary import (
+    ALONG_A_PATH,
+    compile_starts,
+    scope_of_document,
+)
+from jaxdelay.model.checks import define
+from jaxdelay.model.definition import Definition
+from jaxdelay.model.document import Document
+from jaxdelay.names import respelled
 
-ALONG_A_PATH = ("t", "state", "past", "read")
-_FIELD = ("t", "x", "past", "p")
-
-
-def _scope(document: Document, parameters: Mapping[str, float]) -> Scope:
-    tables, seen = document.tables, dict[str, str]()
-    for table in ("parameters", "history", "define", "thresholds"):
-        for name in tables[table]:
-            if seen.setdefault(name, table) != table:
-                raise JaxdelayError(
-                    f"'{name}' is named in both [{seen[name]}] and [{table}]"
-                )
-    for name in (*tables["equations"], *tables["parameters"], *tables["define"]):
-        if name in (document.noises or ()) or (
-            name in tables["equations"] and name in tables["define"]
-        ):
-            raise JaxdelayError(
-                f"'{name}' is named twice, "
-                "among noises, equations, parameters and definitions"
-            )
-    definitions = tables["define"] | tables["thresholds"] | tables["equations"]
-    return Scope(tables["history"], parameters, definitions, document.noises)
+_IN_AN_EQUATION = (*ALONG_A_PATH, "differential")
 
 
-def build(document: Document) -> Model:
-    keys = [f"d{state}" for state in document.tables["history"]]
-    equations = respelled(document.tables["equations"], keys)
-    tables = document.tables | {"equations": equations}
-    document = replace(document, tables=tables)
-    require_known(
-        "equation (each is d and a state of [history])", tables["equations"], keys
-    )
-    for key in keys:
-        if key not in tables["equations"]:
-            raise JaxdelayError(f"[equations] has no {key} for the state {key[1:]}")
-    scope = _scope(document, tables["parameters"])
-    graph, lowering = scope.graph, Lowering(scope.graph)
-    drift: dict[str, list[int]] = {}
-    diffusion: dict[str, dict[str, int]] = {}
-    for key in keys:
-        with quoting(key, tables["equations"][key]):
-            parts = coefficients(
-                graph, scope.check(scope.nodes[key], (*ALONG_A_PATH, "differential"))
-            )
-            terms = graph.summands(parts.pop("dt", graph.number(0)))
-            drift[key[1:]] = [
-                lowering.lower(graph.scaled(term, count)) for term, count in terms
-            ]
-            for noise, coefficient in parts.items():
-                diffusion.setdefault(noise, {})[key[1:]] = lowering.lower(coefficient)
-    for noise in document.noises or ():
-        if noise not in diffusion:
-            raise JaxdelayError(f"noises lists '{noise}', but no equation uses it")
-    thresholds = {}
-    for name, text in tables["thresholds"].items():
-        with quoting(name, text):
-            thresholds[name] = formula(
-                graph, scope.check(scope.nodes[name], ()), ("p",)
-            )
-    reads: dict[str, Any] = lowering.reads
-    model = Model(
+class _Equation(NamedTuple):
+    """dX = (the sum of the terms) dt + the sum over the noises of factor dW."""
+
+    terms: list[NodeId]
+    factors: dict[str, NodeId]  # by noise
+
+
+class _System(NamedTuple):
+    """All equations, arranged as the core takes them."""
+
+    drift: dict[str, list[NodeId]]  # by state
+    diffusion: dict[str, dict[str, NodeId]]  # by noise, then by state
+    reads: dict[str, Read]
+
+
+def build(document: Document) -> Definition:
+    document = _with_an_equation_for_each_state(document)
+    tables = document.tables
+    scope = scope_of_document(document, tables["parameters"])
+    system = _system(document, scope)
+    _check_noises_are_used(document, system)
+    thresholds = _thresholds(document, scope)
+    model = define(
         parameters=tables["parameters"],
-        history=_starts(scope, "history", tables["history"]),
-        initial=_starts(scope, "initial", tables["initial"]),
-        drift=formula(graph, drift, _FIELD),
-        diffusion=formula(graph, diffusion, _FIELD),
-        delays=reads,
+        history=compile_starts(scope, "history", tables["history"]),
+        initial=compile_starts(scope, "initial", tables["initial"]),
+        drift=compile_formula(scope.graph, system.drift, FIELD),
+        diffusion=compile_formula(scope.graph, system.diffusion, FIELD),
+        delays=system.reads,
         infected=document.infected,
         nonnegative=document.nonnegative,
         thresholds=thresholds,
         run=tables["run"],
         title=document.title,
     )
-    model._document = document
-    return model
+    return replace(model, document=document)
 
 
-def _starts(scope: Scope, kind: str, values: Mapping[str, Any]) -> dict[str, Any]:
-    result = dict(values)
-    for state, text in values.items():
-        if isinstance(text, str):
-            with quoting(f"{kind} {state}", text):
-                result[state] = formula(
-                    scope.graph, scope.expression(text, ("t",)), ("t", "p")
-                )
-    return result
+def _equation_key(state: str) -> str:
+    return f"d{state}"
 
 
-class Vocabulary:
-    """Compiles statistics, observations and overrides in the names of any model.
+def _with_an_equation_for_each_state(document: Document) -> Document:
+    """The document with its equations' keys checked, and spelled as the states are."""
+    states = document.tables["history"]
+    keys = [_equation_key(state) for state in states]
+    equations = respelled(document.tables["equations"], keys)
+    require_known("equation (each is d and a state of [history])", equations, keys)
+    for state, key in zip(states, keys, strict=True):
+        if key not in equations:
+            raise JaxdelayError(f"[equations] has no {key} for the state {state}")
+    return replace(document, tables={**document.tables, "equations": equations})
 
-    A text model offers its definitions and thresholds, and a Python model the names of
-    its delays.
-    """
 
-    def __init__(self, model: Model) -> None:
-        self._model, reads = model, model._equations.reads
-        if model._document:
-            self.scope = _scope(model._document, model.parameters)
-        else:
-            self.scope = Scope(
-                model.states, model.parameters, {}, (), [read.name for read in reads]
-            )
-        self._lowering = Lowering(self.scope.graph, reads)
+def _system(document: Document, scope: Scope) -> _System:
+    lowering = Lowering(scope.graph)
+    drift: dict[str, list[NodeId]] = {}
+    diffusion: dict[str, dict[str, NodeId]] = {}
+    for state in document.tables["history"]:
+        key = _equation_key(state)
+        with quoting(key, document.tables["equations"][key]):
+            equation = _equation(scope, lowering, key)
+        drift[state] = equation.terms
+        for noise, factor in equation.factors.items():
+            by_state = diffusion.setdefault(noise, {})
+            by_state[state] = factor
+    return _System(drift, diffusion, lowering.reads)
 
-    def starts(self, kind: str, values: Mapping[str, Any]) -> dict[str, Any]:
-        return _starts(self.scope, kind, values)
 
-    def compile(self, node: int) -> Formula:
-        """A function of (t, x, past, p)."""
-        return formula(self.scope.graph, self._lowering.lower(node), _FIELD)
+def _equation(scope: Scope, lowering: Lowering, key: str) -> _Equation:
+    """Split one equation. The drift stays in terms, for schemes that sort them."""
+    graph = scope.graph
+    right_side = scope.check(scope.nodes[key], _IN_AN_EQUATION)
+    factors = coefficients(graph, right_side)
+    drift = factors.pop("dt", graph.number(0))
+    return _Equation(
+        terms=[lowering.lower(scaled(graph, term)) for term in summands(graph, drift)],
+        factors={noise: lowering.lower(factor) for noise, factor in factors.items()},
+    )
 
-    def along_paths(
-        self, text: str, calls: dict[str, Callable[[int], int]] | None = None
-    ) -> list[Formula]:
-        """The expressions of a list separated by commas."""
-        return [
-            self.compile(node)
-            for node in self.scope.expressions(text, ALONG_A_PATH, calls)
-        ]
 
-    @property
-    def model(self) -> Model:
-        """The model, with any further past values that its expressions read."""
-        return derive(self._model, reads=list(self._lowering.reads.values()))
+def _check_noises_are_used(document: Document, system: _System) -> None:
+    for noise in document.noises or ():
+        if noise not in system.diffusion:
+            raise JaxdelayError(f"noises lists '{noise}', but no equation uses it")
+
+
+def _thresholds(document: Document, scope: Scope) -> dict[str, Formula]:
+    thresholds = {}
+    for name, text in document.tables["thresholds"].items():
+        with quoting(name, text):
+            node = scope.check(scope.nodes[name], allowed=())
+            thresholds[name] = compile_formula(scope.graph, node, THRESHOLD)
+    return thresholds

@@ -1,116 +1,130 @@
 """Compiled expressions: flat programs that can be hashed, pickled and traced."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdelay.arrays.host import NumPyFunction
+from jaxdelay.arrays.types import Tree, Value
 from jaxdelay.core import quadrature
 from jaxdelay.core.frozen import before_nodes, weighted_sum
-from jaxdelay.core.types import Tree, Value
-from jaxdelay.language.graph import Graph, Node
+from jaxdelay.language.graph import Node, Payload
 from jaxdelay.language.operations import apply
 
-_SOURCES = {"state": "x", "parameter": "p", "read": "past", "then": "then"}
+Place: TypeAlias = int  # an index into Formula.program
+# The names of a formula's arguments, in order: some of s, t, x, then, past and p.
+Signature: TypeAlias = tuple[str, ...]
+Arguments: TypeAlias = dict[str, Tree]  # by their names in the signature
+
+# The leaves that are a whole argument, and those that are one entry of an argument.
+_IS_ARGUMENT = {"t": "t", "lag": "s"}
+_IN_ARGUMENT = {"state": "x", "parameter": "p", "read": "past", "then": "then"}
 
 
 @dataclass(frozen=True)
-class Formula:
-    """A function of the arguments named in `signature`, a selection of s, t, x, then, past and p.
+class OutputList:
+    """Stands for a list of results, which could not itself be hashed."""
 
-    `outputs` is a place in the program, a tuple of ("list", places), or of ("dict", (key, outputs)s).
+    places: tuple[Place, ...]
+
+
+@dataclass(frozen=True)
+class OutputDict:
+    """Stands for a dict of results, which could not itself be hashed."""
+
+    keys: tuple[str, ...]
+    entries: tuple["Outputs", ...]
+
+
+Outputs: TypeAlias = Place | OutputList | OutputDict
+
+
+class Input(NamedTuple):
+    """A leaf of a program, such as the parameter beta."""
+
+    op: str
+    value: Payload
+
+
+@dataclass(frozen=True)
+class Formula(NumPyFunction):
+    """A function that works out its program in order, with NumPy or with JAX.
+
+    The nodes are as in a graph, but their arguments are earlier places of the program.
+    An integral differs: its arguments are its two limits, and its value is the Formula
+    of its integrand, which takes s before the other arguments.
     """
 
     program: tuple[Node, ...]
-    outputs: Any
-    signature: tuple[str, ...]
-    takes_numpy = True
+    outputs: Outputs
+    signature: Signature
 
     def __call__(self, *args: Tree) -> Tree:
-        return self.arranged(self.values(*args).__getitem__)
+        values = self.values(*args)
+        return self.arranged(lambda place: values[place])
 
-    def arranged(self, at: Callable[[int], Value]) -> Tree:
+    def arranged(self, at: Callable[[Place], Value]) -> Tree:
         """The outputs, given what is at each place of the program."""
-        return _arrange(self.outputs, at, unpack=True)
+        return _arranged(self.outputs, at)
 
     def values(self, *args: Tree) -> list[Value]:
         """The value at each place of the program."""
         xp = jnp if _uses_jax(args) else np
-        named = dict(zip(self.signature, args, strict=True))
-        values: list[Any] = []
-        for op, places, value in self.program:
-            operands = [values[place] for place in places]
-            if op in _SOURCES:
-                values.append(named[_SOURCES[op]][value])
-            elif op in ("number", "t", "lag"):
-                values.append(
-                    value if op == "number" else named["t" if op == "t" else "s"]
-                )
-            elif op == "integral":
-                values.append(_integrate(value, named, *operands))
-            else:
-                values.append(apply(xp, op, operands, value))
+        arguments = dict(zip(self.signature, args, strict=True))
+        values: list[Value] = []
+        for node in self.program:
+            operands = [values[place] for place in node.args]
+            values.append(_evaluate(xp, node, operands, arguments))
         return values
 
     @functools.cached_property
-    def inputs(self) -> frozenset[tuple[str, Any]]:
-        """The leaves of the program, as (op, value)."""
-        return frozenset(
-            (op, value) for op, places, value in self.program if not places
-        )
+    def inputs(self) -> frozenset[Input]:
+        """The leaves of the program."""
+        leaves = (node for node in self.program if not node.args)
+        return frozenset(Input(leaf.op, leaf.value) for leaf in leaves)
 
 
-def _integrate(integrand: Formula, named: Tree, start: Value, end: Value) -> Value:
+def _evaluate(
+    xp: ModuleType, node: Node, operands: list[Value], arguments: Arguments
+) -> Value:
+    op = node.op
+    if op in _IN_ARGUMENT:
+        entries = arguments[_IN_ARGUMENT[op]]
+        return entries[node.value]
+    if op in _IS_ARGUMENT:
+        return arguments[_IS_ARGUMENT[op]]
+    if op == "number":
+        return node.value
+    if op == "integral":
+        start, end = operands
+        return _integrate(node.value, arguments, start, end)
+    return apply(xp, op, operands, node.value)
+
+
+def _integrate(
+    integrand: Formula, arguments: Arguments, start: Value, end: Value
+) -> Value:
     """An integral outside the equations, where there is no step grid."""
-    arguments = jax.tree.map(before_nodes, [*named.values()])
-    precision = jnp.result_type(float).name if _uses_jax(arguments) else "float64"
+    others = jax.tree.map(before_nodes, list(arguments.values()))
+    precision = jnp.result_type(float).name if _uses_jax(others) else "float64"
     rule = quadrature.graded(precision=precision)
-    return weighted_sum(lambda lags: integrand(lags, *arguments), start, end, rule)
+    return weighted_sum(lambda lags: integrand(lags, *others), start, end, rule)
 
 
 def _uses_jax(arguments: Tree) -> bool:
     return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments))
 
 
-def _arrange(outputs: Any, pick: Any, unpack: bool) -> Any:
-    if isinstance(outputs, int):
-        return pick(outputs)
-    kind, items = outputs
-    if kind == "list":
-        values = [pick(item) for item in items]
-        return values if unpack else (kind, tuple(values))
-    pairs = [(key, _arrange(item, pick, unpack)) for key, item in items]
-    return dict(pairs) if unpack else (kind, tuple(pairs))
-
-
-def _pack(tree: Any) -> Any:
-    if isinstance(tree, dict):
-        return ("dict", tuple((key, _pack(item)) for key, item in tree.items()))
-    return ("list", tuple(tree)) if isinstance(tree, list) else tree
-
-
-def formula(graph: Graph, tree: Any, signature: Sequence[str]) -> Formula:
-    """Compile a node, or dicts and lists of nodes."""
-    limits = [
-        graph.nodes[i].args[1:]
-        for i in graph.under(jax.tree.leaves(tree))
-        if graph.nodes[i].op == "integral"
-    ]
-    roots = [*jax.tree.leaves(tree), *(bound for pair in limits for bound in pair)]
-    order = graph.under(roots, lambda index: graph.nodes[index].op != "integral")
-    place = {index: position for position, index in enumerate(order)}
-    program = []
-    for index in order:
-        op, args, value = graph.nodes[index]
-        if op == "integral":
-            args, value = args[1:], formula(graph, args[0], ("s", *signature))
-        program.append(Node(op, tuple(place[arg] for arg in args), value))
-    return Formula(
-        tuple(program),
-        _arrange(_pack(tree), place.__getitem__, unpack=False),
-        tuple(signature),
-    )
+def _arranged(outputs: Outputs, at: Callable[[Place], Value]) -> Tree:
+    if isinstance(outputs, OutputDict):
+        pairs = zip(outputs.keys, outputs.entries, strict=True)
+        return {key: _arranged(entry, at) for key, entry in pairs}
+    if isinstance(outputs, OutputList):
+        return [at(place) for place in outputs.places]
+    return at(outputs)

@@ -1,176 +1,201 @@
 """Expressions as one graph of shared nodes.
 
-A node is an index, and its arguments have smaller indices. Every pass is therefore a loop, never a
-recursion, and definitions that reuse each other cost their size and not their expansion.
+A node is known by its index, and its arguments have smaller indices. Every pass is
+therefore a loop, never a recursion, and definitions that reuse each other cost their
+size and not their expansion.
+
+Sums are added up in the order of these indices. So the order in which nodes are first
+made decides the last bits of a result.
 """
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxdelay.errors import JaxdelayError
 from jaxdelay.language.operations import COMPARISONS, OPERATIONS, apply
 
+# These limits refuse a runaway model at once, where it would take minutes to compile.
 MAX_NODES = 20_000
 MAX_DEPTH = 500
-_MAX_VISITS = 1_000_000
+_MAX_VISITS = 1_000_000  # to nodes, by all passes together
+
+NodeId: TypeAlias = int  # an index into Graph.nodes
+# What a node holds besides its arguments. Its type depends on the op: see Node.
+Payload: TypeAlias = Any
+# The kinds of thing that an expression depends on. Each is an op in Node's table.
+Kinds: TypeAlias = frozenset[str]
 
 
 class Node(NamedTuple):
-    """`op` is in OPERATIONS, or one of these.
+    """One operation. `op` is in OPERATIONS, or in this table.
 
-    number, t, state, parameter, read, differential (dt or a noise), lag (a variable of integration):
-    leaves that hold their value or name. past: the node `value` at t - args[0]. integral: of args[0]
-    over the lag `value`, from args[1] to args[2]. then: the signal numbered `value`, at t - lag.
+    op            args     value     meaning
+    number                 a float
+    t                                the time
+    state                  its name
+    parameter              its name
+    read                   its name  a past value or integral that the core supplies
+    differential           its name  dt or a noise
+    lag                    its name  a variable of integration, s
+    then                   k         the k-th signal of an integral, at t - s
+    past          d        node X    X(t - d)
+    integral      f, a, b  name s    the integral of f over s, from a to b
+
+    Among OPERATIONS only "whole_power" has a value, which is its exponent. A comparison
+    of times has t as a third argument, for the size of their rounding errors.
     """
 
     op: str
-    args: tuple[int, ...]
-    value: Any
+    args: tuple[NodeId, ...]
+    value: Payload
+
+
+# Says whether a pass goes on into the arguments of a node.
+Enter: TypeAlias = Callable[[NodeId], bool]
+# Gives what replaces a node, or None to keep it. It is given the node's index, and the
+# node with its arguments already replaced.
+Rule: TypeAlias = Callable[[NodeId, Node], NodeId | None]
+
+
+def _everywhere(index: NodeId) -> bool:
+    return True
 
 
 class Graph:
+    """Nodes are only ever added, and each is held once."""
+
     def __init__(self) -> None:
+        # These four lists have an entry for each node.
         self.nodes: list[Node] = []
-        # The kinds of leaf under each node. A past value at a lag counts as "then" and not as "lag".
-        self.uses: list[frozenset[str]] = []
-        self.lags: list[
-            frozenset[str]
-        ] = []  # the variables of integration that are still free
-        self._depth: list[int] = []
-        self._known: dict[Node, int] = {}
+        self.uses: list[Kinds] = []
+        self.lags: list[frozenset[str]] = []  # those that no integral has bound yet
+        self._depths: list[int] = []
+
+        self._index_of: dict[Node, NodeId] = {}
         self._visits = 0
 
-    def leaf(self, op: str, value: Any = None) -> int:
+    def leaf(self, op: str, value: Payload = None) -> NodeId:
         return self.add(op, value=value)
 
-    def number(self, value: float) -> int:
+    def number(self, value: float) -> NodeId:
         if not math.isfinite(value):
             raise JaxdelayError(f"a constant part works out as {value}")
         return self.leaf("number", float(value))
 
-    def add(self, op: str, *args: int, value: Any = None) -> int:
+    def times(self, left: NodeId, right: NodeId) -> NodeId:
+        """The product, without any factor of 1."""
+        unity = self.number(1)
+        if left == unity:
+            return right
+        if right == unity:
+            return left
+        return self.add("*", left, right)
+
+    def add(self, op: str, *args: NodeId, value: Payload = None) -> NodeId:
+        """Find or make a node. An operation on numbers is worked out at once."""
         if op in OPERATIONS and all(self.nodes[arg].op == "number" for arg in args):
-            with np.errstate(all="ignore"):
-                return self.number(
-                    float(apply(np, op, [self.nodes[arg].value for arg in args], value))
-                )
-        if op in COMPARISONS and len(args) == 2 and self._is_timed(args):
+            return self._worked_out(Node(op, args, value))
+        if op in COMPARISONS and len(args) == 2 and self._are_times(args):
             args = (*args, self.leaf("t"))
         node = Node(op, args, value)
-        if node in self._known:
-            return self._known[node]
-        depth = 1 + max((self._depth[arg] for arg in args), default=0)
-        if len(self.nodes) >= MAX_NODES:
-            raise JaxdelayError(
-                f"the model is past the limit of {MAX_NODES:,} operations"
-            )
-        if depth > MAX_DEPTH:
-            raise JaxdelayError(
-                f"with its definitions, this is past the limit of {MAX_DEPTH} chained operations"
-            )
-        uses = frozenset[str]().union(*(self.uses[arg] for arg in args))
-        lags = frozenset[str]().union(*(self.lags[arg] for arg in args))
-        if op == "past":
-            uses = frozenset({"then"}) if lags else uses | {"past"}
-        elif op == "integral":
-            remembers = {"past"} if "then" in uses else set()
-            uses, lags = (
-                uses - {"lag", "then"} | {"integral"} | remembers,
-                lags - {value},
-            )
-        elif not args and op != "number":
-            uses, lags = frozenset({op}), frozenset({value} if op == "lag" else ())
-        self._known[node] = len(self.nodes)
-        self.nodes.append(node)
-        self.uses.append(uses)
-        self.lags.append(lags)
-        self._depth.append(depth)
-        return self._known[node]
-
-    def _is_timed(self, args: tuple[int, ...]) -> bool:
-        """Whether these nodes depend on t, and on nothing else but parameters."""
-        uses = frozenset[str]().union(*(self.uses[arg] for arg in args))
-        return uses - {"parameter"} == {"t"}
-
-    def times(self, a: int, b: int) -> int:
-        one = self.number(1)
-        return b if a == one else a if b == one else self.add("*", a, b)
+        known = self._index_of.get(node)
+        return self._append(node) if known is None else known
 
     def under(
-        self, roots: Iterable[int], enter: Callable[[int], bool] = lambda _: True
-    ) -> list[int]:
-        """The nodes reached from `roots` through those that `enter` accepts, arguments first."""
-        seen, stack = set(), list(roots)
-        while stack:
-            index = stack.pop()
-            if index not in seen:
-                seen.add(index)
-                stack.extend(self.nodes[index].args if enter(index) else ())
+        self, roots: Iterable[NodeId], enter: Enter = _everywhere
+    ) -> list[NodeId]:
+        """The roots and the nodes below them, each after its arguments."""
+        seen = set()
+        waiting = list(roots)
+        while waiting:
+            index = waiting.pop()
+            if index in seen:
+                continue
+            seen.add(index)
+            if enter(index):
+                waiting.extend(self.nodes[index].args)
         self._visits += len(seen)
         if self._visits > _MAX_VISITS:
             raise JaxdelayError(
-                "the model is past the limit of complexity: its definitions are reused too often"
+                "the model is past the limit of complexity: "
+                "its definitions are reused too often"
             )
         return sorted(seen)
 
-    def rewrite(
-        self,
-        root: int,
-        rule: Callable[[int, Node], int | None],
-        enter: Callable[[int], bool] = lambda _: True,
-    ) -> int:
-        """Rebuild from the leaves up. `rule` sees a node with its new arguments; None keeps it."""
-        new: dict[int, int] = {}
+    def rewrite(self, root: NodeId, rule: Rule, enter: Enter = _everywhere) -> NodeId:
+        """Rebuild an expression from the leaves up, applying `rule` to each node."""
+        rebuilt: dict[NodeId, NodeId] = {}
         for index in self.under([root], enter):
             node = self.nodes[index]
-            node = (
-                node._replace(args=tuple(new[arg] for arg in node.args))
-                if enter(index)
-                else node
+            if enter(index):
+                args = tuple(rebuilt[arg] for arg in node.args)
+                node = Node(node.op, args, node.value)
+            replacement = rule(index, node)
+            if replacement is None:
+                replacement = self.add(node.op, *node.args, value=node.value)
+            rebuilt[index] = replacement
+        return rebuilt[root]
+
+    def _worked_out(self, node: Node) -> NodeId:
+        """The number that an operation on numbers gives."""
+        operands = [self.nodes[arg].value for arg in node.args]
+        with np.errstate(all="ignore"):
+            result = apply(np, node.op, operands, node.value)
+        return self.number(float(result))
+
+    def _are_times(self, args: tuple[NodeId, ...]) -> bool:
+        """Whether these nodes depend on t, and on nothing else but parameters."""
+        uses = _union(self.uses, args)
+        return uses - {"parameter"} == {"t"}
+
+    def _append(self, node: Node) -> NodeId:
+        index = len(self.nodes)
+        if index >= MAX_NODES:
+            raise JaxdelayError(
+                f"the model is past the limit of {MAX_NODES:,} operations"
             )
-            result = rule(index, node)
-            new[index] = (
-                self.add(node.op, *node.args, value=node.value)
-                if result is None
-                else result
+        depth = 1 + max((self._depths[arg] for arg in node.args), default=0)
+        if depth > MAX_DEPTH:
+            raise JaxdelayError(
+                "with its definitions, this is past the limit of "
+                f"{MAX_DEPTH} chained operations"
             )
-        return new[root]
+        self.nodes.append(node)
+        self.uses.append(self._uses_of(node))
+        self.lags.append(self._free_lags_of(node))
+        self._depths.append(depth)
+        self._index_of[node] = index
+        return index
 
-    def summands(self, root: int) -> list[tuple[int, float]]:
-        """The terms of a sum, each with a signed count. A term added and subtracted appears twice."""
-        counts = {(root, 1): 1.0}
+    def _uses_of(self, node: Node) -> Kinds:
+        """What a node depends on.
 
-        def is_sum(index: int) -> bool:
-            return self.nodes[index].op in ("+", "-", "neg")
+        X(t - s) at a lag s counts as "then" alone, which tells it from a kernel: that
+        uses "lag". Seen from outside the integral, it is "past" like any other.
+        """
+        if node.op == "number":
+            return frozenset()
+        if not node.args:
+            return frozenset({node.op})
+        below = _union(self.uses, node.args)
+        if node.op == "past":
+            (delay,) = node.args
+            return frozenset({"then"}) if self.lags[delay] else below | {"past"}
+        if node.op == "integral":
+            outside = (below - {"lag", "then"}) | {"integral"}
+            return outside | {"past"} if "then" in below else outside
+        return below
 
-        for index in filter(is_sum, reversed(self.under([root], is_sum))):
-            op, args, _ = self.nodes[index]
-            for sign in (1, -1):
-                count = counts.pop((index, sign), 0)
-                for arg, own in zip(
-                    args, {"+": (1, 1), "-": (1, -1), "neg": (-1,)}[op], strict=True
-                ):
-                    if count:
-                        counts[arg, sign * own] = (
-                            counts.get((arg, sign * own), 0) + count
-                        )
-        return [
-            (index, sign * count) for (index, sign), count in sorted(counts.items())
-        ]
+    def _free_lags_of(self, node: Node) -> frozenset[str]:
+        if node.op == "lag":
+            return frozenset({node.value})
+        below = _union(self.lags, node.args)
+        return below - {node.value} if node.op == "integral" else below
 
-    def scaled(self, index: int, count: float) -> int:
-        return (
-            self.add("neg", index)
-            if count == -1
-            else self.times(self.number(count), index)
-        )
 
-    def total(self, terms: Iterable[tuple[int, float]]) -> int:
-        result = None
-        for index, count in terms:
-            term = self.scaled(index, count)
-            result = term if result is None else self.add("+", result, term)
-        return self.number(0) if result is None else result
+def _union(by_node: list[frozenset[str]], indices: Iterable[NodeId]) -> frozenset[str]:
+    nothing: frozenset[str] = frozenset()
+    return nothing.union(*[by_node[index] for index in indices])

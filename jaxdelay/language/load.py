@@ -4,79 +4,104 @@ import functools
 import json
 from collections.abc import Mapping
 from importlib import resources
+from importlib.resources.abc import Traversable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
-from jaxdelay.core.model import Model, derive
-from jaxdelay.core.spelling import respelled
-from jaxdelay.errors import JaxdelayError, finite, require_known, unknown, warn
-from jaxdelay.files import decode, read_bytes
-from jaxdelay.language.build import Vocabulary, build
-from jaxdelay.language.document import MAX_BYTES, read_document
+from jaxdelay.errors import JaxdelayError, unknown, warn
+from jaxdelay.files import PathLike, decode, read_bytes
+from jaxdelay.language.build import build
+from jaxdelay.language.document import read_document
+from jaxdelay.language.overrides import override
+from jaxdelay.language.toml_text import MAX_BYTES
+from jaxdelay.model.definition import Definition, Overrides
+from jaxdelay.model.public import Model, model_of
+
+# A dataset or a fit, known by its `attrs`. Their classes belong to higher layers.
+Result: TypeAlias = Any
+
+_MODELS_KEPT = 32  # once parsed, so that a loop which names its model parses it once
+_NO_BREAK_SPACE = "\xa0"  # comes with text that is copied from a page
 
 
 def built_in_names() -> list[str]:
-    files = resources.files("jaxdelay").joinpath("models").iterdir()
-    return sorted(
-        file.name.removesuffix(".toml") for file in files if file.name.endswith(".toml")
-    )
+    files = [file.name for file in _built_in_folder().iterdir()]
+    models = [name for name in files if name.endswith(".toml")]
+    return sorted(name.removesuffix(".toml") for name in models)
 
 
-def load_model(source: Any, preset: str | None = None) -> Model:
-    """Load a built-in model by name, a model file by path, or the text model that a result records.
+def load_model(source: PathLike | Result, preset: str | None = None) -> Model:
+    """Load a built-in model by name, a model file by path, or a result's text model.
 
-    A model from a result has that run's parameters, history and initial values; from a fit, its estimates.
+    A model from a result has that run's parameters, history and initial values; from a
+    fit, its estimates.
 
     >>> jd.load_model("svir", preset="persistence").parameters["beta1"]
     14.0
     """
     if hasattr(source, "attrs"):
-        if preset is not None:
-            raise JaxdelayError(
-                "a result records its own values, so it takes no preset"
-            )
-        return _recorded(
-            source.attrs, source.estimates if source.attrs.get("job") == "fit" else {}
-        )
+        return model_of(_from_result(source, preset))
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
         raise JaxdelayError(
             f"expected a model, a built-in name or a path, not {type(source).__name__}"
         )
     if preset is not None and not isinstance(preset, str):
         raise JaxdelayError(f"preset must be a name, not {preset!r}")
-    if source in built_in_names():
-        text = (
-            resources.files("jaxdelay")
-            .joinpath(f"models/{source}.toml")
-            .read_text("utf-8")
-        )
-    elif (
-        Path(source).name == source
-        and not Path(source).suffix
-        and not Path(source).exists()
-    ):
-        raise unknown("model", source, built_in_names())
-    else:
-        text, encoding = decode(read_bytes(source, MAX_BYTES), str(source))
-        text = text.replace(
-            "\xa0", " "
-        )  # no-break spaces come with text copied from a page
-        if not encoding.startswith("utf"):
-            warn(
-                f"{source} is not Unicode, and was read as {encoding}. If its letters look wrong, save it as UTF-8"
-            )
+    text = _text_of(source)
     try:
-        return derive(parse_model(text, Path(source).stem, preset))
+        return model_of(parse_model(text, Path(source).stem, preset))
     except JaxdelayError as error:
         raise JaxdelayError(f"{source}: {error}") from None
 
 
-@functools.lru_cache(maxsize=32)
-def parse_model(text: str, name: str = "model", preset: str | None = None) -> Model:
+@functools.lru_cache(maxsize=_MODELS_KEPT)
+def parse_model(
+    text: str, name: str = "model", preset: str | None = None
+) -> Definition:
     return build(read_document(text, name, preset))
 
 
-def _recorded(attrs: Mapping[str, Any], estimates: Mapping[str, float]) -> Model:
+def _built_in_folder() -> Traversable:
+    return resources.files("jaxdelay").joinpath("models")
+
+
+def _text_of(source: PathLike) -> str:
+    """The text of a built-in model, or else of a file."""
+    built_in = built_in_names()
+    if source in built_in:
+        return _built_in_folder().joinpath(f"{source}.toml").read_text("utf-8")
+    path = Path(source)
+    is_bare_name = path.name == source and not path.suffix
+    if is_bare_name and not path.exists():
+        raise unknown("model", source, built_in)
+    return _read_file(source)
+
+
+def _read_file(path: PathLike) -> str:
+    text, encoding = decode(read_bytes(path, MAX_BYTES), str(path))
+    if not encoding.startswith("utf"):
+        warn(
+            f"{path} is not Unicode, and was read as {encoding}. "
+            "If its letters look wrong, save it as UTF-8"
+        )
+    return text.replace(_NO_BREAK_SPACE, " ")
+
+
+def _from_result(result: Result, preset: str | None) -> Definition:
+    """The model of a result, with the values of that run or the fit's estimates."""
+    if preset is not None:
+        raise JaxdelayError("a result records its own values, so it takes no preset")
+    estimates = result.estimates if result.attrs.get("job") == "fit" else {}
+    model = _recorded_model(result)
+    params = json.loads(result.attrs["params"])
+    starts = _recorded_starts(result)
+    values = {name: estimates.get(name, params[name]) for name in model.parameters}
+    model = override(model, values, starts.history, starts.initial)
+    return _with_estimated_starts(model, estimates)
+
+
+def _recorded_model(result: Result) -> Definition:
+    attrs = result.attrs
     if "model_source" not in attrs:
         raise JaxdelayError(
             "expected a model, or a result of jaxdelay with its attributes"
@@ -85,66 +110,32 @@ def _recorded(attrs: Mapping[str, Any], estimates: Mapping[str, float]) -> Model
         raise JaxdelayError(
             "this result does not hold its model, which was built from Python functions"
         )
-    model = parse_model(
-        attrs["model_source"], attrs["model"], attrs.get("preset") or None
+    preset = attrs.get("preset") or None
+    return parse_model(attrs["model_source"], attrs["model"], preset)
+
+
+def _recorded_starts(result: Result) -> Overrides:
+    starts = Overrides(
+        history=json.loads(result.attrs["history"]),
+        initial=json.loads(result.attrs["initial"]),
     )
-    params, history, initial = (
-        json.loads(attrs[key]) for key in ("params", "history", "initial")
-    )
-    if None in (*history.values(), *initial.values()):
+    if starts.has_functions:
         raise JaxdelayError(
-            "this result does not hold its history, which came from a function or from data"
+            "this result does not hold its history, "
+            "which came from a function or from data"
         )
-    model = override(
-        model,
-        {name: estimates.get(name, params[name]) for name in model.parameters},
-        history,
-        initial,
-    )
-    for state in (state for state in model.states if state in estimates):
-        model = override(
-            model, **{model._equations.set_by(state): {state: estimates[state]}}
-        )
+    return starts
+
+
+def _with_estimated_starts(
+    model: Definition, estimates: Mapping[str, float]
+) -> Definition:
+    """An estimate under the name of a state is that state's value at t = 0."""
+    estimated = [state for state in model.states if state in estimates]
+    for state in estimated:
+        start = {state: estimates[state]}
+        if model.equations.set_by(state) == "history":
+            model = override(model, history=start)
+        else:
+            model = override(model, initial=start)
     return model
-
-
-def override(
-    model: Model, params: Any = None, history: Any = None, initial: Any = None
-) -> Model:
-    """The model with values replaced by name. A history or initial value may be an expression."""
-    given = {"params": params, "history": history, "initial": initial}
-    for key, values in given.items():
-        if values is not None and not isinstance(values, Mapping):
-            raise JaxdelayError(
-                f"{key} must be a dict by name, not {type(values).__name__}"
-            )
-    params = respelled(params or {}, model.parameters)
-    require_known("parameter", params, model.parameters)
-    starts = {
-        kind: respelled(given[kind] or {}, model.states)
-        for kind in ("history", "initial")
-    }
-    compiled = starts
-    if any(
-        isinstance(value, str)
-        for values in starts.values()
-        for value in values.values()
-    ):
-        compiled = {
-            kind: Vocabulary(model).starts(kind, values)
-            for kind, values in starts.items()
-        }
-    numbers = {
-        name: finite(f"parameter {name}", value)
-        for name, value in (params or {}).items()
-    }
-    result = derive(model, numbers, compiled["history"], compiled["initial"])
-    result._overrides = {
-        kind: model._overrides[kind]
-        | {
-            s: None if callable(v) else v if isinstance(v, str) else float(v)
-            for s, v in values.items()
-        }
-        for kind, values in starts.items()
-    }
-    return result

@@ -1,89 +1,109 @@
-"""The whitelist of operations, for NumPy and for JAX."""
+"""The operations that a formula may hold, for NumPy and for JAX."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Final, TypeAlias
 
-import jax
 import jax.numpy as jnp
 
+from jaxdelay.arrays.logarithm import log
+from jaxdelay.arrays.types import Value
 from jaxdelay.core.clock import ROUNDING
-from jaxdelay.core.elementary import log, ratio
-from jaxdelay.core.types import Value
+from jaxdelay.core.elementary import ratio
+from jaxdelay.language.powers import power, root
 
-# Functions by name, with their number of arguments. None means two or more.
-FUNCTIONS: dict[str, int | None] = {
-    **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs"), 1),
-    "min": None,
-    "max": None,
+Arity: TypeAlias = int | None  # a function's number of arguments, or TWO_OR_MORE
+TWO_OR_MORE: Final = None
+
+# The functions that a model may call.
+FUNCTIONS: dict[str, Arity] = {
+    "exp": 1,
+    "log": 1,
+    "sqrt": 1,
+    "sin": 1,
+    "cos": 1,
+    "tanh": 1,
+    "abs": 1,
+    "min": TWO_OR_MORE,
+    "max": TWO_OR_MORE,
     "where": 3,
 }
+# The comparisons, with their names in NumPy.
 COMPARISONS = {
-    "<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal", "==": "equal", "!=": "not_equal",
-}  # fmt: skip
-_ARITHMETIC = {
-    "+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power", "neg": "negative",
-    "min": "minimum", "max": "maximum",
-}  # fmt: skip
-OPERATIONS = frozenset({*FUNCTIONS, *COMPARISONS, *_ARITHMETIC, "whole_power"})
+    "<": "less",
+    "<=": "less_equal",
+    ">": "greater",
+    ">=": "greater_equal",
+    "==": "equal",
+    "!=": "not_equal",
+}
+# The other operations that have a different name in NumPy.
+_NUMPY_NAMES = {
+    "+": "add",
+    "-": "subtract",
+    "*": "multiply",
+    "/": "divide",
+    "^": "power",
+    "neg": "negative",
+    "min": "minimum",
+    "max": "maximum",
+}
+OPERATIONS = frozenset({*FUNCTIONS, *COMPARISONS, *_NUMPY_NAMES, "whole_power"})
+
+# Under JAX these stand in for the functions of jax.numpy. Each says why.
+_FOR_JAX: dict[str, Callable[..., Value]] = {
+    "sqrt": root,
+    "^": power,
+    "/": ratio,
+    "log": log,
+}
 
 
-def apply(xp: Any, op: str, args: Sequence[Any], value: Any = None) -> Any:
+def apply(
+    xp: ModuleType, op: str, args: Sequence[Value], exponent: int | None = None
+) -> Value:
     """Apply `op` with `xp`, which is numpy or jax.numpy.
 
-    A comparison gives 1 or 0. One of times has t as a third argument.
+    Only "whole_power" has an `exponent`.
     """
     if op in COMPARISONS:
-        args = args if len(args) == 2 else _rounding_ignored(xp, op, *args)
-        return xp.where(getattr(xp, COMPARISONS[op])(*args), 1.0, 0.0)
+        return _compare(xp, op, *args)
     if op == "where":
-        return xp.where(xp.not_equal(args[0], 0), args[1], args[2])
+        condition, if_true, if_false = args
+        return xp.where(xp.not_equal(condition, 0), if_true, if_false)
     if op == "whole_power":
-        return xp.power(args[0], value)
-    if xp is jnp and op in ("sqrt", "^", "/", "log"):
-        return {"sqrt": _root, "^": _power, "/": ratio, "log": log}[op](
-            *map(jnp.asarray, args)
-        )
-    return getattr(xp, _ARITHMETIC.get(op, op))(*args)
+        return xp.power(args[0], exponent)
+    if xp is jnp and op in _FOR_JAX:
+        return _FOR_JAX[op](*map(jnp.asarray, args))
+    function = getattr(xp, _NUMPY_NAMES.get(op, op))
+    return function(*args)
+
+
+def _compare(
+    xp: ModuleType, op: str, left: Value, right: Value, t: Value | None = None
+) -> Value:
+    """1 where the comparison holds, and otherwise 0. One of times is also given t."""
+    if t is not None:
+        left, right = _rounding_ignored(xp, op, left, right, t)
+    holds = getattr(xp, COMPARISONS[op])(left, right)
+    return xp.where(holds, 1.0, 0.0)
 
 
 def _rounding_ignored(
     xp: ModuleType, op: str, left: Value, right: Value, t: Value
 ) -> tuple[Value, Value]:
-    """The sides of a comparison of times, in which those within rounding are equal."""
+    """New sides for a comparison of times, such that those within rounding are equal.
+
+    Equal means |left - right| <= slack = ROUNDING eps max(|left|, |right|, |t|).
+    """
     gap = left - right
-    size = xp.maximum(xp.maximum(xp.abs(left), xp.abs(right)), xp.abs(t))
-    finfo = xp.finfo(xp.result_type(gap))
-    slack = ROUNDING * float(finfo.eps) * xp.minimum(size, float(finfo.max))
+    larger_side = xp.maximum(xp.abs(left), xp.abs(right))
+    size = xp.maximum(larger_side, xp.abs(t))
+    floats = xp.finfo(xp.result_type(gap))
+    finite_size = xp.minimum(size, float(floats.max))
+    slack = ROUNDING * float(floats.eps) * finite_size
     if op in ("==", "!="):
         return xp.maximum(xp.abs(gap), slack), slack
-    return gap, slack if op in (">", "<=") else -slack
-
-
-# A root has no derivative at 0. A path that stays at 0 does not move with the parameters, so 0 is right.
-
-
-@jax.custom_jvp
-def _root(x: Any) -> Any:
-    return jnp.sqrt(x)
-
-
-@_root.defjvp
-def _root_jvp(primals: Any, tangents: Any) -> Any:
-    root = _root(*primals)
-    return root, tangents[0] * jnp.where(
-        root == 0, 0, 0.5 / jnp.where(root == 0, 1, root)
-    )
-
-
-@jax.custom_jvp
-def _power(x: Any, y: Any) -> Any:
-    return jnp.power(x, y)
-
-
-@_power.defjvp
-def _power_jvp(primals: Any, tangents: Any) -> Any:
-    (x, y), value = primals, _power(*primals)
-    safe = jnp.where(x == 0, 1, x)
-    by_base = jnp.where(x == 0, jnp.where(y == 1, 1.0, 0.0), y * (value / safe))
-    return value, by_base * tangents[0] + value * jnp.log(jnp.abs(safe)) * tangents[1]
+    if op in (">", "<="):
+        return gap, slack
+    return gap, -slack

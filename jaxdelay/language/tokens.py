@@ -14,44 +14,57 @@ _TOKEN = re.compile(
 )
 # Signs as they arrive from a PDF or a word processor, one character for one.
 _TYPESET = str.maketrans("−–×·⋅∗", "--****")
+# Advice for the characters that are most often tried, and are not in the language.
 _HINTS = {
     "=": " Write == to compare.",
     "[": " Use round brackets.",
     "{": " Use round brackets.",
+    "²": " Write powers with ^.",
+    "³": " Write powers with ^.",
 }
-_HINTS |= dict.fromkeys("²³", " Write powers with ^.")
 
 
 class Token(NamedTuple):
     kind: str  # number, name, op or end
     text: str
-    column: int
+    column: int  # counted from 1
 
 
 def tokenize(text: str) -> list[Token]:
-    tokens = []
-    for match in _TOKEN.finditer(text.translate(_TYPESET).rstrip()):
-        kind = match.lastgroup or "other"
-        word, column = match[kind], match.start(kind) + 1
-        if kind == "other":
-            raise JaxdelayError(
-                f"unexpected {word!r} at column {column}.{_HINTS.get(word, '')}"
-            )
-        tokens.append(Token(kind, "^" if word == "**" else word, column))
+    """The tokens of an expression, closed by one of the kind "end"."""
+    plain = text.translate(_TYPESET).rstrip()
+    tokens = [_token(match) for match in _TOKEN.finditer(plain)]
     return [*tokens, Token("end", "", len(text) + 1)]
 
 
+def _token(match: re.Match[str]) -> Token:
+    kind = match.lastgroup or "other"
+    text = match[kind]
+    column = match.start(kind) + 1
+    if kind == "other":
+        hint = _HINTS.get(text, "")
+        raise JaxdelayError(f"unexpected {text!r} at column {column}.{hint}")
+    return Token(kind, "^" if text == "**" else text, column)
+
+
 def lag_names(tokens: list[Token]) -> set[str]:
-    """The variables of integration: the second argument of each `integral`."""
+    """The variables of integration: the s of each integral(f, s, a, b).
+
+    They are sought before parsing, because f uses s before it is declared.
+    """
     found = set()
-    commas = []  # a count for each open bracket; only an integral's starts at 0
-    for index, token in enumerate(tokens):
+    # For each open bracket: whether it is an integral's, and has had no comma yet.
+    awaits_lag: list[bool] = []
+    previous = ""
+    for position, token in enumerate(tokens):
         if token.text == "(":
-            commas.append(0 if index and tokens[index - 1].text == "integral" else 2)
-        elif token.text == ")" and commas:
-            commas.pop()
-        elif token.text == "," and commas:
-            commas[-1] += 1
-            if commas[-1] == 1 and tokens[index + 1].kind == "name":
-                found.add(tokens[index + 1].text)
+            awaits_lag.append(previous == "integral")
+        elif token.text == ")" and awaits_lag:
+            awaits_lag.pop()
+        elif token.text == "," and awaits_lag and awaits_lag[-1]:
+            awaits_lag[-1] = False
+            following = tokens[position + 1]
+            if following.kind == "name":
+                found.add(following.text)
+        previous = token.text
     return found

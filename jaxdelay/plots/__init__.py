@@ -1,4 +1,6 @@
-"""Figures of results. Each function returns a matplotlib Figure, and takes `fig=` to draw into your own.
+"""Figures of results.
+
+Each function returns a matplotlib Figure, and takes `fig=` to draw into your own.
 
 >>> figure = jd.plots.paths(jd.simulate("hiv", t_end=5, paths=20))
 >>> figure.savefig("paths.png")

@@ -1,57 +1,56 @@
 """The figure of a convergence study."""
 
 import json
-from typing import Any
+import math
 
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from jaxdelay.plots.canvas import GREY, heading, panels, require_job
+from jaxdelay.plots.canvas import GREY, Z_95, heading, panels, require_job
+
+_GUIDE_LIFT = 1.6  # the declared slope starts this factor above the errors, to be seen
 
 
-def convergence(result: xr.Dataset, *, fig: Any = None) -> Any:
-    """Strong and weak error against dt, with 95% intervals and the slope that the scheme declares."""
+def convergence(result: xr.Dataset, *, fig: Figure | None = None) -> Figure:
+    """Strong and weak error against dt, with 95% intervals and the declared slopes."""
     require_job(result, ["convergence"])
-    (fig, axes), dt = panels(fig, 2, size=(4.8, 3.8)), result["dt"].values
-    for ax, kind, order in zip(
-        axes,
-        ("strong", "weak"),
-        json.loads(result.attrs["declared_orders"]),
-        strict=True,
-    ):
-        for state in result["state"].values:
-            own = result.sel(state=state)
-            fitted = (
-                f"order {float(own[f'{kind}_order']):.2f}"
-                if own[f"{kind}_order"].notnull()
-                else "order not resolved"
-            )
-            ax.errorbar(
-                dt,
-                own[kind],
-                1.96 * own[f"{kind}_se"],
-                marker="o",
-                ms=4,
-                capsize=2,
-                label=f"{state}: {fitted}",
-            )
-        if (top := float(result[kind].fillna(0).isel(dt=0).max())) > 0:
-            ax.plot(
-                dt,
-                1.6 * top * (dt / dt[0]) ** order,
-                "--",
-                color=GREY,
-                label=f"slope {order:g}",
-            )
-            ax.set_yscale("log")
-        ax.set(
-            xscale="log",
-            xlabel="dt",
-            ylabel=f"{kind} error at t = {result.attrs['t_end']:g}",
-        )
-        ax.set_xticks(dt, [f"{step:.3g}" for step in dt])
-        ax.set_xticks([], minor=True)
-        ax.legend(frameon=False, fontsize=9)
-    heading(
-        fig, result.attrs, f"{result.attrs['scheme']}, {result.attrs['paths']:,} paths"
-    )
+    attrs = result.attrs
+    strong_order, weak_order = json.loads(attrs["declared_orders"])
+    fig, (left, right) = panels(fig, 2, size=(4.8, 3.8))
+    _draw_panel(left, result, "strong", strong_order)
+    _draw_panel(right, result, "weak", weak_order)
+    heading(fig, attrs, f"{attrs['scheme']}, {attrs['paths']:,} paths")
     return fig
+
+
+def _draw_panel(ax: Axes, result: xr.Dataset, kind: str, declared_order: float) -> None:
+    """One kind of error for every state, below a line proportional to dt^order."""
+    dt = result["dt"].values
+    for state in result["state"].values:
+        _draw_state(ax, result, kind, state)
+    largest = float(result[kind].fillna(0).isel(dt=0).max())
+    if largest > 0:
+        guide = _GUIDE_LIFT * largest * (dt / dt[0]) ** declared_order
+        ax.plot(dt, guide, "--", color=GREY, label=f"slope {declared_order:g}")
+        ax.set_yscale("log")
+    label = f"{kind} error at t = {result.attrs['t_end']:g}"
+    ax.set(xscale="log", xlabel="dt", ylabel=label)
+    ax.set_xticks(dt, [f"{step:.3g}" for step in dt])
+    ax.set_xticks([], minor=True)
+    ax.legend(frameon=False, fontsize=9)
+
+
+def _draw_state(ax: Axes, result: xr.Dataset, kind: str, state: str) -> None:
+    errors = result.sel(state=state)
+    order = float(errors[f"{kind}_order"])
+    fitted = "order not resolved" if math.isnan(order) else f"order {order:.2f}"
+    ax.errorbar(
+        errors["dt"].values,
+        errors[kind],
+        Z_95 * errors[f"{kind}_se"],
+        marker="o",
+        ms=4,
+        capsize=2,
+        label=f"{state}: {fitted}",
+    )

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 from scipy.interpolate import PchipInterpolator
 
+from jaxdelay.arrays.types import Floats
 from jaxdelay.errors import JaxdelayError
-from jaxdelay.fitting.arrays import Floats
 from jaxdelay.fitting.result import Fit
 from jaxdelay.plots.canvas import BLUE, GREY, ORANGE, heading, literal, panels
 
@@ -25,16 +25,16 @@ def fit(result: Fit, *, fig: Figure | None = None) -> Figure:
         raise JaxdelayError("this plot needs the result of fit")
     rows = math.ceil(len(result.profiles) / _PROFILES_IN_A_ROW)
     heights = [_SERIES_HEIGHT * len(result.predictions), _PROFILE_HEIGHT * rows]
-    figure: Figure = panels(fig, 0, size=(10, sum(heights)))[0]
+    figure, _ = panels(fig, 0, size=(10, sum(heights)))
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights).flat
 
-    axes = panels(top, len(result.predictions), columns=1)[1]
+    _, axes = panels(top, len(result.predictions), columns=1)
     for ax, column in zip(axes, result.predictions, strict=True):
         _draw_series(ax, result, column)
     axes[0].legend(
         frameon=False, fontsize=9, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1)
     )
-    axes = panels(bottom, len(result.profiles), columns=_PROFILES_IN_A_ROW)[1]
+    _, axes = panels(bottom, len(result.profiles), columns=_PROFILES_IN_A_ROW)
     for ax, name in zip(axes, result.profiles, strict=True):
         _draw_profile(ax, result, name)
     heading(figure, result.attrs, result.summary)

@@ -1,18 +1,21 @@
 """Figures of sweeps: a line, a heat map, or a scatter of a table's points."""
 
+import itertools
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-import numpy as np
 import xarray as xr
-from matplotlib import colormaps, patheffects
-from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure
 
 from jaxdelay.errors import JaxdelayError, require_known
-from jaxdelay.plots.canvas import BLUE, heading, literal, panels, require_job, run_line
+from jaxdelay.plots.canvas import BLUE, ORANGE, heading, panels, require_job, run_line
+from jaxdelay.plots.sweep_panels import Threshold, axis_label, draw_heat_map, draw_lines
 
-_STYLES = (("#d55e00", "--"), ("black", "-"), ("#cc79a7", ":"))
+# The colour and the line style of each threshold in turn.
+_STYLES = ((ORANGE, "--"), ("black", "-"), ("#cc79a7", ":"))
+# Up to this many lines read better than a heat map: over a parameter, and over time.
+_MAX_LINES, _MAX_CURVES = 4, 8
+_MAX_SCATTERS_IN_A_ROW = 4
 
 
 def sweep(
@@ -20,217 +23,113 @@ def sweep(
     stats: Sequence[str] | str | None = None,
     *,
     threshold: Mapping[str, float] | str | None = None,
-    fig: Any = None,
-) -> Any:
-    """A panel for each statistic: a line over one parameter or time, or a heat map over two.
+    fig: Figure | None = None,
+) -> Figure:
+    """A panel for each statistic: a line over one dimension, or a heat map over two.
 
     Args:
-        result: A sweep, with at most two dimensions left; choose the others with `.sel`.
+        result: A sweep, with at most two dimensions (parameters or time) left; choose
+            the others with `.sel`.
         stats: The variables to draw; by default all the statistics.
-        threshold: Where to draw a contour, as {variable: level}; a name alone has the level 1. The
-            default is the model's first threshold at 1, if it gets there; {} draws none.
+        threshold: Where to draw a contour, as {variable: level}; a name alone has the
+            level 1. The default is the model's first threshold at 1, if it gets there;
+            {} draws none.
         fig: A figure or subfigure to draw into.
     """
     require_job(result, ["sweep", "sensitivity"])
-    roles = {
-        str(name): variable.attrs.get("role")
-        for name, variable in result.data_vars.items()
-    }
-    order = json.loads(result.attrs.get("stats", "{}")) or roles
-    names = (
-        [stats]
-        if isinstance(stats, str)
-        else list(stats or [n for n in order if roles.get(n) == "statistic"])
-    )
-    levels = {threshold: 1.0} if isinstance(threshold, str) else dict(threshold or {})
-    require_known("variable", [*names, *levels], roles)
-    if threshold is None:
-        first = [
-            name
-            for name in json.loads(result.attrs.get("thresholds", "[]"))[:1]
-            if name in roles
-        ]
-        levels = {
-            name: 1.0 for name in first if result[name].min() < 1 < result[name].max()
-        }
-    result = result.squeeze(
-        [dim for dim, size in result.sizes.items() if size == 1 and dim != "point"]
-    )
-    result = result.sortby(
-        [dim for dim in result.dims if result[dim].dtype.kind == "f"]
-    )
+    names = [stats] if isinstance(stats, str) else list(stats or _statistics(result))
+    levels = _levels(result, threshold)
+    variables = [str(name) for name in result.data_vars]
+    require_known("variable", [*names, *levels], variables)
+    result = _squeezed_and_sorted(result)
     if "point" in result.dims:
-        fig = _table(result, names, fig)
+        fig = _scatter_figure(result, names, fig)
     else:
-        fig, axes = panels(fig, len(names), size=(5.4, 4.0))
-        for ax, name in zip(axes, names, strict=True):
-            values = result[name]
-            if values.ndim > 2 or not values.ndim:
-                raise JaxdelayError(
-                    f"a plot needs one or two dimensions, and {name} has {values.ndim}"
-                    + (
-                        f" ({', '.join(map(str, values.dims))}); fix one with .sel or --at"
-                        if values.ndim
-                        else "; vary a parameter, or use curve(...)"
-                    )
-                )
-            is_map = values.ndim == 2 and min(values.shape) > (
-                8 if "time" in values.dims else 4
-            )
-            (_heat_map if is_map else _lines)(ax, result, name, levels)
+        fig = _grid_figure(result, names, _styled(levels), fig)
     heading(fig, result.attrs, run_line(result.attrs))
     return fig
 
 
-def _label(values: xr.DataArray) -> str:
-    return literal(values.attrs.get("long_name", values.name))
+def _statistics(result: xr.Dataset) -> list[str]:
+    """The statistics that the result holds, in the order they were asked for."""
+    held = [
+        str(name)
+        for name, variable in result.data_vars.items()
+        if variable.attrs.get("role") == "statistic"
+    ]
+    order = json.loads(result.attrs.get("stats", "{}")) or held
+    return [name for name in order if name in held]
 
 
-def _is_logarithmic(axis: np.ndarray) -> bool:
-    return bool(
-        len(axis) > 3
-        and axis[0] > 0
-        and axis[-1] > 30 * axis[0]
-        and np.median(axis) < 0.2 * axis[-1]
-    )
+def _levels(
+    result: xr.Dataset, threshold: Mapping[str, float] | str | None
+) -> dict[str, float]:
+    """The `threshold` argument of `sweep`, as a level for each variable."""
+    if isinstance(threshold, str):
+        return {threshold: 1.0}
+    if threshold is not None:
+        return dict(threshold or {})
+    of_model = json.loads(result.attrs.get("thresholds", "[]"))
+    if not of_model or of_model[0] not in result.data_vars:
+        return {}
+    first = of_model[0]
+    gets_there = result[first].min() < 1 < result[first].max()
+    return {first: 1.0} if gets_there else {}
 
 
-def _lines(ax: Any, result: xr.Dataset, name: str, levels: dict[str, float]) -> None:
-    values = result[name]
-    along = (
-        "time"
-        if "time" in values.dims
-        else max(values.dims, key=lambda dim: values.sizes[dim])
-    )
-    across, x = [dim for dim in values.dims if dim != along], result[along].values
-    slices = (
-        [result.isel({across[0]: index}) for index in range(result.sizes[across[0]])]
-        if across
-        else [result]
-    )
-    for index, part in enumerate(slices):
-        colour = (
-            colormaps["viridis"](0.85 * index / (len(slices) - 1)) if across else BLUE
-        )
-        label = (
-            f"{across[0]} = {float(part[across[0]]):g}"
-            if across
-            else "mean, with 95% band"
-        )
-        ax.plot(
-            x,
-            part[name],
-            color=colour,
-            marker="o" if len(x) < 30 else None,
-            ms=3.5,
-            label=label,
-        )
-        if f"{name}_se" in part:
-            half = 1.96 * part[f"{name}_se"]
-            ax.fill_between(
-                x, part[name] - half, part[name] + half, color=colour, alpha=0.25, lw=0
+def _styled(levels: Mapping[str, float]) -> list[Threshold]:
+    styles = itertools.cycle(_STYLES)
+    return [Threshold(name, level, *next(styles)) for name, level in levels.items()]
+
+
+def _squeezed_and_sorted(result: xr.Dataset) -> xr.Dataset:
+    """Drop the dimensions of a grid that have one value, and sort the rest."""
+    fixed = [dim for dim, size in result.sizes.items() if size == 1 and dim != "point"]
+    result = result.squeeze(fixed)
+    numeric = [dim for dim in result.dims if result[dim].dtype.kind == "f"]
+    return result.sortby(numeric)
+
+
+def _grid_figure(
+    result: xr.Dataset,
+    names: list[str],
+    thresholds: list[Threshold],
+    fig: Figure | None,
+) -> Figure:
+    fig, axes = panels(fig, len(names), size=(5.4, 4.0))
+    for ax, name in zip(axes, names, strict=True):
+        values = result[name]
+        _require_drawable(name, values)
+        most_lines = _MAX_CURVES if "time" in values.dims else _MAX_LINES
+        if values.ndim == 2 and min(values.shape) > most_lines:
+            draw_heat_map(ax, result, name, thresholds)
+        else:
+            draw_lines(ax, result, name, thresholds)
+    return fig
+
+
+def _require_drawable(name: str, values: xr.DataArray) -> None:
+    fault = f"a plot needs one or two dimensions, and {name} has {values.ndim}"
+    if values.ndim == 0:
+        raise JaxdelayError(f"{fault}; vary a parameter, or use curve(...)")
+    if values.ndim > 2:
+        dims = ", ".join(map(str, values.dims))
+        raise JaxdelayError(f"{fault} ({dims}); fix one with .sel or --at")
+
+
+def _scatter_figure(result: xr.Dataset, names: list[str], fig: Figure | None) -> Figure:
+    """For a table of points: each statistic against each parameter."""
+    for name in names:
+        if result[name].ndim > 1:
+            raise JaxdelayError(
+                f"{name} has a curve at each point; choose a time with .sel or --at"
             )
-        for (other, level), (own, style) in zip(
-            levels.items(), _STYLES * len(levels), strict=False
-        ):
-            gap = (
-                part[other].values - level
-                if part[other].dims == (along,)
-                else np.zeros(1)
-            )
-            for count, i in enumerate(np.flatnonzero((gap[:-1] < 0) != (gap[1:] < 0))):
-                crossing = x[i] + (x[i + 1] - x[i]) * gap[i] / (gap[i] - gap[i + 1])
-                text = None if count or index else f"{other} = {level:g}"
-                ax.axvline(
-                    crossing,
-                    color=colour if across else own,
-                    ls=style,
-                    lw=1.2,
-                    label=text,
-                )
-    ax.set(
-        xlabel=along,
-        ylabel=_label(values),
-        xscale="log" if _is_logarithmic(x) else "linear",
-    )
-    ax.legend(frameon=False, fontsize=9)
-
-
-def _heat_map(ax: Any, result: xr.Dataset, name: str, levels: dict[str, float]) -> None:
-    values = result[name]
-    x, y = values.dims[::-1] if "time" in values.dims else values.dims
-    grid, axes = values.transpose(y, x).values, (result[x].values, result[y].values)
-    sound = grid[np.isfinite(grid)]
-    signed = (
-        len(sound) > 0 and min(-sound.min(), sound.max()) > 0.05 * np.abs(sound).max()
-    )
-    colours = colormaps["RdBu_r" if signed else "viridis"].with_extremes(bad="#cccccc")
-    mesh = ax.pcolormesh(
-        *axes,
-        grid,
-        cmap=colours,
-        norm=CenteredNorm() if signed else None,
-        rasterized=True,
-    )
-    ax.figure.colorbar(mesh, ax=ax, label=_label(values))
-    outline = [patheffects.withStroke(linewidth=3.5, foreground="white")]
-    for (other, level), (colour, style) in zip(
-        levels.items(), _STYLES * len(levels), strict=False
-    ):
-        surface = result[other].broadcast_like(values).transpose(y, x).values
-        crosses = (surface < level).any() and (surface > level).any()
-        if crosses:
-            ax.contour(
-                *axes,
-                surface,
-                [level],
-                colors=[colour],
-                linestyles=style,
-                linewidths=1.8,
-            ).set(path_effects=outline)
-        ax.plot(
-            [],
-            [],
-            color=colour,
-            ls=style,
-            label=f"{other} = {level:g}" + ("" if crosses else " (not in view)"),
-        )
-    if len(sound) < grid.size:
-        ax.plot([], [], "s", color="#cccccc", label="unfinished or diverged")
-    if levels or len(sound) < grid.size:
-        ax.legend(fontsize=9, loc="upper left", framealpha=0.9)
-    ax.set(
-        xlabel=x,
-        ylabel=y,
-        **{
-            f"{k}scale": "log"
-            for k, axis in zip("xy", axes, strict=True)
-            if _is_logarithmic(axis)
-        },
-    )
-
-
-def _table(result: xr.Dataset, names: list[str], fig: Any) -> Any:
-    """Each statistic against each parameter."""
     varied = json.loads(result.attrs["varied"])
-    for name in (name for name in names if result[name].ndim > 1):
-        raise JaxdelayError(
-            f"{name} has a curve at each point; choose a time with .sel or --at"
-        )
-    fig, axes = panels(
-        fig, len(names) * len(varied), columns=min(len(varied), 4), size=(3.4, 2.9)
-    )
-    for ax, (name, parameter) in zip(
-        axes, [(n, p) for n in names for p in varied], strict=True
-    ):
-        ax.plot(
-            result[parameter],
-            result[name],
-            ".",
-            color=BLUE,
-            ms=4,
-            alpha=0.6,
-            rasterized=True,
-        )
-        ax.set(xlabel=parameter, ylabel=_label(result[name]))
+    pairs = list(itertools.product(names, varied))
+    columns = min(len(varied), _MAX_SCATTERS_IN_A_ROW)
+    fig, axes = panels(fig, len(pairs), columns=columns, size=(3.4, 2.9))
+    for ax, (name, parameter) in zip(axes, pairs, strict=True):
+        x, y = result[parameter], result[name]
+        ax.plot(x, y, ".", color=BLUE, ms=4, alpha=0.6, rasterized=True)
+        ax.set(xlabel=parameter, ylabel=axis_label(y))
     return fig

@@ -1,1 +1,1 @@
-"""Run options, the checks made once before compiling, and the pure single-path `solve`."""
+"""Run options, the checks made before compiling, and the pure single-path `solve`."""

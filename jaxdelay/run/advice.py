@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from jaxdelay.arrays.types import Values
 from jaxdelay.core.schemes import SCHEMES
-from jaxdelay.core.tracing import names
-from jaxdelay.core.types import Values
+from jaxdelay.core.uses import names
 from jaxdelay.errors import warn
 from jaxdelay.run import probes
 from jaxdelay.run.kernel_mass import kernel_fault
@@ -51,7 +51,7 @@ def some_points(
 def _check_signs(run: Run, p: Values) -> None:
     if not SCHEMES[run.scheme].splits_losses:
         return
-    if exits := probes.orthant_exits(run.model._equations, p):
+    if exits := probes.orthant_exits(run.model.equations, p):
         causes = ", ".join(f"{s} (by its {cause})" for s, cause in exits.items())
         warn(
             f"the true solution can go negative in {causes}, and the scheme "
@@ -60,7 +60,7 @@ def _check_signs(run: Run, p: Values) -> None:
 
 
 def _check_commutation(run: Run, p: Values) -> None:
-    eq = run.model._equations
+    eq = run.model.equations
     if not SCHEMES[run.scheme].needs_commuting_noise or not eq.noises:
         return
     entries = [
@@ -81,7 +81,7 @@ def _check_commutation(run: Run, p: Values) -> None:
 
 
 def _check_timing(run: Run, values: Values, p: Values) -> None:
-    eq = run.model._equations
+    eq = run.model.equations
     # A pulse may also have a height of 0 at some points, so every parameter counts.
     points = some_points(
         values, _POINTS_FOR_WINDOWS if eq.structure.switches_in_time else 4
@@ -91,7 +91,7 @@ def _check_timing(run: Run, values: Values, p: Values) -> None:
 
 
 def _check_kernels(run: Run, values: Values) -> None:
-    eq = run.model._equations
+    eq = run.model.equations
     for read in filter(eq.weighs_the_lag, eq.reads):
         used = names(eq.structure.reads[read.name], "p")
         points = some_points(values, _POINTS_FOR_KERNELS, used)

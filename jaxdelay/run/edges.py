@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from jaxdelay.core.tracing import inner_jaxprs, is_switch
-from jaxdelay.core.types import Floats, Indices, Tree, Value
+from jaxdelay.arrays.types import Floats, Indices, Tree, Value
+from jaxdelay.core.uses import inner_jaxprs, is_switch
 
 # From times, and the points that they belong to, to a row of labels for each.
 Labels = Callable[[Floats, Indices], Floats]

@@ -1,12 +1,13 @@
 """Refusing derivatives that would come out as a silent, wrong 0."""
 
 import functools
-from typing import Any
+from typing import NoReturn
 
 import jax
 
+from jaxdelay.arrays.types import Tree, Value, Values
 from jaxdelay.core.equations import Equations
-from jaxdelay.core.tracing import Uses, names
+from jaxdelay.core.uses import Input, Uses, names
 from jaxdelay.errors import JaxdelayError
 
 
@@ -15,7 +16,7 @@ def why_not_differentiable(
 ) -> str | None:
     """`more` holds the switches of functions outside the equations."""
     switches = eq.expand(eq.structure.switches | more)
-    if ("p", parameter) in switches:
+    if Input("p", parameter) in switches:
         cause = f"{parameter} is inside a comparison or a rounding"
     elif states := names(switches, "x"):
         cause = (
@@ -24,25 +25,27 @@ def why_not_differentiable(
     else:
         return None
     return (
-        f"no derivative with respect to {parameter}: {cause}, and autodiff would miss the jump. Smooth the "
-        "switch, as in (1 + tanh((a - b)/width))/2, use min or max if it is continuous, or sweep the parameter"
+        f"no derivative with respect to {parameter}: {cause}, and autodiff would miss "
+        "the jump. Smooth the switch, as in (1 + tanh((a - b)/width))/2, use min or "
+        "max if it is continuous, or sweep the parameter"
     )
 
 
+def guard(eq: Equations, p: Values, more: Uses = frozenset()) -> Values:
+    """The parameters, made to raise an error if one is differentiated and cannot be."""
+    guarded = dict(p)
+    for name, value in p.items():
+        is_traced = isinstance(value, jax.core.Tracer)
+        if is_traced and (reason := why_not_differentiable(eq, name, more)):
+            guarded[name] = _refusing(reason, value)
+    return guarded
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _refuse(reason: str, value: Any) -> Any:
+def _refusing(reason: str, value: Value) -> Value:
     return value
 
 
-@_refuse.defjvp
-def _refuse_jvp(reason: str, primals: Any, tangents: Any) -> Any:
+@_refusing.defjvp
+def _refusing_jvp(reason: str, primals: Tree, tangents: Tree) -> NoReturn:
     raise JaxdelayError(reason)
-
-
-def guard(eq: Equations, p: dict[str, Any], more: Uses = frozenset()) -> dict[str, Any]:
-    """The parameters, made to raise an error if the caller differentiates one that cannot be."""
-    traced = [name for name, value in p.items() if isinstance(value, jax.core.Tracer)]
-    reasons = {name: why_not_differentiable(eq, name, more) for name in traced}
-    return p | {
-        name: _refuse(reason, p[name]) for name, reason in reasons.items() if reason
-    }

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdelay.arrays.host import NumPyFunction, on_host, takes_numpy
+from jaxdelay.arrays.types import Floats, Value, Values
 from jaxdelay.core import frozen, kernels, quadrature
 from jaxdelay.core.delays import Read
 from jaxdelay.core.equations import Equations
-from jaxdelay.core.lanes import on_host
 from jaxdelay.core.quadrature import Rule
 from jaxdelay.core.ring import rows_for
-from jaxdelay.core.types import Floats, Value, Values
 from jaxdelay.run.resolve import Run
 
 _ERROR = 2e-3  # the share of its mass that a kernel may be off by
@@ -21,7 +21,7 @@ _MOST_CELLS = 20_000  # beyond which a cell is too short to matter
 
 
 @dataclass(frozen=True)
-class _Integrand:
+class _Integrand(NumPyFunction):
     """A read's whole integrand, in a state that has always been x."""
 
     eq: Equations
@@ -34,8 +34,7 @@ class _Integrand:
 
     @property
     def takes_numpy(self) -> bool:
-        functions = (*self.eq.signals, self.read.kernel, self.read.integrand)
-        return all(f is None or hasattr(f, "takes_numpy") for f in functions)
+        return takes_numpy(*self.eq.signals, self.read.kernel, self.read.integrand)
 
 
 class _Terms(NamedTuple):
@@ -46,7 +45,7 @@ class _Terms(NamedTuple):
 
 def kernel_fault(run: Run, read: Read, t: float, x: Values, p: Values) -> str | None:
     """What is wrong with one integral at these values, and what helps."""
-    eq = run.model._equations
+    eq = run.model.equations
     start, end = (float(on_host(bound, t, x, p)) for bound in read.bounds)
     if not 0 <= start < end:
         return None

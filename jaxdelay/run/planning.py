@@ -1,144 +1,154 @@
 """Sizing the rings, and refusing delays and starts that cannot be right."""
 
+import math
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import numpy as np
 
-from jaxdelay.core.compiler import default_device
+from jaxdelay.arrays.host import on_host
+from jaxdelay.arrays.types import Floats, Function, Mask, Value, Values
 from jaxdelay.core.delays import Read
-from jaxdelay.core.equations import Equations
-from jaxdelay.core.lanes import on_host
 from jaxdelay.core.plan import Plan
 from jaxdelay.core.ring import rows_for
 from jaxdelay.core.schemes import SCHEMES
-from jaxdelay.core.tracing import names
+from jaxdelay.core.uses import names
+from jaxdelay.engines import current_engine
 from jaxdelay.errors import JaxdelayError
+from jaxdelay.language.formula import Formula
 from jaxdelay.run.machine import free_memory
 from jaxdelay.run.resolve import Run
 
-Values = Mapping[str, Any]
+_MOST_ROWS = 2**30  # rows are counted in 32 bits
+_BYTES_PER_ROW = 64  # of a single path, with the copies that building a ring makes
+_SAMPLED_DELAYS = 10**6  # over steps and points; the loop flags whatever slips through
+# Rounding may take a delay this far, relatively, past max_delay or (times t) below 0.
+_PAST_THE_LIMIT, _BELOW_ZERO = 1e-12, 2e-15
 
 
 def plan_for(
-    run: Run, values: Values | None = None, traced: Collection[str] = ()
+    run: Run, values: Mapping[str, Value] | None = None, traced: Collection[str] = ()
 ) -> Plan:
-    """The plan that serves every point of `values`: arrays that broadcast, in place of parameters.
+    """The plan that serves every point of `values`.
 
-    The values of `traced` parameters are unknown.
+    Those are arrays that broadcast, in place of parameters. The values of `traced`
+    parameters are unknown.
     """
-    eq, p = run.model._equations, {**run.model.parameters, **(values or {})}
+    eq, p = run.model.equations, {**run.model.parameters, **(values or {})}
     reach = dict.fromkeys(eq.signals, 0.0)
     for read in eq.reads:
-        longest = _longest(eq, read, run, p, traced)
+        longest = _longest(read, run, p, traced)
+        longest = longest if run.max_delay is None else run.max_delay
         for signal in read.signals:
-            reach[signal] = max(
-                reach[signal], longest if run.max_delay is None else run.max_delay
-            )
-    needed = sum(reach.values()) / run.dt
-    if needed > 2**30 or needed * 64 > free_memory():
-        raise JaxdelayError(
-            f"a delay of {max(reach.values()):g} at dt = {run.dt:g} keeps {needed:.3g} past values for each "
-            "path, which does not fit in memory. Raise dt, or shorten the delay or max_delay"
-        )
+            reach[signal] = max(reach[signal], longest)
+    _require_room(list(reach.values()), run.dt)
     if not traced:
-        _check_start(eq, run, p)
-    rows = tuple(rows_for(value, run.dt) for value in reach.values())
-    theta = run.theta if SCHEMES[run.scheme].uses_theta else 0
+        _check_start(run, p)
     return Plan(
-        eq,
-        run.dt,
-        run.scheme,
-        theta,
-        run.precision,
-        rows,
-        run.max_delay,
-        default_device().platform == "cpu",
+        equations=eq,
+        dt=run.dt,
+        scheme=run.scheme,
+        theta=run.theta if SCHEMES[run.scheme].uses_theta else 0,
+        precision=run.precision,
+        rows=tuple(rows_for(delay, run.dt) for delay in reach.values()),
+        max_delay=run.max_delay,
+        idioms=current_engine().idioms(),
     )
 
 
-def _where(p: Values, used: Collection[str], bad: np.ndarray) -> str:
-    """The parameters at the first bad point."""
-    first = np.unravel_index(np.argmax(bad), bad.shape)
-    return ", ".join(
-        f"{name} = {np.broadcast_to(p[name], bad.shape)[first]:g}" for name in used
-    )
-
-
-def _longest(
-    eq: Equations, read: Read, run: Run, p: Values, traced: Collection[str]
-) -> float:
-    uses = eq.structure.bounds[read.name]
-    used, hidden = (
-        names(uses, "p"),
-        [name for name in names(uses, "p") if name in traced],
-    )
-    if run.max_delay is None and (hidden or eq.moves(read)):
-        cause = f"the traced parameter {hidden[0]}" if hidden else "time or the state"
+def _require_room(delays: list[float], dt: float) -> None:
+    rows = sum(delays) / dt
+    if rows > _MOST_ROWS or rows * _BYTES_PER_ROW > free_memory():
         raise JaxdelayError(
-            f"the delay {read.name} depends on {cause}, so it needs max_delay to size the history"
+            f"a delay of {max(delays):g} at dt = {dt:g} keeps {rows:.3g} past values "
+            "for each path, which does not fit in memory. "
+            "Raise dt, or shorten the delay or max_delay"
         )
-    if hidden or names(uses, "x"):
+
+
+def _longest(read: Read, run: Run, p: Values, traced: Collection[str]) -> float:
+    """How far back a read looks, or 0 if only max_delay can tell."""
+    eq = run.model.equations
+    uses = eq.structure.bounds[read.name]
+    used = names(uses, "p")
+    unknown = [name for name in used if name in traced]
+    if run.max_delay is None and (unknown or eq.moves(read)):
+        cause = f"the traced parameter {unknown[0]}" if unknown else "time or the state"
+        raise JaxdelayError(
+            f"the delay {read.name} depends on {cause}, "
+            "so it needs max_delay to size the history"
+        )
+    if unknown or names(uses, "x"):
         return 0.0
-    p = {name: p[name] if name in used else run.model.parameters[name] for name in p}
-    t: Any = 0.0
-    if eq.moves(read):  # a sample of the steps; the loop flags whatever slips through
-        shape = np.broadcast_shapes(*map(np.shape, p.values()))
-        steps = np.linspace(
-            0, run.steps - 1, max(2, min(run.steps, 10**6 // int(np.prod(shape))))
-        )
-        t = steps.round().reshape(-1, *[1] * len(shape)) * run.dt
-    bounds = [
-        on_host(bound, t, dict.fromkeys(eq.states, 0.0), p) for bound in read.bounds
-    ]
-    limit = np.inf if run.max_delay is None else run.max_delay * (1 + 1e-12)
-    faults = {
-        "is not a finite number": ~np.isfinite(bounds[0] + bounds[-1]),
-        "is negative": bounds[0] < -2e-15 * t,
-        "has its upper limit below its lower limit": bounds[-1] < bounds[0],
-        f"reaches {np.max(bounds[-1]):g}, past max_delay = {limit:g},": bounds[-1]
-        > limit,
-    }
-    for fault, bad in faults.items():
+
+    varied = {name: p[name] for name in used}
+    t = _sample_times(run, varied) if eq.moves(read) else 0.0
+    states, p = dict.fromkeys(eq.states, 0.0), {**run.model.parameters, **varied}
+    bounds = [on_host(bound, t, states, p) for bound in read.bounds]
+    shown = varied | {"t": t} if eq.moves(read) else varied
+    for fault, bad in _faults(bounds[0], bounds[-1], t, run.max_delay).items():
         if bad.any():
-            place = _where(
-                {"t": t, **p}, [*used, *(["t"] if eq.moves(read) else [])], bad
-            )
-            raise JaxdelayError(
-                f"the delay {read.name} {fault}{' at ' + place if place else ''}".rstrip(
-                    ","
-                )
-            )
+            place = f" at {_first_place(shown, bad)}" if shown else ""
+            raise JaxdelayError(f"the delay {read.name} {fault}{place}".rstrip(","))
     return float(np.max(bounds[-1]))
 
 
-def _check_start(eq: Equations, run: Run, p: Values) -> None:
-    strict = eq.nonnegative or SCHEMES[run.scheme].needs_nonnegative_start
-    for state, history, initial in zip(eq.states, eq.history, eq.initial, strict=True):
-        for kind, function in (("history", history), ("initial value", initial)):
-            if function is None:
-                continue
-            inputs = getattr(function, "inputs", None)
-            used = [
-                name
-                for name in p
-                if np.ndim(p[name])
-                and (inputs is None or ("parameter", name) in inputs)
-            ]
-            value = on_host(
-                function,
-                0.0,
-                {**run.model.parameters, **{name: p[name] for name in used}},
-            )
-            bad = ~np.isfinite(value) | (strict & (value < 0))
-            if bad.any():
-                why = (
-                    "the model is nonnegative"
-                    if eq.nonnegative
-                    else f"the scheme {run.scheme} needs values >= 0"
-                )
-                first, place = value[bad].flat[0], _where(p, used, bad)
-                raise JaxdelayError(
-                    f"the {kind} of {state} is {first:g} at t = 0{', ' + place if place else ''}"
-                    + (f", but {why}" if first < 0 and strict else "")
-                )
+def _sample_times(run: Run, varied: Values) -> Floats:
+    """Some of the run's times, on an axis before those of the points."""
+    shape = np.broadcast_shapes(*map(np.shape, varied.values()))
+    count = max(2, min(run.steps, _SAMPLED_DELAYS // math.prod(shape)))
+    steps = np.linspace(0, run.steps - 1, count).round()
+    return steps.reshape(-1, *[1] * len(shape)) * run.dt
+
+
+def _faults(
+    near: Floats, far: Floats, t: Value, max_delay: float | None
+) -> dict[str, Mask]:
+    """What can be wrong with a delay or its limits, each with where it is."""
+    limit = np.inf if max_delay is None else max_delay * (1 + _PAST_THE_LIMIT)
+    return {
+        "is not a finite number": ~np.isfinite(near + far),
+        "is negative": near < -_BELOW_ZERO * t,
+        "has its upper limit below its lower limit": far < near,
+        f"reaches {np.max(far):g}, past max_delay = {limit:g},": far > limit,
+    }
+
+
+def _first_place(values: Values, bad: Mask) -> str:
+    """These values at the first bad point."""
+    first = np.unravel_index(np.argmax(bad), bad.shape)
+    return ", ".join(
+        f"{name} = {np.broadcast_to(value, bad.shape)[first]:g}"
+        for name, value in values.items()
+    )
+
+
+def _check_start(run: Run, p: Values) -> None:
+    for name, history, initial in run.model.equations.variables:
+        _check_at_zero(f"the history of {name}", history, run, p)
+        if initial is not None:
+            _check_at_zero(f"the initial value of {name}", initial, run, p)
+
+
+def _check_at_zero(what: str, function: Function, run: Run, p: Values) -> None:
+    varied = {name: value for name, value in p.items() if np.ndim(value)}
+    if isinstance(function, Formula):  # which need not be evaluated along the others
+        varied = {
+            k: v for k, v in varied.items() if ("parameter", k) in function.inputs
+        }
+    value = on_host(function, 0.0, {**run.model.parameters, **varied})
+    rule = _why_not_negative(run)
+    bad = ~np.isfinite(value) | ((value < 0) & bool(rule))
+    if not bad.any():
+        return
+    first = value[bad].flat[0]
+    place = f", {_first_place(varied, bad)}" if varied else ""
+    objection = f", but {rule}" if first < 0 and rule else ""
+    raise JaxdelayError(f"{what} is {first:g} at t = 0{place}{objection}")
+
+
+def _why_not_negative(run: Run) -> str | None:
+    if run.model.nonnegative:
+        return "the model is nonnegative"
+    if SCHEMES[run.scheme].needs_nonnegative_start:
+        return f"the scheme {run.scheme} needs values >= 0"
+    return None

@@ -4,24 +4,28 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdelay.core import compiler, loop, noise
-from jaxdelay.core.memory import Memory, Named
-from jaxdelay.core.meshes import call_with_automatic_sharding, vary, varying_axes
-from jaxdelay.core.model import Model
+from jaxdelay.arrays.devices import default_device
+from jaxdelay.arrays.meshes import call_with_automatic_sharding, vary, varying_axes
+from jaxdelay.arrays.settings import array_rules
+from jaxdelay.arrays.types import Named, Value, Values
+from jaxdelay.core import loop, noise
+from jaxdelay.core.memory import Memory
 from jaxdelay.core.plan import Plan
-from jaxdelay.core.settings import array_rules
-from jaxdelay.core.spelling import respelled
+from jaxdelay.engines import current_engine
 from jaxdelay.errors import JaxdelayError, require_known, whole
+from jaxdelay.model.definition import Definition
+from jaxdelay.model.public import Model
+from jaxdelay.names import respelled
 from jaxdelay.run.guards import guard
 from jaxdelay.run.planning import plan_for
-from jaxdelay.run.resolve import MAX_PATHS, as_model, resolve
+from jaxdelay.run.resolve import MAX_PATHS, as_definition, resolve
 
 _NOISE_BLOCK = 256  # steps whose noise is drawn at once
 
@@ -48,12 +52,12 @@ class Path(NamedTuple):
 
 def solve(
     model: Model,
-    params: Mapping[str, Any] | None = None,
+    params: Mapping[str, Value] | None = None,
     key: Array | None = None,
     *,
-    path: Any = 0,
+    path: Value = 0,
     state: EndState | None = None,
-    **options: Any,
+    **options: Value,
 ) -> Path:
     """Solve for one path, as a function that JAX can transform.
 
@@ -75,13 +79,13 @@ def solve(
     >>> bool(jax.grad(last)(14.0) > 0)
     True
     """
-    model = as_model(model)
-    params = _checked_params(model, params)
-    _check_noise(model, key, path)
+    definition = as_definition(model)
+    params = _checked_params(definition, params)
+    _check_noise(definition, key, path)
     traced = {name: value for name, value in params.items() if _is_traced(value)}
     known = {name: value for name, value in params.items() if name not in traced}
     run = resolve(
-        model,
+        definition,
         {**options, "params": known},
         without=("paths", "seed", "precision", "burn_in"),
     )
@@ -99,27 +103,27 @@ def solve(
         words = noise.seed_words(0) if key is None else noise.key_words(key)
         p = guard(plan.equations, p | moving)
         result = _call(kernel, p, words, _path_number(path), state)
-    return result._replace(ys={name: result.ys[name] for name in model.states})
+    return result._replace(ys={name: result.ys[name] for name in definition.states})
 
 
 def _is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def _path_number(path: Any) -> Array | np.uint32:
+def _path_number(path: Value) -> Array | np.uint32:
     if isinstance(path, jax.core.Tracer):
         return jnp.asarray(path).astype(jnp.uint32)
     return np.uint32(whole("path", path, 0, MAX_PATHS))
 
 
-def _require_scalar(name: str, value: Any) -> None:
+def _require_scalar(name: str, value: Value) -> None:
     if np.ndim(value):
         raise JaxdelayError(
             f"{name} must be one number; use jax.vmap or jd.sweep for many"
         )
 
 
-def _checked_params(model: Model, params: object) -> dict[str, Any]:
+def _checked_params(model: Definition, params: object) -> Values:
     if params is None:
         return {}
     if not isinstance(params, Mapping):
@@ -133,7 +137,7 @@ def _checked_params(model: Model, params: object) -> dict[str, Any]:
     return checked
 
 
-def _check_noise(model: Model, key: object, path: object) -> None:
+def _check_noise(model: Definition, key: object, path: object) -> None:
     _require_scalar("path", path)
     if key is None and model.noises:
         raise JaxdelayError("a model with noise needs a key, such as jax.random.key(0)")
@@ -151,7 +155,7 @@ def _call(kernel: "_OnePath", *args: object) -> Path:
     if is_transformed or _is_placed(leaves):
         return call_with_automatic_sharding(_jitted(kernel), *args)
     # Nothing will transform or move this call, so it can take the faster compilation.
-    result: Path = compiler.run(kernel, *args)
+    result: Path = current_engine().run(kernel, *args)
     return result
 
 
@@ -162,7 +166,7 @@ def _is_placed(leaves: list[object]) -> bool:
     shardings = [leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array)]
     return any(
         isinstance(sharding, jax.sharding.NamedSharding)
-        or sharding.device_set != {compiler.default_device()}
+        or sharding.device_set != {default_device()}
         for sharding in shardings
     )
 
@@ -220,7 +224,7 @@ class _OnePath:
             n = jnp.int32(self.first)
             state = loop.State(n, end.x, memory.resume(end.rings, n), end.lowest)
         state = vary(state, axes)._replace(n=state.n)
-        source = noise.brownian(words, plan.equations.noises, path, plan.dt, plan.dtype)
+        source = noise.brownian(plan, words, path)
 
         def row(state: loop.State, steps: int) -> tuple[loop.State, Named]:
             state = loop.advance(memory, state, steps, source, _NOISE_BLOCK)[0]

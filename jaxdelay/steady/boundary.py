@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdelay.core.types import Floats, Mask, Value
+from jaxdelay.arrays.types import Floats, Mask, Value
 from jaxdelay.steady.scales import finite
 from jaxdelay.steady.system import Slopes, System
 
@@ -43,7 +43,8 @@ def from_above(system: System, x: Floats, rare: Mask, t: Value = 0.0) -> FromAbo
         with np.errstate(all="ignore"):
             closes_in = np.abs(second - limit) <= 0.999 * np.abs(first - limit)
             same = np.isclose(second, part(other), _ROUNDING, _LEVELS[1])
-        return ((closes_in & np.isfinite(limit)) | same).all((1, 2))
+        result: Mask = ((closes_in & np.isfinite(limit)) | same).all((1, 2))
+        return result
 
     smooth = alike(_of_drift, at_zero)
     noise_kinked = ~alike(lambda slopes: slopes.noise_size, at_zero)

@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdelay.core.types import Floats, Mask
+from jaxdelay.arrays.types import Floats, Mask
 from jaxdelay.steady import newton
+from jaxdelay.steady.giving_back import given_back
+from jaxdelay.steady.laws import Laws, find_laws
 from jaxdelay.steady.roots import spectrum
 from jaxdelay.steady.scales import block, finite, radius, typical_sizes
 from jaxdelay.steady.system import System
-from jaxdelay.steady.totals import Laws, Totals, find_laws, released
+from jaxdelay.steady.totals import Totals
 
-# Ranks and shares below this are rounding, or too small to give anything back to.
-_NEGLIGIBLE = 1e-8
+_ROUNDING = 1e-8  # relative
 # A root within this share of the rates from 0 is neutral.
 NEUTRAL = 1e-9
 _AVERAGED_TIMES = 257
@@ -48,7 +49,7 @@ class Roles(NamedTuple):
 
 
 class DiseaseFree(NamedTuple):
-    x: Floats  # (point, state): the rest, or else the start with the infected given back
+    x: Floats  # (point, state): the rest, or else the start without disease
     rests: Mask  # (point,)
     visited: Floats  # where the flow led, within reach of the start
     scale: Floats
@@ -70,7 +71,7 @@ def disease_free(system: System, roles: Roles) -> DiseaseFree:
     if not roles.host.any():
         return DiseaseFree(start, np.ones(len(start), bool), start, scale)
 
-    start = start + _given_back(system, given, scale, roles.infected)
+    start = start + given_back(system, given, scale, roles.infected)
     laws = find_laws(system, scale, roles.host, zero=roles.infected)
     totals = Totals(laws, start, roles.infected)
     visited, x, rests = _rest(system, totals, roles)
@@ -80,14 +81,14 @@ def disease_free(system: System, roles: Roles) -> DiseaseFree:
         _, x_later, rests_later = _rest(later, totals, roles)
         rests &= rests_later & (np.abs(x - x_later) <= _SAME_REST * np.abs(x)).all(1)
     elif len(system.times) == 1:
-        unstable = ~rests & np.isclose(x, start, _NEGLIGIBLE, 0).all(1)
+        unstable = ~rests & np.isclose(x, start, _ROUNDING, 0).all(1)
         start = np.where(unstable[:, None], _nudged(start, laws, roles.host), start)
     visited = np.clip(visited, -_IN_REACH * scale, _IN_REACH * scale)
     return DiseaseFree(np.where(rests[:, None], x, start), rests, visited, scale)
 
 
 def _rest(system: System, totals: Totals, roles: Roles) -> tuple[Floats, Floats, Mask]:
-    """Where the flow leads, the state of rest there or NaN, and whether it is stable."""
+    """Where the flow leads, the rest there or NaN, and whether that is stable."""
     visited, settled = newton.follow_flow(system, totals.start, roles.host)
     x, rests = np.full_like(visited, np.nan), np.zeros(len(visited), bool)
     if settled.any():
@@ -104,81 +105,8 @@ def _nudged(x: Floats, laws: Laws, host: Mask) -> Floats:
     """A state near x, with the same totals."""
     shares = np.where(host, _NUDGE / (1 + np.arange(len(host)) % 3), 0)
     weights = laws.all * x[:, None]
-    shares = shares - np.matvec(np.linalg.pinv(weights, _NEGLIGIBLE) @ weights, shares)
-    return x * (1 + shares)
-
-
-def _given_back(system: System, given: Floats, scale: Floats, infected: Mask) -> Floats:
-    """What the uninfected states gain, when the infected and their past are removed.
-
-    This undoes their infection. So the states that infection drains gain, in proportion
-    to how fast it does. The others, such as the recovered or a count of cases, gain only
-    if the totals cannot be kept without them.
-    """
-    everything = np.ones_like(infected)
-    laws = find_laws(system, scale, everything)
-    if not laws.all.any():
-        return np.zeros_like(given)
-    healthy = np.where(infected, 0, given)
-    removed = given - healthy
-    if laws.has_transit:
-        removed += released(system, healthy, ~everything)[0]
-        removed -= released(system, healthy, infected)[0]
-
-    weight = np.linalg.norm(laws.all, axis=1)  # of each state in the totals
-    drained = _drain(system, healthy, scale, infected) * weight
-    most = drained.max(1, keepdims=True)
-    share = drained / np.where(most > 0, most, 1)
-    other = share < _NEGLIGIBLE
-    reach = np.where(other, 1, np.sqrt(share)) / np.where(weight > 0, weight, np.inf)
-    reach = reach * ~infected
-    gains, unmet = _least_gains(laws, removed, reach)
-    slack = _NEGLIGIBLE * np.abs(removed * weight).sum(1)
-    for _ in system.eq.states:
-        unwanted = other & (gains * weight > slack[:, None])
-        if not unwanted.any():
-            break
-        without, then_unmet = _least_gains(laws, removed, reach * ~unwanted)
-        possible = (then_unmet <= unmet + slack)[:, None]
-        gains = np.where(possible, without, gains)
-        reach, other = reach * ~(unwanted & possible), other & possible
-    # A count of cases would have to go below its start, and keeps that instead.
-    return np.where(gains * weight > slack[:, None], gains, np.where(other, 0, gains))
-
-
-def _drain(system: System, healthy: Floats, scale: Floats, infected: Mask) -> Floats:
-    """How fast a little infection, with no past, takes from each uninfected state."""
-    seeded = np.where(infected, 1e-6 * scale, np.maximum(np.abs(healthy), 1e-3 * scale))
-    unseeded = np.where(infected, 0, seeded)
-    with_infection = system.flows(seeded, recent=unseeded).drift
-    effect = finite(with_infection - system.flows(unseeded).drift)
-    if not (effect[:, ~infected] < 0).any():  # it takes effect only after a delay
-        effect = finite(system.flows(seeded).drift - system.flows(unseeded).drift)
-    return np.where(infected, 0, np.maximum(-effect, 0))
-
-
-def _least_gains(laws: Laws, removed: Floats, reach: Floats) -> tuple[Floats, Floats]:
-    """The least gains, in units of `reach`, that restore the totals; and what is unmet.
-
-    The totals with nothing in transit come first: the others cannot always be met too.
-    """
-    change, room = np.zeros_like(removed), np.eye(removed.shape[1])
-    for weights in (laws.instant, laws.all):
-        owed = np.matvec(weights, removed - change * reach)
-        matrix = (weights * reach[:, None]) @ room
-        inverse = _pseudo_inverse(matrix, 100 * _NEGLIGIBLE)
-        change = change + np.matvec(inverse, owed)
-        room = room - inverse @ matrix
-    missing = removed - change * reach
-    has_instant = np.any(laws.instant, axis=(1, 2), keepdims=True)
-    unmet = np.matvec(np.where(has_instant, laws.instant, laws.all), missing)
-    return change * reach, np.linalg.norm(unmet, axis=1)
-
-
-def _pseudo_inverse(matrices: Floats, floor: float) -> Floats:
-    left, singular, right = np.linalg.svd(matrices, full_matrices=False)
-    inverted = (singular > floor) / np.maximum(singular, floor)
-    result: Floats = right.mT @ (inverted[..., None] * left.mT)
+    shares = shares - np.matvec(np.linalg.pinv(weights, _ROUNDING) @ weights, shares)
+    result: Floats = x * (1 + shares)
     return result
 
 
@@ -214,6 +142,6 @@ def lingering(system: System, scale: Floats, roles: Roles) -> Laws:
     """The laws among infected states alone.
 
     They arise when all who leave do so after a delay. Whoever is there at the start
-    then never leaves, which gives a root at 0 that is no part of the infection's growth.
+    then never leaves, which gives a root at 0 that is no part of any growth.
     """
     return find_laws(system, scale, roles.spreading, with_noise=True)

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdelay.core.types import Floats, Mask
+from jaxdelay.arrays.types import Floats, Mask
 from jaxdelay.steady import newton
 from jaxdelay.steady.disease_free import Roles, disease_free
+from jaxdelay.steady.laws import find_laws
 from jaxdelay.steady.scales import typical_sizes
 from jaxdelay.steady.system import System
-from jaxdelay.steady.totals import Totals, find_laws
+from jaxdelay.steady.totals import Totals
 
 # A start costs the cube of the number of states, so a large model gets fewer. So
 # does one with a total in transit, which is an integral over the longest delay.
@@ -17,7 +18,7 @@ _MOST_STARTS, _FEWEST_STARTS, _STATES_FOR_MOST = 384, 24, 12
 _SAME = 1e-5  # relative; a double root is known no better
 _NEGLIGIBLE = 1e-8  # of its typical size: a value that may be a rounded 0
 _ALONG_A_FAMILY = 1e-2  # the relative step that tests for one
-# Far beyond the start, constant terms are lost to rounding, which can look like a family.
+# Far beyond the start, constant terms are lost to rounding, which looks like a family.
 _FAR = 1e4
 
 
@@ -101,7 +102,8 @@ def _underflows(search: _Search, x: Floats) -> Mask:
 
     def dead(states: Floats) -> Mask:
         slopes = search.system.slopes(states)
-        return (slopes.turnover == 0) & ~slopes.size.any(2)
+        result: Mask = (slopes.turnover == 0) & ~slopes.size.any(2)
+        return result
 
     has_a_zero = np.matvec(search.system.dependence(), x == 0)
     far = (np.abs(x) > 10 * search.scale).any(1)

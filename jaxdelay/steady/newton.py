@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdelay.core.types import Floats, Mask
+from jaxdelay.arrays.types import Floats, Mask
 from jaxdelay.steady.scales import block, finite, radius, scales_at
 from jaxdelay.steady.system import Slopes, System
 from jaxdelay.steady.totals import Totals
@@ -164,7 +164,8 @@ def follow_flow(system: System, x: Floats, among: Mask) -> tuple[Floats, Mask]:
 
 def _is_slow(slopes: Slopes, x: Floats) -> Mask:
     flows = slopes.turnover + np.matvec(finite(slopes.size), np.abs(x))
-    return np.abs(slopes.drift) <= _NEARLY_AT_REST * flows
+    result: Mask = np.abs(slopes.drift) <= _NEARLY_AT_REST * flows
+    return result
 
 
 def _implicit_step(slopes: Slopes, among: Mask, span: Floats, scale: Floats) -> Floats:

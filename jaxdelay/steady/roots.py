@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdelay.arrays.types import Complexes, Floats, Mask, Values
 from jaxdelay.core import frozen
 from jaxdelay.core.delays import Read
 from jaxdelay.core.equations import Equations
-from jaxdelay.core.types import Complexes, Floats, Mask, Values
 from jaxdelay.steady.scales import block, radius
 from jaxdelay.steady.system import System, by_name, read_vector
 
@@ -31,7 +31,7 @@ class Spectrum(NamedTuple):
 
 
 class _Linear(NamedTuple):
-    """x' = present x + the sum over k of past[:, k] times the past's kth coefficient."""
+    """x' = present x + the sum over k of past[:, k] times the past's kth term."""
 
     present: Floats  # (state, state)
     past: Floats  # (state, Chebyshev coefficient, state)
@@ -104,7 +104,7 @@ def _eigenvalues(linear: _Linear, degree: int) -> Complexes:
 
 
 def _reads_by_series(eq: Equations, p: Values, x: Array, span: Array) -> Array:
-    """The derivative of each read by each Chebyshev coefficient of each state's past."""
+    """The derivative of each read by each Chebyshev coefficient of the past."""
 
     def reads(series: Array) -> Array:
         def earlier(read: Read, lag: Array) -> Values:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxdelay.core.types import Floats, Mask
+from jaxdelay.arrays.types import Floats, Mask
 from jaxdelay.steady.system import Slopes, System
 
 # A matrix is raised to the power 2^8, which gives its radius within a few percent.
@@ -59,7 +59,8 @@ def scales_at(x: Floats, slopes: Slopes) -> Floats:
 
 def _fills(sizes: Floats, scale: Floats) -> Mask:
     """Whether `sizes` has news of some state whose scale is unknown."""
-    return np.any((sizes > 0) & (scale == 0), axis=1, keepdims=True)
+    result: Mask = np.any((sizes > 0) & (scale == 0), axis=1, keepdims=True)
+    return result
 
 
 def typical_sizes(system: System, start: Floats) -> Floats:

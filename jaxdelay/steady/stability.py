@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdelay.core.types import Floats, Mask
+from jaxdelay.arrays.types import Floats, Mask
 from jaxdelay.steady import boundary
 from jaxdelay.steady.disease_free import NEUTRAL
 from jaxdelay.steady.equilibria import Equilibrium

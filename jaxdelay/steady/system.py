@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdelay.arrays.host import host, on_host
+from jaxdelay.arrays.types import Floats, Mask, Tree, Value, Values
 from jaxdelay.core import frozen
 from jaxdelay.core.delays import Read
 from jaxdelay.core.equations import Equations
-from jaxdelay.core.lanes import host, on_host
-from jaxdelay.core.tracing import TIME, names
-from jaxdelay.core.types import Floats, Mask, Tree, Value, Values
+from jaxdelay.core.uses import TIME, names
 
 # A compiled function takes a fixed number of points. Few serve most calls, and then
 # compiling quickly is worth more than optimising. Only a long batch gets many.
@@ -94,17 +94,12 @@ class System:
 
     @property
     def reads_time(self) -> bool:
-        structure = self.eq.structure
-        parts = jax.tree.leaves([structure.drift, structure.diffusion])
-        return TIME in self.eq.expand(frozenset().union(*parts))
+        return TIME in self.eq.expand(self.eq.structure.coefficients)
 
     def start(self) -> Floats:
         """The state at t = 0."""
         zero, eq = np.zeros(len(self.p)), self.eq
-        columns = [
-            on_host(initial or history, zero, self.parameters)
-            for history, initial in zip(eq.history, eq.initial, strict=True)
-        ]
+        columns = [on_host(v.at_zero, zero, self.parameters) for v in eq.variables]
         return np.array(columns).T
 
     def delays(self, x: Floats) -> Floats:
@@ -152,7 +147,7 @@ class System:
     ) -> Tree:
         """Map `function(eq, p, ...)`, which is written for one point, over batches."""
         count = len(batches[0])
-        work = count * (1 if all(read.is_lag for read in self.eq.reads) else _NODES)
+        work = count * (1 if not self.eq.integrals else _NODES)
         piece = piece or (_MANY if work > _LONG_BATCH else _FEW)
         compiled = _compiled(function, self.eq, quick=piece != _MANY)
         arguments = [np.broadcast_to(self.p, (count, self.p.shape[1])), *batches]
@@ -172,7 +167,7 @@ class System:
         return reached
 
     def dependence(self) -> Mask:
-        """Whether the equation of a row's state holds a column's, now or in the past."""
+        """Whether the equation of a row's state holds a column's, now or earlier."""
         structure, rows = self.eq.structure, []
         for state in self.eq.states:
             noise = [c[state] for c in structure.diffusion.values() if state in c]

@@ -307,7 +307,9 @@ def test_many_states_need_no_simulation_without_noise():
 
 
 def test_two_kernels_and_a_fast_state():
-    """Without noise the rate solves the characteristic equation, and the noise is slight."""
+    """Without noise the rate solves the characteristic equation, and the noise is
+    slight.
+    """
 
     def balance(r):
         kernel = 2 * (1 - np.exp(-6 * (2.01 + r))) / (2.01 + r)

@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdelay as jd
-from jaxdelay.ensemble import aliases
 from jaxdelay.files import atomically
+from jaxdelay.stores import aliases
 
 RUN = ROOT / "tests/formats/1/run.nc"
 OHM, OMEGA = "\u2126", "\u03a9"

@@ -8,6 +8,7 @@ import pytest
 from helpers import from_file, model
 
 import jaxdelay as jd
+from jaxdelay.model.public import definition_of
 from jaxdelay.steady.equilibria import find_equilibria
 from jaxdelay.steady.system import System
 
@@ -122,7 +123,9 @@ def test_analysis_is_in_float64_when_the_default_device_has_none():
         infected=["I"],
     )
     with mock.patch.object(jax, "default_backend", return_value="tpu"):
-        found = find_equilibria(System.of(closed._equations, {}), closed.infected)
+        found = find_equilibria(
+            System.of(definition_of(closed).equations, {}), closed.infected
+        )
     np.testing.assert_allclose(
         [each.x for each in found], [[1, 0], [0.8, 0.2]], atol=1e-13
     )

@@ -43,7 +43,7 @@ class Epidemic(NamedTuple):
         return drift
 
     def build(self, order=None, inline=False):
-        """Units and the clock are parameters, so that one compilation serves them all."""
+        """Units and the clock are parameters, so that one compilation serves all."""
         drift = self.flows
         usual = {state: f"({state}/unit_{state})" for state in drift}
         define = {"new": self.incidence.format(**usual), "back": f"gamma*{usual['I']}"}

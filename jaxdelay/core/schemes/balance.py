@@ -1,36 +1,46 @@
 """Splitting a state's drift into gains and a rate of loss."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxdelay.arrays.types import Named
 from jaxdelay.core.elementary import ratio
 from jaxdelay.core.field import Field, total
-from jaxdelay.core.memory import Named
+
+# The power of the smallest number that stands for "just above 0". Its square is finite.
+_JUST_ABOVE_ZERO = 0.4
 
 
-def balance(
-    field: Field, x: Named, state: str, mirror: bool = False
-) -> tuple[Array, Array]:
-    """The gains, and losses/x. At x = 0 that is its limit, taken just above zero.
+class Balance(NamedTuple):
+    """The drift of x is gains - loss_rate * x."""
 
-    With `mirror`, terms are sorted by the sign they have where all values are positive. A path that
-    has strayed below zero then keeps the split that a paper writes down.
+    gains: Array
+    loss_rate: Array
+
+
+def balance(field: Field, x: Named, state: str, mirror: bool = False) -> Balance:
+    """Sort the terms of a drift by their signs. At x = 0 the rate is its limit.
+
+    With `mirror`, the signs are those that the terms have where all values are
+    positive. A path that has strayed below zero then keeps the split that a paper
+    writes down.
     """
-    own = x[state]
-    tiny = float(jnp.finfo(own.dtype).tiny) ** 0.4
-    lifted, past = x | {state: jnp.where(own == 0, own + tiny, own)}, field.past
-    divisor = lifted[state]
+    value = x[state]
+    at_zero = value == 0
+    tiny = float(np.finfo(value.dtype).tiny) ** _JUST_ABOVE_ZERO
+    divisor = jnp.where(at_zero, value + tiny, value)
+    probed = x | {state: divisor}, field.past
     if mirror:
-        lifted, past = jax.tree.map(
-            lambda value: jnp.where(value < 0, -value, value), (lifted, past)
-        )
-    pairs = list(
-        zip(field.terms(x)[state], field.terms(lifted, past)[state], strict=True)
-    )
+        probed = jax.tree.map(lambda v: jnp.where(v < 0, -v, v), probed)
+
+    pairs = list(zip(field.terms(x)[state], field.terms(*probed)[state], strict=True))
     gains = total(jnp.where(probe < 0, 0, term) for term, probe in pairs)
     losses = total(
-        jnp.where(probe < 0, -jnp.where(own == 0, probe, term), 0)
+        jnp.where(probe < 0, -jnp.where(at_zero, probe, term), 0)
         for term, probe in pairs
     )
-    return gains, ratio(losses + jnp.zeros_like(divisor), divisor)
+    return Balance(gains, ratio(losses + jnp.zeros_like(divisor), divisor))

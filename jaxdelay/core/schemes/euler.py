@@ -1,7 +1,7 @@
 """Euler-Maruyama: x' = x + f dt + g dW."""
 
+from jaxdelay.arrays.types import Named
 from jaxdelay.core.field import Field, total
-from jaxdelay.core.memory import Named
 from jaxdelay.core.schemes.scheme import Scheme
 
 

@@ -1,7 +1,10 @@
-"""A trapezoid predictor-corrector for the drift, and Euler for the noise, so the limit is Ito's."""
+"""Heun's method for the drift, and Euler's for the noise, so the limit is Ito's.
 
+With Euler's step as the guess y, x' = y + (f(t + dt, y) - f(t, x)) dt/2.
+"""
+
+from jaxdelay.arrays.types import Named
 from jaxdelay.core.field import Field, total
-from jaxdelay.core.memory import Named
 from jaxdelay.core.schemes.scheme import Scheme
 
 

@@ -1,7 +1,10 @@
-"""Euler plus the Milstein term, found by autodiff. Levy areas are left out."""
+"""Milstein: x' = x + f dt + g dW + g g' (dW^2 - dt)/2, with g' found by autodiff.
 
+With several noises, Levy areas are left out.
+"""
+
+from jaxdelay.arrays.types import Named
 from jaxdelay.core.field import Field, total
-from jaxdelay.core.memory import Named
 from jaxdelay.core.schemes.scheme import Scheme
 
 

@@ -1,22 +1,26 @@
-"""The nonstandard finite difference method SSSTNSFD: equation (32) of Alkhazzan et al. 2022.
+"""The nonstandard finite difference method: equation (32) of Alkhazzan et al. 2022.
 
-With v = 1 - exp(-dt), states advance in order by x' = (x + v gains + g dW)/(1 + v losses/x).
+With v = 1 - exp(-dt), x' = (x + v gains + g dW)/(1 + v losses/x). States advance in
+order, and each sees the new values of those before it.
 """
 
 import math
 
+from jaxdelay.arrays.types import Named
 from jaxdelay.core.elementary import ratio
 from jaxdelay.core.field import Field, total
-from jaxdelay.core.memory import Named
 from jaxdelay.core.schemes.balance import balance
 from jaxdelay.core.schemes.scheme import Scheme
 
 
 def step(field: Field, x: Named, dW: Named) -> Named:
-    v, kicks, new = -math.expm1(-field.dt), field.kicks(x, dW), dict(x)
-    for s in field.eq.states:
-        gains, rate = balance(field, new, s, mirror=field.eq.nonnegative)
-        new[s] = ratio(x[s] + total([v * gains, *kicks[s]]), 1 + v * rate)
+    v = -math.expm1(-field.dt)
+    kicks = field.kicks(x, dW)
+    new = dict(x)
+    for state in field.eq.states:
+        gains, loss_rate = balance(field, new, state, mirror=field.eq.nonnegative)
+        numerator = x[state] + total([v * gains, *kicks[state]])
+        new[state] = ratio(numerator, 1 + v * loss_rate)
     return new
 
 

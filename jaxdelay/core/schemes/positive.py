@@ -1,40 +1,49 @@
-"""A step that is nonnegative at any dt and any noise, and converges to the Ito solution.
+"""A step that is nonnegative at any dt and any noise, and converges in Ito's sense.
 
-The next value is lognormal, with mean m = (x + dt gains)/(1 + dt losses/x) and Euler's variance:
-x' = m exp(s z - s^2/2), where z = g.dW/sqrt(g.g dt) and s^2 = log1p(g.g dt/m^2).
+The next value is lognormal, with Euler's variance and the mean
+m = (x + dt gains)/(1 + dt losses/x). That is x' = m exp(s z - s^2/2), where
+z = g.dW/sqrt(g.g dt) and s^2 = log(1 + g.g dt/m^2).
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxdelay.arrays.types import Named
 from jaxdelay.core.elementary import log1p_over, ratio
 from jaxdelay.core.field import Field, total
-from jaxdelay.core.memory import Named
 from jaxdelay.core.schemes.balance import balance
 from jaxdelay.core.schemes.scheme import Scheme
 
+# Past this power of the largest number, the square of g/m would overflow. The lognormal
+# factor is nil by then.
+_LARGEST_RELATIVE_NOISE = 0.4
+
 
 def step(field: Field, x: Named, dW: Named) -> Named:
-    g, new = field.diffusion(x), {}
-    for s in x:
-        gains, rate = balance(field, x, s)
-        mean = ratio(x[s] + field.dt * gains, 1 + field.dt * rate)
-        row = {noise: column[s] for noise, column in g.items() if s in column}
-        new[s] = mean * _factor(mean, row, dW, field.dt) if row else mean
+    diffusion = field.diffusion(x)
+    new = {}
+    for state in x:
+        gains, loss_rate = balance(field, x, state)
+        mean = ratio(x[state] + field.dt * gains, 1 + field.dt * loss_rate)
+        g = {
+            noise: by_state[state]
+            for noise, by_state in diffusion.items()
+            if state in by_state
+        }
+        new[state] = mean * _lognormal_factor(mean, g, dW, field.dt) if g else mean
     return new
 
 
-def _factor(mean: Array, row: Named, dW: Named, dt: float) -> Array:
-    # Past this ratio of noise to mean the square would overflow, and the factor is nil anyway.
-    cap = float(jnp.finfo(mean.dtype).max) ** 0.4
-    safe = jnp.where(mean > 0, mean, 1)
-    relative = {noise: jnp.clip(ratio(g, safe), -cap, cap) for noise, g in row.items()}
-    q = total(u * u for u in relative.values()) * dt
-    shrink = log1p_over(q)
-    return jnp.exp(
-        total(u * dW[noise] for noise, u in relative.items()) * jnp.sqrt(shrink)
-        - q * shrink / 2
-    )
+def _lognormal_factor(mean: Array, g: Named, dW: Named, dt: float) -> Array:
+    """exp(s z - s^2/2), written with u = g/m so that it is smooth where g is 0."""
+    cap = float(np.finfo(mean.dtype).max) ** _LARGEST_RELATIVE_NOISE
+    divisor = jnp.where(mean > 0, mean, 1)
+    u = {noise: jnp.clip(ratio(g[noise], divisor), -cap, cap) for noise in g}
+    variance = total(u[noise] * u[noise] for noise in g) * dt
+    kick = total(u[noise] * dW[noise] for noise in g)
+    shrink = log1p_over(variance)  # s^2 over that variance
+    return jnp.exp(kick * jnp.sqrt(shrink) - variance * shrink / 2)
 
 
 SCHEME = Scheme(

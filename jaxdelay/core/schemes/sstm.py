@@ -3,15 +3,17 @@
 States advance in order, and the drift of each sees the new values of those before it.
 """
 
+from jaxdelay.arrays.types import Named
 from jaxdelay.core.field import Field, total
-from jaxdelay.core.memory import Named
 from jaxdelay.core.schemes.scheme import Scheme
 
 
 def step(field: Field, x: Named, dW: Named) -> Named:
-    kicks, new = field.milstein_kicks(x, dW), dict(x)
-    for s in field.eq.states:
-        new[s] = x[s] + total([field.drift(new)[s] * field.dt, *kicks[s]])
+    kicks = field.milstein_kicks(x, dW)
+    new = dict(x)
+    for state in field.eq.states:
+        drift = field.drift(new)[state]
+        new[state] = x[state] + total([drift * field.dt, *kicks[state]])
     return new
 
 

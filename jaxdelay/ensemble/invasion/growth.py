@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdelay.arrays.types import Named
 from jaxdelay.core.field import Field, total
 from jaxdelay.core.loop import State
 from jaxdelay.core.memory import Memory, Record
-from jaxdelay.core.types import Named
 from jaxdelay.ensemble.invasion import setting
 from jaxdelay.ensemble.invasion.linearised import LOST_TIME, PRIME, Form, Signal
-from jaxdelay.ensemble.statistics import Statistic
+from jaxdelay.ensemble.recorder import Statistic
 
 RATE = "rate"
 TREND = "trend"  # the rate in the second half of the window, less that in the first
 
 # The variance of a step of the host, relative to its size, beyond which time is slowed.
 _LARGEST_VARIANCE = 0.02
-# With noise the window is flat but for ramps of this share, which costs little variance.
+# With noise the window is flat but for ramps of this share, at little cost.
 _RAMP_WITH_NOISE = 0.15
 
 
@@ -80,7 +80,7 @@ class _Tally(NamedTuple):
 
 @dataclass(frozen=True)
 class Renormalising:
-    """Makes the kernel's watcher."""
+    """Makes the kernel's recorder."""
 
     form: Form
 

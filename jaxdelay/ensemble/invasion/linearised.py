@@ -14,10 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdelay.core.delays import Constant, Function, Read
-from jaxdelay.core.equations import Equations
-from jaxdelay.core.tracing import names, vanishes
-from jaxdelay.core.types import Tree, Value, Values
+from jaxdelay.arrays.host import NumPyFunction, takes_numpy
+from jaxdelay.arrays.types import Function, Tree, Value, Values
+from jaxdelay.core.delays import Read
+from jaxdelay.core.equations import Equations, Variable
+from jaxdelay.core.functions import Constant
+from jaxdelay.core.uses import names
+from jaxdelay.core.zeros import vanishes
 from jaxdelay.ensemble.invasion import setting
 
 PRIME = "'"
@@ -54,7 +57,7 @@ class Form:
         if setting.KINKED not in self.settings:
             return jnp.zeros((), float)
         # Its square does not underflow, even if the perturbation is 0 or small.
-        tiny = float(jnp.finfo(jnp.result_type(float)).tiny)
+        tiny = float(np.finfo(jnp.result_type(float)).tiny)
         size = jnp.abs(lax.stop_gradient(change)) + tiny**0.1
         return p[setting.KINKED] * tiny**0.38 * size
 
@@ -197,7 +200,7 @@ class _Diffusion:
 
 
 @dataclass(frozen=True)
-class _HostStart:
+class _HostStart(NumPyFunction):
     """At rest where the host rests, and otherwise the model's own `history`."""
 
     form: Form
@@ -214,16 +217,15 @@ class _HostStart:
 
     @property
     def takes_numpy(self) -> bool:
-        return self.history is None or hasattr(self.history, "takes_numpy")
+        return takes_numpy(self.history)
 
 
 @dataclass(frozen=True)
-class _Seed:
+class _Seed(NumPyFunction):
     """The perturbation's start, which is 0 in a drained state."""
 
     state: str
     size: float
-    takes_numpy = True
 
     def __call__(self, t: Value, p: Values) -> Value:
         return self.size * (1 - p.get(setting.drained(self.state), 0.0))
@@ -253,30 +255,34 @@ def _reads(form: Form) -> list[Read]:
     return reads
 
 
-@functools.lru_cache(maxsize=32)
-def linearise(form: Form) -> Equations:
-    eq, history, initial = form.eq, dict[str, Function](), dict[str, Function]()
-    for state, given in zip(eq.states, eq.history, strict=True):
+def _variables(form: Form) -> list[Variable]:
+    variables = []
+    for state, history, _ in form.eq.variables:
         if state in form.host:
-            history[state] = _HostStart(form, state, given)
-            initial[state] = _HostStart(form, state)
+            before, at_zero = _HostStart(form, state, history), _HostStart(form, state)
+            variables.append(Variable(state, before, at_zero))
         elif state in form.spreading:
             # Unequal sizes, lest the seed be an eigenvector of a symmetric model.
-            history[state] = _Seed(state, 1 / (1 + form.spreading.index(state)))
+            size = 1 / (1 + form.spreading.index(state))
+            variables.append(Variable(state, _Seed(state, size)))
     if form.slows:
-        history[LOST_TIME] = Constant(0)
+        variables.append(Variable(LOST_TIME, Constant(0)))
+    return variables
+
+
+@functools.lru_cache(maxsize=32)
+def linearise(form: Form) -> Equations:
+    """The reads that neither drift nor noise needs are left out."""
+    eq = form.eq
     full = Equations(
-        states=tuple(history),
+        variables=tuple(_variables(form)),
         parameters=(*eq.parameters, *form.settings),
-        history=tuple(history.values()),
-        initial=tuple(map(initial.get, history)),
         reads=tuple(_reads(form)),
         drift=_Drift(form),
         diffusion=_Diffusion(form, eq.diffusion) if eq.diffusion else None,
         nonnegative=False,
     )
-    parts = jax.tree.leaves([full.structure.drift, full.structure.diffusion])
-    needed = names(full.expand(frozenset().union(*parts)), "past")
+    needed = names(full.expand(full.structure.coefficients), "past")
     return replace(
         full, reads=tuple(read for read in full.reads if read.name in needed)
     )

@@ -6,18 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdelay.core.model import FLAGS, Model, derive
-from jaxdelay.core.types import Floats, Tree
+from jaxdelay.arrays.types import Floats
 from jaxdelay.ensemble.designs import Design
 from jaxdelay.ensemble.invasion import setting, steps
 from jaxdelay.ensemble.invasion.growth import RATE, TREND, Renormalising, Stepper
 from jaxdelay.ensemble.invasion.linearised import Form, linearise
 from jaxdelay.ensemble.invasion.setting import Settings, Table
-from jaxdelay.ensemble.kernel import SLOPE, Tile
-from jaxdelay.ensemble.moments import Moments
-from jaxdelay.ensemble.passes import Columns, Control, Pass
-from jaxdelay.ensemble.statistics import INVASION, Statistic
+from jaxdelay.ensemble.kernel import Method
+from jaxdelay.ensemble.measure import Control, Lanes, measure
+from jaxdelay.ensemble.moments import Columns, Moments
+from jaxdelay.ensemble.passes import Pass
+from jaxdelay.ensemble.recorder import INVASION, Measured, Statistic
 from jaxdelay.errors import JaxdelayError, warn
+from jaxdelay.model.definition import Definition
 from jaxdelay.run.probes import typical_level
 from jaxdelay.run.resolve import MAX_STEPS, Run
 from jaxdelay.run.timing import window_error
@@ -33,14 +34,14 @@ _STOPS_IN_A_WINDOW = 48
 _BIAS_PER_TREND = 4
 
 
-def why_no_invasion_rate(model: Model, points: Table | None = None) -> str | None:
+def why_no_invasion_rate(model: Definition, points: Table | None = None) -> str | None:
     """The infected states must stay at zero once they are there, at some point."""
     if not model.infected:
         return (
             "the model names no infected states. "
             'Add, at the top of the file: infected = ["I"]'
         )
-    system = System.of(model._equations, {**model.parameters, **(points or {})})
+    system = System.of(model.equations, {**model.parameters, **(points or {})})
     scale, roles = (
         typical_sizes(system, system.start()),
         Roles.of(system, model.infected),
@@ -50,8 +51,8 @@ def why_no_invasion_rate(model: Model, points: Table | None = None) -> str | Non
     if not leaves.any(1).all():
         return None
     return (
-        f"{model.states[np.argmax(leaves[0])]} does not stay at zero without infection, "
-        "so there is no disease-free process"
+        f"{model.states[np.argmax(leaves[0])]} does not stay at zero without "
+        "infection, so there is no disease-free process"
     )
 
 
@@ -66,8 +67,8 @@ class Survey(NamedTuple):
     rates: steps.Rates
 
     @classmethod
-    def of(cls, model: Model, probes: Table, begin: float, end: float) -> "Survey":
-        system = System.of(model._equations, {**model.parameters, **probes})
+    def of(cls, model: Definition, probes: Table, begin: float, end: float) -> "Survey":
+        system = System.of(model.equations, {**model.parameters, **probes})
         roles = Roles.of(system, model.infected)
         scale = typical_sizes(system, system.start())
         forced = is_forced(system, scale, roles.host, roles.infected)
@@ -101,7 +102,7 @@ class Invasion:
     window_error: float  # the share by which they cut any window in t
 
     @classmethod
-    def of(cls, run: Run, design: Design, name: str, kernel_fields: Tree) -> "Invasion":
+    def of(cls, run: Run, design: Design, name: str, method: Method) -> "Invasion":
         """Without a burn_in, the first half of the run is left out."""
         probes = _distinct(design.probe())
         if reason := why_no_invasion_rate(run.model, probes):
@@ -114,22 +115,20 @@ class Invasion:
                 f"an unbiased invasion rate needs dt = {run.dt / split:.3g} here; "
                 "shorten t_end"
             )
-        wrt = kernel_fields.get("wrt", ())
+        wrt = method.wrt
         settings = Settings.of(survey.system.take([0]), survey.roles, probes, wrt)
         form = _form(run.model, survey, settings.at(probes), wrt)
         warn_of_root_noise(form.eq.states, form.eq.noises, form.settings)
 
-        level = typical_level(run.model._equations, run.model.parameters)
+        level = typical_level(run.model.equations, run.model.parameters)
         cut = window_error(run.finer(split), probes, level)
 
-        model = derive(
-            run.model, dict.fromkeys(form.settings, 0.0) | {setting.END: run.t_end}
-        )
-        model._equations = linearise(form)
+        added = dict.fromkeys(form.settings, 0.0) | {setting.END: run.t_end}
+        model = replace(run.model.with_parameters(added), equations=linearise(form))
         run = replace(run, model=model).finer(split)
         stepper = Stepper(form, survey.host_moves, run.dt)
         coarse, fine = (
-            _pass(run, factor, design, stepper, kernel_fields) for factor in (1, 2)
+            _pass(run, factor, design, stepper, method) for factor in (1, 2)
         )
         return cls(name, form, settings, survey.rates, coarse, fine, split, cut)
 
@@ -144,50 +143,50 @@ class Invasion:
     def _key(self, part: str) -> str:
         return f"{part} of {self.name}"
 
-    def measure(
-        self, points: Table, paths: range, tile: Tile, control: Control
-    ) -> Columns:
+    def measure(self, lanes: Lanes, control: Control) -> Measured:
         """Each path's rate, and what `estimate` needs to judge their mean."""
-        table = self.settings.at(points)
-        zero = np.zeros(len(next(iter(points.values()), [0])))
+        table = self.settings.at(lanes.points)
+        zero = np.zeros(lanes.point_count)
         used = [name for name in self.form.settings if name != setting.END]
-        values = points | {name: table.get(name, zero) for name in used}
-        coarse, fine = (
-            each.measure(values, paths, tile, control)
-            for each in (self.coarse, self.fine)
-        )
-        columns = {flag: coarse[flag] | fine[flag] for flag in FLAGS}
-        outputs = {
-            self.name: RATE,
-            SLOPE + self.name: SLOPE + RATE,
-            self._key(TREND): TREND,
-        }
-        for name, output in outputs.items():
-            if output in fine:
-                columns[name] = 2 * fine[output] - coarse[output]
-        columns[self._key("gap")] = fine[RATE] - coarse[RATE]
+        settings = {name: table.get(name, zero) for name in used}
+        lanes = lanes._replace(points=lanes.points | settings)
+        coarse = measure(self.coarse, lanes, control)
+        fine = measure(self.fine, lanes, control)
 
-        limit = table.get(setting.LIMIT, zero)
-        # A point unlike every probe may need what the equations were written without.
-        for name in table.keys() - {*self.form.settings, *_FOR_THE_HOST}:
-            if not name.startswith(setting.scale_of("")):
-                limit = np.where((table[name] != 0) & (limit == 0), np.nan, limit)
-        columns["diverged"] &= (limit == 0)[:, None]
-        if SLOPE + self.name in columns:
-            columns[SLOPE + self.name][:, limit != 0] = np.nan
-        same_on_paths = {
+        def on_every_path(by_point: Floats) -> Floats:
+            return np.broadcast_to(by_point[:, None], fine.diverged.shape)
+
+        limit = on_every_path(self._limit(table, zero))
+        values = {
+            self.name: 2 * fine.values[RATE] - coarse.values[RATE],
+            self._key(TREND): 2 * fine.values[TREND] - coarse.values[TREND],
+            self._key("gap"): fine.values[RATE] - coarse.values[RATE],
             self._key("sign"): np.sign(limit),
-            self._key("relaxation"): table.get(setting.RELAXATION, zero),
+            self._key("relaxation"): on_every_path(table.get(setting.RELAXATION, zero)),
         }
-        shape = fine[RATE].shape
-        return columns | {
-            k: np.broadcast_to(v[:, None], shape) for k, v in same_on_paths.items()
-        }
+        slopes = {}
+        if self.form.wrt:
+            slope = 2 * fine.slopes[RATE] - coarse.slopes[RATE]
+            slopes[self.name] = np.where(limit == 0, slope, np.nan)
+        diverged = (coarse.diverged | fine.diverged) & (limit == 0)
+        return Measured(values, slopes, np.zeros_like(diverged), diverged)
+
+    def _limit(self, table: Table, zero: Floats) -> Floats:
+        """For each point: the rate if it is infinite, NaN if it is undecided, or 0."""
+        limit = table.get(setting.LIMIT, zero)
+        scales = map(setting.scale_of, self.form.host)
+        # A point unlike every probe may need what the equations were written without.
+        for name in table.keys() - {*self.form.settings, *_FOR_THE_HOST, *scales}:
+            limit = np.where((table[name] != 0) & (limit == 0), np.nan, limit)
+        return limit
 
     def estimate(self, moments: Moments, noisy: bool) -> Estimate:
         def beyond_noise(part: str) -> Floats:
             se = np.nan_to_num(moments.se(self._key(part), noisy), nan=np.inf)
-            return np.maximum(np.abs(moments.mean[self._key(part)]) - 4 * se, 0)
+            result: Floats = np.maximum(
+                np.abs(moments.mean[self._key(part)]) - 4 * se, 0
+            )
+            return result
 
         step = self.coarse.plan.dt
         half_window = (self.coarse.steps - self.coarse.burn) * step / 2
@@ -253,7 +252,9 @@ def _distinct(probes: Table) -> Table:
     return dict(zip(probes, rows.T, strict=True))
 
 
-def _form(model: Model, survey: Survey, table: Table, wrt: tuple[str, ...]) -> Form:
+def _form(
+    model: Definition, survey: Survey, table: Table, wrt: tuple[str, ...]
+) -> Form:
     states = np.array(model.states)
     host = tuple(states[survey.roles.host].tolist())
     scales = {setting.scale_of(state) for state in host}
@@ -262,17 +263,17 @@ def _form(model: Model, survey: Survey, table: Table, wrt: tuple[str, ...]) -> F
     names |= scales if survey.slows else set()
     spreading = tuple(states[survey.roles.spreading].tolist())
     return Form(
-        model._equations, spreading, host, tuple(sorted(names)), wrt, survey.slows
+        model.equations, spreading, host, tuple(sorted(names)), wrt, survey.slows
     )
 
 
 def _pass(
-    run: Run, factor: int, design: Design, stepper: Stepper, fields: Tree
+    run: Run, factor: int, design: Design, stepper: Stepper, method: Method
 ) -> Pass:
     """The run at its step over `factor`, on the noise of the run at half its step."""
     statistics = (Statistic(RATE, INVASION, None),)
-    fields = fields | {"watcher": Renormalising(stepper.form), "refine": 2 // factor}
-    result = Pass.of(run.finer(factor), statistics, design.spread(), **fields)
+    method = replace(method, recorder=Renormalising(stepper.form), refine=2 // factor)
+    result = Pass.of(run.finer(factor), statistics, design.spread(), method=method)
     window = run.steps - run.burn
     stride = next(
         (s for s in _STRIDES if window >= _STOPS_IN_A_WINDOW * s), _STRIDES[-1]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdelay.core.types import Floats, Mask, Value
+from jaxdelay.arrays.types import Floats, Mask, Value
 from jaxdelay.steady import boundary
 from jaxdelay.steady.disease_free import (
     NEUTRAL,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdelay.core.types import Floats, Mask
+from jaxdelay.arrays.types import Floats, Mask
 from jaxdelay.steady import boundary
 from jaxdelay.steady.disease_free import DiseaseFree, Roles
 from jaxdelay.steady.roots import spectrum
@@ -60,7 +60,7 @@ def rates_of(
     growth, infected, host = np.maximum(np.max(found, 0), 1 / t_end).tolist()
 
     accuracy = _GROWTH_WITH_NOISE if eq.noises else _GROWTH
-    accuracy = _GROWTH_WITH_KERNELS if any(map(eq.is_summed, eq.reads)) else accuracy
+    accuracy = _GROWTH_WITH_KERNELS if eq.has_sums else accuracy
     host_share = _HOST_IN_MOTION if host_moves else _HOST_AT_REST
     step = min(accuracy / growth, _DECAY / infected, host_share / host)
     return Rates(growth, infected, host, step)
@@ -69,7 +69,8 @@ def rates_of(
 def noise_on(system: System, states: Mask) -> Mask:
     """Which entries of the noise act on these states."""
     places = [system.eq.states.index(state) for _, state in system.noise_entries]
-    return states[np.array(places, int)]
+    result: Mask = states[np.array(places, int)]
+    return result
 
 
 def _largest_rates(
@@ -95,7 +96,7 @@ def _largest_rates(
     positive = ((couplings >= 0) & (by_past >= (1 - 1e-9) * past_size)).all((1, 2))
     growth = np.abs(np.linalg.eigvals(at_rest).real.max(1))
     eq = system.eq
-    if any(map(eq.is_summed, eq.reads)) and not system.reads_time:
+    if eq.has_sums and not system.reads_time:
         # Here a longer step is worth finding out by how much they slow it.
         for point in np.flatnonzero(positive & alive.all(1)):
             found = spectrum(system.take([point]), lifted.x[point], roles.spreading)

@@ -1,5 +1,6 @@
 """What rounding takes from each state, and what a scheme does to conserved totals."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,23 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdelay.arrays.host import host, on_host
+from jaxdelay.arrays.types import Floats, Named, Values
 from jaxdelay.core.field import total
-from jaxdelay.core.lanes import host, on_host
 from jaxdelay.core.loop import State
 from jaxdelay.core.memory import Memory
 from jaxdelay.core.schemes import SCHEMES
-from jaxdelay.core.tracing import names
-from jaxdelay.core.types import Floats, Named, Values
-from jaxdelay.ensemble.kernel import Tile
-from jaxdelay.ensemble.passes import Control, Pass
-from jaxdelay.ensemble.statistics import CURVE, Statistic
+from jaxdelay.core.uses import names
+from jaxdelay.engines.protocol import Tile
+from jaxdelay.ensemble.kernel import Method
+from jaxdelay.ensemble.measure import Control, Lanes, measure
+from jaxdelay.ensemble.passes import Pass
+from jaxdelay.ensemble.recorder import CURVE, Statistic
 from jaxdelay.errors import shorten, warn
 from jaxdelay.run import probes
 from jaxdelay.run.advice import some_points
 from jaxdelay.run.resolve import Run
+from jaxdelay.steady.laws import find_laws
 from jaxdelay.steady.scales import typical_sizes
 from jaxdelay.steady.system import System
-from jaxdelay.steady.totals import find_laws
 
 _POINTS, _PATHS, _ROWS = 16, 4, 64
 _EPSILON = float(np.finfo(np.float32).eps)
@@ -45,7 +48,7 @@ class _Tally(NamedTuple):
 
 
 class _Auditor(NamedTuple):
-    """The kernel's watcher."""
+    """The kernel's recorder."""
 
     memory: Memory
     statistics: tuple[Statistic, ...]
@@ -113,7 +116,7 @@ def audit(
     A few paths are run in float64, and only where either is possible. The results
     show `statistics`, or else every state.
     """
-    eq, points = run.model._equations, some_points(values, _POINTS)
+    eq, points = run.model.equations, some_points(values, _POINTS)
     may_stall = run.precision == "float32" and _has_small_steps(run, points)
     if not may_stall and SCHEMES[run.scheme].keeps_totals:
         return
@@ -142,7 +145,7 @@ def audit(
 
 
 def _has_small_steps(run: Run, points: Values) -> bool:
-    eq, p = run.model._equations, {**run.model.parameters, **points}
+    eq, p = run.model.equations, {**run.model.parameters, **points}
     start = System.of(eq, p).start()
     # A state that starts at 0 may soon be small and moving others.
     least = np.abs(start).min(1, keepdims=True, where=start != 0, initial=np.inf)
@@ -165,8 +168,10 @@ def _run_again(run: Run, points: Values) -> _Audit:
     paths = min(run.paths, _PATHS) if run.model.noises else 1
     with host():
         exact = replace(run, precision="float64", burn=0)
-        again = Pass.of(exact, curves, points, -(-run.steps // _ROWS), watcher=_Auditor)
-        columns = again.measure(points, range(paths), Tile(count, paths), Control())
+        stride = math.ceil(run.steps / _ROWS)
+        again = Pass.of(exact, curves, points, stride, Method(_Auditor))
+        lanes = Lanes(points, range(paths), Tile(count, paths))
+        columns = measure(again, lanes, Control()).values
     table = np.nan_to_num(
         np.stack([columns[name] for name in labels], -1), posinf=0, neginf=0
     )
@@ -186,8 +191,8 @@ def _stall(
     point, _, index = worst = tuple(np.argwhere(matters)[0])
     return point, (
         f"dt = {run.dt:g} is too small to move {run.model.states[index]} = "
-        f"{start[point, index]:.6g} in float32: its steps are lost to rounding, by about "
-        f"{lost[worst]:.2g} in a change of {moved[worst]:.2g}. "
+        f"{start[point, index]:.6g} in float32: its steps are lost to rounding, by "
+        f"about {lost[worst]:.2g} in a change of {moved[worst]:.2g}. "
         "Use precision float64, or raise dt"
     )
 
@@ -201,7 +206,7 @@ def _moved_total(
     shares = np.abs(np.matvec(laws[:, None], found.defect)) / np.where(
         size > 0, size, 1
     )
-    if not run.model._equations.reads:
+    if not run.model.equations.reads:
         # The samples that found a law may have missed a brief pulse that breaks it.
         by_drift = np.abs(np.matvec(laws[:, None], found.change - found.defect))
         shares *= (by_drift <= _TOTAL_MOVED / 10 * size * (1 + shares)).all(0)
@@ -216,8 +221,8 @@ def _moved_total(
         if weight
     ]
     return int(point), (
-        f"the model conserves the total of {shorten(' + '.join(terms))}, but the scheme "
-        f"{run.scheme} moves it by {shares.max():.1%} at dt = {run.dt:g}. "
+        f"the model conserves the total of {shorten(' + '.join(terms))}, but the "
+        f"scheme {run.scheme} moves it by {shares.max():.1%} at dt = {run.dt:g}. "
         "Use a smaller dt, or euler, heun or milstein, which keep it exactly"
     )
 

@@ -1,30 +1,29 @@
 """Why a path diverged: which expression, when, and what helps."""
 
-import functools
-import operator
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxdelay.arrays.host import host, on_host
+from jaxdelay.arrays.types import Values
 from jaxdelay.core import frozen
-from jaxdelay.core.delays import Function, Read
-from jaxdelay.core.lanes import host, on_host
-from jaxdelay.core.loop import State
-from jaxdelay.core.memory import Memory
-from jaxdelay.core.model import derive
+from jaxdelay.core.delays import Read
 from jaxdelay.core.schemes import SCHEMES
-from jaxdelay.core.types import Floats, Named, Tree, Values
-from jaxdelay.ensemble.kernel import Tile
-from jaxdelay.ensemble.passes import Control, Pass
-from jaxdelay.ensemble.statistics import Statistic
-from jaxdelay.errors import shorten
-from jaxdelay.language.formula import Formula
-from jaxdelay.language.spelling import first_undefined
+from jaxdelay.engines.protocol import Tile
+from jaxdelay.ensemble.kernel import Method
+from jaxdelay.ensemble.measure import Control, Lanes, measure
+from jaxdelay.ensemble.passes import Pass
+from jaxdelay.ensemble.review.undefined import for_negative_values, undefined
+from jaxdelay.ensemble.review.witness import (
+    CALM_STEPS,
+    VIOLENT,
+    Moment,
+    Story,
+    Witness,
+    story_of,
+)
 from jaxdelay.run.kernel_mass import kernel_fault
 from jaxdelay.run.resolve import Run
 from jaxdelay.steady.scales import finite
@@ -33,86 +32,9 @@ from jaxdelay.steady.system import System
 _PATHS = 128
 _MOST_WORK = 2e8  # path-steps to spend on finding a path that diverges
 _MOST_FINE_STEPS = 5e6  # to spend on trying a shorter step
-_VIOLENT = 0.5  # a step that changes a state by this share of it
-_CALM_STEPS = 8  # after so many others, a violent step counts as a new onset
+_RARE_KICK = 5  # standard deviations
+_TRIAL_KICKS = (0, 1, 3, 7)  # the same; no draw is beyond the last
 _HUGE = 1e8  # times the largest state at the start
-
-
-class _Moment(NamedTuple):
-    n: Array  # the step, or -1 if this has not happened
-    x: Named
-    past: Named
-
-
-class _Story(NamedTuple):
-    """What happened on each path, up to its last finite step."""
-
-    last: _Moment
-    onset: _Moment  # before the latest run of violent steps
-    after_onset: _Moment
-    bad_signal: _Moment  # when a recorded signal was first not finite
-    calm: Array  # the steps since a violent one
-
-
-def _any(masks: Iterable[Array]) -> Array:
-    return functools.reduce(operator.or_, masks, jnp.bool_(False))
-
-
-def _where(condition: Array, new: Tree, old: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
-
-
-class _Witness(NamedTuple):
-    """The kernel's watcher."""
-
-    memory: Memory
-    statistics: tuple[Statistic, ...]
-
-    def _moment(self, state: State) -> _Moment:
-        moment = _Moment(
-            state.n, state.x, self.memory.peek(state.record, state.n, state.x)
-        )
-        result: _Moment = jax.tree.map(
-            lambda v: jnp.broadcast_to(v, self.memory.shape), moment
-        )
-        return result
-
-    def _signal_is_bad(self, state: State) -> Array:
-        signals = self.memory.signals(self.memory.instant(state.n), state.x)
-        return _any(~jnp.isfinite(signal) for signal in signals)
-
-    def start(self, state: State) -> _Story:
-        now = self._moment(state)
-        never = now._replace(n=jnp.full_like(now.n, -1))
-        bad_signal = _where(self._signal_is_bad(state), now, never)
-        return _Story(now, never, never, bad_signal, jnp.full_like(now.n, _CALM_STEPS))
-
-    def after_step(self, story: _Story, state: State) -> _Story:
-        now, old = self._moment(state), story.last.x
-        violent = _any(
-            (old[s] != 0) & (jnp.abs(now.x[s] - old[s]) > _VIOLENT * jnp.abs(old[s]))
-            for s in old
-        )
-        begins = violent & (story.calm >= _CALM_STEPS)
-        first_bad = self._signal_is_bad(state) & (story.bad_signal.n < 0)
-        longer = _Story(
-            last=now,
-            onset=_where(begins, story.last, story.onset),
-            after_onset=_where(begins, now, story.after_onset),
-            bad_signal=_where(first_bad, now, story.bad_signal),
-            calm=jnp.where(violent, 0, story.calm + 1),
-        )
-        result: _Story = _where(state.diverged(), story, longer)
-        return result
-
-    def after_block(self, story: _Story) -> _Story:
-        return story
-
-    def at_stop(self, state: State, story: _Story) -> tuple[State, _Story, Named]:
-        return state, story, {}
-
-    def finish(self, state: State, story: _Story, steps: Array) -> Named:
-        return {str(place): leaf for place, leaf in enumerate(jax.tree.leaves(story))}
 
 
 def why_diverged(
@@ -121,17 +43,17 @@ def why_diverged(
     first_path: int = 0,
     increments: Values | None = None,
 ) -> str | None:
-    """The cause on the first diverging path from `first_path` on, if one is soon found."""
+    """The cause on the first path from `first_path` that diverges, if soon found."""
     run = replace(run, burn=0)
     values = {name: np.array([value]) for name, value in point.items()}
-    again = Pass.of(run, (), values, watcher=_Witness)
+    again = Pass.of(run, (), values, method=Method(Witness))
     count = run.paths if run.model.noises else first_path + 1
     tile = Tile(1, min(count - first_path, _PATHS))
     for first in range(first_path, count, tile.paths):
         paths = range(first, min(first + tile.paths, count))
-        columns = again.measure(values, paths, tile, Control(), increments)
-        if columns["diverged"].any():
-            story = _story(run, columns, int(np.argmax(columns["diverged"][0])))
+        measured = measure(again, Lanes(values, paths, tile), Control(), increments)
+        if measured.diverged.any():
+            story = story_of(run, measured.values, int(np.argmax(measured.diverged[0])))
             with host(), np.errstate(all="ignore"):
                 return _cause(run, story, {**run.model.parameters, **point})
         if (paths.stop - first_path) * again.cost > _MOST_WORK:
@@ -139,19 +61,7 @@ def why_diverged(
     return None
 
 
-def _story(run: Run, columns: dict[str, Floats], path: int) -> _Story:
-    eq = run.model._equations
-    zero: Tree = 0
-    reads = [read.name for read in eq.reads]
-    blanks: Tree = [dict.fromkeys(names, zero) for names in (eq.states, reads)]
-    blank = _Moment(zero, *blanks)
-    zeros, shape = jax.tree.flatten(_Story(blank, blank, blank, blank, zero))
-    leaves = [columns[str(place)][0, path] for place in range(len(zeros))]
-    story: _Story = jax.tree.unflatten(shape, leaves)
-    return story
-
-
-def _cause(run: Run, story: _Story, p: Values) -> str:
+def _cause(run: Run, story: Story, p: Values) -> str:
     """The earliest link of the chain comes first."""
     for finder in (_stiffness, _bad_read, _growth, _bad_coefficient):
         if cause := finder(run, story, p):
@@ -159,15 +69,15 @@ def _cause(run: Run, story: _Story, p: Values) -> str:
     return _within_a_step(run, story, p)
 
 
-def _when(run: Run, moment: _Moment) -> float:
+def _when(run: Run, moment: Moment) -> float:
     return run.time(int(moment.n))
 
 
-def _stiffness(run: Run, story: _Story, p: Values) -> str | None:
+def _stiffness(run: Run, story: Story, p: Values) -> str | None:
     """A decaying mode that the step makes grow, where the violent steps began."""
-    if story.calm >= _CALM_STEPS or SCHEMES[run.scheme].splits_losses:
+    if story.calm >= CALM_STEPS or SCHEMES[run.scheme].splits_losses:
         return None
-    eq, system = run.model._equations, System.of(run.model._equations, p)
+    eq, system = run.model.equations, System.of(run.model.equations, p)
     for moment in (story.onset, story.after_onset):
         x = np.array([[moment.x[state] for state in eq.states]], float)
         jacobian = finite(system.slopes(x, _when(run, moment)).by_present[0])
@@ -186,8 +96,8 @@ def _stiffness(run: Run, story: _Story, p: Values) -> str | None:
     return None
 
 
-def _bad_read(run: Run, story: _Story, p: Values) -> str | None:
-    eq, last = run.model._equations, story.last
+def _bad_read(run: Run, story: Story, p: Values) -> str | None:
+    eq, last = run.model.equations, story.last
     for read in eq.reads:
         if np.isfinite(last.past[read.name]):
             continue
@@ -198,13 +108,13 @@ def _bad_read(run: Run, story: _Story, p: Values) -> str | None:
             if _is_huge(run, story, p):
                 return None
             args = (_when(run, story.bad_signal), story.bad_signal.x, p)
-            return _undefined(run, read.signals[0], read.name, args)
+            return undefined(run, read.signals[0], read.name, args)
         if eq.weighs_the_lag(read) and (fault := kernel_fault(run, read, t, last.x, p)):
             return fault[0].upper() + fault[1:]
         if not _is_huge(run, story, p):
             return (
-                f"At t = {t:g}, {read.name} is undefined. Check its integrand, and that "
-                "the history is defined as far back as it reads"
+                f"At t = {t:g}, {read.name} is undefined. Check its integrand, and "
+                "that the history is defined as far back as it reads"
             )
     return None
 
@@ -222,35 +132,23 @@ def _bad_delay(run: Run, read: Read, t: float, x: Values, p: Values) -> str | No
     return None
 
 
-def _is_huge(run: Run, story: _Story, p: Values) -> bool:
-    start = np.abs(System.of(run.model._equations, p).start()).max() or 1
+def _is_huge(run: Run, story: Story, p: Values) -> bool:
+    start = np.abs(System.of(run.model.equations, p).start()).max() or 1
     return bool(max(map(abs, story.last.x.values())) > _HUGE * start)
 
 
-def _growth(run: Run, story: _Story, p: Values) -> str | None:
+def _growth(run: Run, story: Story, p: Values) -> str | None:
+    """An overflow: by the noise, by the step, or by the equations themselves."""
     if not _is_huge(run, story, p):
         return None
-    eq, onset = run.model._equations, story.onset
     state = max(story.last.x, key=lambda name: float(abs(story.last.x[name])))
-    fact = (
-        f"{state} grows without bound, and overflows at t = {_when(run, story.last):g}"
-    )
-    if story.calm < _CALM_STEPS:
-        t = _when(run, onset)
-        drift, diffusion = frozen.coefficients(
-            eq, t, dict(onset.x), dict(onset.past), p
+    when = _when(run, story.last)
+    fact = f"{state} grows without bound, and overflows at t = {when:g}"
+    if kicked := _kicked_state(run, story, p):
+        return (
+            f"{fact}: from t = {_when(run, story.onset):g}, the noise of {kicked} is "
+            f"too large for the step. {for_negative_values(run)}"
         )
-        for name in eq.states:
-            kick = (
-                sum(abs(c[name]) for c in diffusion.values() if name in c) * run.dt**0.5
-            )
-            if kick > max(
-                abs(drift[name]) * run.dt, _VIOLENT / 5 * abs(onset.x[name]) or np.inf
-            ):
-                return (
-                    f"{fact}: from t = {t:g}, the noise of {name} is too large for the "
-                    f"step. {_for_negative_values(run)}"
-                )
     if finer := _step_that_stays_finite(run, story, p):
         return (
             f"{fact}, but not with dt = {finer:g}: steps of {run.dt:g} overshoot, or "
@@ -263,81 +161,75 @@ def _growth(run: Run, story: _Story, p: Values) -> str | None:
     )
 
 
-def _step_that_stays_finite(run: Run, story: _Story, p: Values) -> float | None:
-    """A much shorter step, if with it a path gets well past the time of the overflow."""
+class _Move(NamedTuple):
+    """A state's step."""
+
+    by_drift: float
+    by_noise: float  # about its standard deviation
+
+
+def _moves(run: Run, moment: Moment, p: Values) -> dict[str, _Move]:
+    eq, t = run.model.equations, _when(run, moment)
+    drift, diffusion = frozen.coefficients(eq, t, moment.x, moment.past, p)
+    moves = {}
+    for state in eq.states:
+        noise = sum(abs(column.get(state, 0)) for column in diffusion.values())
+        moves[state] = _Move(drift[state] * run.dt, noise * run.dt**0.5)
+    return moves
+
+
+def _kicked_state(run: Run, story: Story, p: Values) -> str | None:
+    """A state whose noise could make a violent step, where those began."""
+    if story.calm >= CALM_STEPS:
+        return None
+    for state, move in _moves(run, story.onset, p).items():
+        violent = VIOLENT * abs(story.onset.x[state])
+        is_within_reach = 0 < violent < _RARE_KICK * move.by_noise
+        if is_within_reach and move.by_noise > abs(move.by_drift):
+            return state
+    return None
+
+
+def _step_that_stays_finite(run: Run, story: Story, p: Values) -> float | None:
+    """A much shorter step, if it takes a path well past the time of the overflow."""
     steps = int(story.last.n) * 5 // 4 + 2
-    eq = run.model._equations
+    eq = run.model.equations
     # The cost of a summed window grows as the square of the factor.
-    factors = (10,) if any(map(eq.is_summed, eq.reads)) else (1000, 100, 10)
+    factors = (10,) if eq.has_sums else (1000, 100, 10)
     factor = next((f for f in factors if f * steps <= _MOST_FINE_STEPS), None)
     if factor is None:
         return None
-    fine = replace(run, model=derive(run.model, p), steps=steps).finer(factor)
-    measured = Pass.of(fine, ()).measure({}, range(1), Tile(1, 1), Control())
-    return None if measured["diverged"].any() else fine.dt
+    fine = replace(run, model=run.model.with_parameters(p), steps=steps).finer(factor)
+    measured = measure(Pass.of(fine, ()), Lanes({}, range(1), Tile(1, 1)), Control())
+    return None if measured.diverged.any() else fine.dt
 
 
 def _bad_coefficient(
-    run: Run, story: _Story, p: Values, x: Values | None = None
+    run: Run, story: Story, p: Values, x: Values | None = None
 ) -> str | None:
-    eq, last = run.model._equations, story.last
+    eq, last = run.model.equations, story.last
     args = (_when(run, last), x or dict(last.x), dict(last.past), p)
     args = jax.tree.map(np.dtype(run.precision).type, args)  # which decides overflow
     drift, diffusion = frozen.coefficients(eq, *args)
     for state in eq.states:
         if not np.isfinite(drift[state]):
-            return _undefined(run, eq.drift, f"d{state}", args)
+            return undefined(run, eq.drift, f"d{state}", args)
         if eq.diffusion and not all(
             np.isfinite(c.get(state, 0)) for c in diffusion.values()
         ):
-            return _undefined(run, eq.diffusion, f"the noise of {state}", args)
+            return undefined(run, eq.diffusion, f"the noise of {state}", args)
     return None
 
 
-def _within_a_step(run: Run, story: _Story, p: Values) -> str:
+def _within_a_step(run: Run, story: Story, p: Values) -> str:
     """Some schemes evaluate the equations at trial values, which may be negative."""
-    eq, last = run.model._equations, story.last
+    last, moves = story.last, _moves(run, story.last, p)
     t = _when(run, last)
-    drift, diffusion = frozen.coefficients(eq, t, dict(last.x), dict(last.past), p)
-    for reach in (0, 1, 3, 7):  # in standard deviations
-        kicks = {
-            s: sum(abs(c.get(s, 0)) for c in diffusion.values()) for s in eq.states
-        }
+    for reach in _TRIAL_KICKS:
         trial = {
-            s: last.x[s] + drift[s] * run.dt - reach * kicks[s] * run.dt**0.5
-            for s in eq.states
+            state: last.x[state] + move.by_drift - reach * move.by_noise
+            for state, move in moves.items()
         }
         if cause := _bad_coefficient(run, story, p, trial):
             return cause
-    return f"The step from t = {t:g} gives no finite value. {_for_negative_values(run)}"
-
-
-def _undefined(run: Run, function: Function, place: str, args: tuple[Tree, ...]) -> str:
-    t, x = args[:2]
-    found = first_undefined(function, *args) if isinstance(function, Formula) else None
-    if found is None:
-        negative = [f"{state} = {value:.3g}" for state, value in x.items() if value < 0]
-        if not negative:
-            return (
-                f"At t = {t:g}, {place} is undefined or infinite. Guard it with where"
-            )
-        return (
-            f"At t = {t:g}, {place} is undefined, with {shorten(', '.join(negative))}. "
-            f"Guard any root or logarithm with a maximum. {_for_negative_values(run)}"
-        )
-    operand, value = found.operands[-1 if found.op == "/" else 0]
-    fact = f"At t = {t:g}, {shorten(found.text)} in {place} is undefined, since {shorten(operand)} = {value:.3g}"
-    if found.op in ("sqrt", "^", "log") and value < 0:
-        floor = "0" if found.op != "log" else "1e-300"
-        return f"{fact}. Write max({shorten(operand)}, {floor}) there. {_for_negative_values(run)}"
-    if value == 0:
-        return f"{fact}. Guard it, as in where({shorten(operand)} > 0, ..., 0); no dt helps"
-    return (
-        f"{fact.replace('is undefined', 'overflows')}. Bound it with min, or rewrite it"
-    )
-
-
-def _for_negative_values(run: Run) -> str:
-    if run.scheme == "positive":
-        return f"A smaller dt than {run.dt:g} may help"
-    return "If the states cannot be negative, the scheme positive keeps them so"
+    return f"The step from t = {t:g} gives no finite value. {for_negative_values(run)}"

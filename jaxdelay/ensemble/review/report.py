@@ -1,41 +1,89 @@
-"""The warning about paths that went negative or diverged."""
+"""The warnings that follow a run."""
 
-from collections.abc import Sequence
+import collections
+from typing import NamedTuple
 
-from jaxdelay.core.types import Values
+import numpy as np
+import xarray as xr
+
+from jaxdelay.arrays.types import Values
+from jaxdelay.ensemble.designs import Design
+from jaxdelay.ensemble.job import Job
+from jaxdelay.ensemble.review.audit import audit
 from jaxdelay.ensemble.review.divergence import why_diverged
 from jaxdelay.errors import warn
 from jaxdelay.run.resolve import Run
 
 
-def cause_at(
-    run: Run, point: dict[str, float], path: int = 0, increments: Values | None = None
+class Shares(NamedTuple):
+    """Fractions of all the paths."""
+
+    went_negative: float
+    diverged: float
+
+
+def report_simulation(run: Run, result: xr.Dataset, increments: Values | None) -> None:
+    audit(run, {})
+    diverged = result["diverged"].values
+    cause = None
+    if diverged.any():
+        cause = why_diverged(run, {}, int(np.argmax(diverged)), increments)
+    shares = Shares(
+        float(result["went_negative"].values.mean()), float(diverged.mean())
+    )
+    report_paths(run, shares, cause)
+
+
+def report_sweep(
+    job: Job,
+    run: Run,
+    design: Design,
+    findings: collections.Counter[str],
+    result: xr.Dataset,
+) -> None:
+    """`findings` sums, over the points, each flag's fraction and each doubt's count."""
+    doubts, points = findings.copy(), design.size
+    shares = Shares(*(doubts.pop(flag) / points for flag in Shares._fields))
+    if job.main:
+        audit(run, design.spread(), job.main.statistics)
+    cause = _cause_in_sweep(job, run, design, result) if shares.diverged else None
+    report_paths(run, shares, cause, statistics=True)
+    for message, count in doubts.items():
+        if count and points > 1:
+            warn(f"at {count:,} of {points:,} points, {message}")
+        elif count:
+            warn(message)
+
+
+def _cause_in_sweep(
+    job: Job, run: Run, design: Design, result: xr.Dataset
 ) -> str | None:
-    """Why a path diverged at this point of a design."""
-    cause = why_diverged(run, point, path, increments)
+    """Why a path diverged at the point where most did."""
+    if not job.main:
+        return (
+            "The disease-free process overflows or is undefined; simulate it to see why"
+        )
+    worst = np.unravel_index(np.argmax(result["diverged"].values), design.shape)
+    values = design.points(tuple(slice(index, index + 1) for index in worst))
+    point = {name: float(value[0]) for name, value in values.items()}
+    cause = why_diverged(run, point)
     where = ", ".join(f"{name} = {value:g}" for name, value in point.items())
     return f"One of them, at {where}: {cause}" if cause and where else cause
 
 
 def report_paths(
-    run: Run,
-    shares: Sequence[float],
-    cause: str | None = None,
-    statistics: bool = False,
+    run: Run, shares: Shares, cause: str | None = None, statistics: bool = False
 ) -> None:
-    """One warning, with the fractions of paths that went negative and that diverged."""
-    negative, diverged = shares
-    counts = {
-        "went negative (see went_negative)": negative,
-        "diverged (see diverged)": diverged,
-    }
+    """One warning, about the paths that went negative and those that diverged."""
     facts = [
-        f"{100 * share:.3g}% of paths {what}" for what, share in counts.items() if share
+        f"{100 * share:.3g}% of paths {flag.replace('_', ' ')} (see {flag})"
+        for flag, share in shares._asdict().items()
+        if share
     ]
     if not facts:
         return
     message = " and ".join(facts)
-    if diverged and statistics:
+    if shares.diverged and statistics:
         message += "; statistics with a diverged path are NaN"
     advice = f"Try a smaller dt than {run.dt:g}"
     if run.scheme != "positive":

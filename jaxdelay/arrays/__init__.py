@@ -1,0 +1,1 @@
+"""Working with JAX's arrays: lanes, rows, meshes and settings."""

@@ -1,0 +1,1 @@
+"""`simulate` and `sweep`, which bring a job, its workers and its store together."""

@@ -1,0 +1,59 @@
+"""Statistics over many paths, at many points."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Unpack
+
+import xarray as xr
+
+from jaxdelay.ensemble.designs import Vary, design_for
+from jaxdelay.ensemble.job import Job
+from jaxdelay.ensemble.statistics import compile_statistics, named
+from jaxdelay.files import PathLike
+from jaxdelay.jobs.execute import Where, execute
+from jaxdelay.model.public import Model
+from jaxdelay.options import Options
+from jaxdelay.run.resolve import resolve
+
+
+def sweep(
+    model: Model | str,
+    vary: Vary = None,
+    stats: Mapping[str, str] | Sequence[str] | str | None = None,
+    *,
+    store: PathLike | None = None,
+    cluster: object = None,
+    progress: bool | None = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """Statistics at every point of a design, on the same noise, without storing paths.
+
+    Args:
+        model: A model, a built-in name or a path.
+        vary: A grid, as {parameter: values}; or a table of points, as a DataFrame or a
+            CSV file. Without it, the statistics are those of one ensemble.
+        stats: Texts by name: mean, var, min, max, final, growth or curve of an
+            expression, or invasion_rate(). The default is the mean of each state.
+        store: A Zarr store to fill or resume.
+        cluster: A Dask client or cluster, or a scheduler's address.
+        progress: Whether to show a bar. By default it shows in a terminal or a
+            notebook.
+        **options: Any run options.
+
+    Returns:
+        For each statistic NAME, also NAME_sd and NAME_se; the model's thresholds; and
+        the fractions `went_negative` and `diverged`.
+
+    >>> vary = {"beta1": [8, 16], "tau1": [0.5, 1, 2]}
+    >>> grid = jd.sweep("svir", vary, {"level": "mean(I)"}, t_end=10)
+    >>> grid["level"].dims
+    ('beta1', 'tau1')
+    """
+    run = resolve(model, options)
+    design = design_for(run.model, vary, options.get("params"))
+    texts = named(stats, run.model)
+    with_their_reads, statistics = compile_statistics(run.model, texts)
+    run = replace(run, model=with_their_reads)
+    job = Job.build(run, design, statistics, texts)
+    attrs = run.attrs("sweep", stats=texts)
+    return execute(job, run, design, attrs, Where(store, cluster, progress))

@@ -1,0 +1,176 @@
+"""Bringing an integrand into the forms that the core sums fastest.
+
+Each term of it is written as a product
+
+    present(t) kernel(s) past(t - s) mixed(s, t).
+
+The present factor leaves the integral. The kernel gives weights that can be worked out
+once, and the past factor is recorded as one signal. Only a mixed factor has to be
+worked out for every lag at every step.
+"""
+
+from collections.abc import Mapping
+from enum import Enum, auto
+from typing import NamedTuple, TypeAlias
+
+from jaxdelay.errors import JaxdelayError
+from jaxdelay.language.graph import Graph, Node, NodeId
+from jaxdelay.language.sums import Term, summands, total
+
+# Shared nodes can make a product exponentially long. One that takes this many steps to
+# take apart is left whole.
+_MOST_STEPS = 200
+
+
+class Role(Enum):
+    """What a factor depends on, besides parameters."""
+
+    PRESENT = auto()  # not on the lag s
+    KERNEL = auto()  # on s alone
+    PAST = auto()  # on values at t - s alone
+    MIXED = auto()
+
+
+# The product of the factors in each role that occurs, in the order of their first.
+Factors: TypeAlias = dict[Role, NodeId]
+
+
+class Centred(NamedTuple):
+    """A term that reads the past at t - s, and the limits of its integral."""
+
+    term: NodeId
+    start: NodeId
+    end: NodeId
+
+
+class _Factor(NamedTuple):
+    node: NodeId
+    divides: bool
+
+
+def terms_of(graph: Graph, integrand: NodeId) -> list[Term]:
+    """The parts to integrate apart. A sum stays whole if one read can serve it."""
+    if _role(graph, integrand) is not Role.MIXED:
+        delays = {past.args for past in _pasts(graph, integrand)}
+        if len(delays) <= 1:
+            return [Term(integrand, 1)]
+    return summands(graph, integrand)
+
+
+def centred(
+    graph: Graph, term: NodeId, lag_name: str, start: NodeId, end: NodeId
+) -> Centred:
+    """Substitute s - c for s, so that X(t - s - c) becomes X(t - s).
+
+    The integral of k(s) X(t - s - c) from a to b is that of k(s - c) X(t - s) from
+    a + c to b + c.
+    """
+    lag = graph.leaf("lag", lag_name)
+    offset = _offset(graph, term, lag)
+    if offset is None:
+        return Centred(term, start, end)
+
+    def substitute(index: NodeId, node: Node) -> NodeId | None:
+        if node.op == "past":
+            return graph.add("past", lag, value=node.value)
+        if index == lag:
+            return graph.add("-", lag, offset)
+        return None
+
+    return Centred(
+        term=graph.rewrite(term, substitute),
+        start=graph.add("+", start, offset),
+        end=graph.add("+", end, offset),
+    )
+
+
+def _offset(graph: Graph, term: NodeId, lag: NodeId) -> NodeId | None:
+    """The constant c of a term that reads the past at t - s - c, if it has one."""
+    bare_lag = Term(lag, 1)
+    delays = {tuple(summands(graph, past.args[0])) for past in _pasts(graph, term)}
+    if not delays or delays == {(bare_lag,)}:
+        return None
+    parts = delays.pop()
+    offset = total(graph, [part for part in parts if part != bare_lag])
+    is_constant = graph.uses[offset] <= {"parameter"}
+    has_other_delays = bool(delays)
+    if has_other_delays or bare_lag not in parts or not is_constant:
+        name = graph.nodes[lag].value
+        raise JaxdelayError(
+            "each term of an integral must read the past at one time, "
+            f"t - {name} or t - {name} - a constant"
+        )
+    return offset
+
+
+def factors_of(graph: Graph, term: NodeId) -> Factors:
+    """Take a product apart, and gather its factors by their roles."""
+    factors: Factors = {}
+    waiting = [_Factor(term, divides=False)]
+    for _ in range(_MOST_STEPS):
+        if not waiting:
+            return factors
+        factor = waiting.pop()
+        role = _role(graph, factor.node)
+        parts = _parts(graph, factor) if role is Role.MIXED else []
+        if parts:
+            waiting.extend(parts)
+        else:
+            so_far = factors.get(role, graph.number(1))
+            factors[role] = _joined(graph, so_far, factor)
+    return {Role.MIXED: term}
+
+
+def _parts(graph: Graph, factor: _Factor) -> list[_Factor]:
+    """The two factors of a product, quotient or negation, with the first one last."""
+    node = graph.nodes[factor.node]
+    if node.op == "neg":
+        (operand,) = node.args
+        minus = _Factor(graph.number(-1), divides=False)
+        return [minus, _Factor(operand, factor.divides)]
+    if node.op in ("*", "/"):
+        left, right = node.args
+        right_divides = not factor.divides if node.op == "/" else factor.divides
+        return [_Factor(right, right_divides), _Factor(left, factor.divides)]
+    return []
+
+
+def _joined(graph: Graph, product: NodeId, factor: _Factor) -> NodeId:
+    if factor.divides:
+        return graph.add("/", product, factor.node)
+    return graph.times(product, factor.node)
+
+
+def _role(graph: Graph, index: NodeId) -> Role:
+    if not graph.lags[index]:
+        return Role.PRESENT
+    uses = graph.uses[index] - {"parameter"}
+    if uses == {"lag"}:
+        return Role.KERNEL
+    if uses == {"then"}:
+        return Role.PAST
+    return Role.MIXED
+
+
+def signals_in(graph: Graph, root: NodeId) -> list[NodeId]:
+    """Each distinct X among the X(t - s) of an expression."""
+    return list(dict.fromkeys(past.value for past in _pasts(graph, root)))
+
+
+def replace_pasts(
+    graph: Graph, root: NodeId, by_signal: Mapping[NodeId, NodeId]
+) -> NodeId:
+    """The expression with `by_signal[X]` in the place of each X(t - s)."""
+
+    def replace(index: NodeId, node: Node) -> NodeId | None:
+        return by_signal[node.value] if node.op == "past" else None
+
+    def is_not_past(index: NodeId) -> bool:
+        return graph.nodes[index].op != "past"
+
+    return graph.rewrite(root, replace, enter=is_not_past)
+
+
+def _pasts(graph: Graph, root: NodeId) -> list[Node]:
+    nodes = (graph.nodes[index] for index in graph.under([root]))
+    return [node for node in nodes if node.op == "past"]

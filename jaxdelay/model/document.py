@@ -1,0 +1,23 @@
+"""What is kept of a model that came from a file."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+Entry: TypeAlias = Any  # a number, or the text of an expression or of a run option
+Table: TypeAlias = dict[str, Entry]
+
+
+@dataclass(frozen=True)
+class Document:
+    """A model file as checked tables, with its preset applied."""
+
+    source: str
+    name: str
+    preset: str | None
+    presets: tuple[str, ...]
+    title: str
+    infected: tuple[str, ...]
+    nonnegative: bool
+    noises: tuple[str, ...] | None  # None if the file does not list them
+    tables: Mapping[str, Table]

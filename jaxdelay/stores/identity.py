@@ -1,0 +1,166 @@
+"""What makes two sweeps the same, so that only its own sweep can resume a store.
+
+The facts are kept in stores, so their labels and their values are a stored format.
+"""
+
+import hashlib
+import json
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from jaxdelay.arrays.host import on_host
+from jaxdelay.arrays.types import Floats, Tree, Value, Values
+from jaxdelay.core.frozen import along
+from jaxdelay.core.quadrature import gauss
+from jaxdelay.errors import shorten
+from jaxdelay.model.document import Document
+from jaxdelay.run.resolve import Run
+from jaxdelay.stores.sinks import Schema
+
+Facts: TypeAlias = dict[str, Any]  # values that JSON can hold, by label
+
+# A store with no such fact is from release 0.1.0: `corrections` judges if it can go on.
+METHODS = "the revision of the methods"
+_REVISION = 2
+
+_FUNCTIONS = "the model's functions"
+_SAMPLES = 200
+_PANELS = 64
+_SAME_FINGERPRINT = 1e-9
+
+# Attributes that change no number, and those that hold a dict as JSON.
+_LABELS = (
+    "format_version",
+    "jaxdelay_version",
+    "model",
+    "title",
+    "model_source",
+    "preset",
+)
+_ENCODED = ("params", "history", "initial", "stats")
+_TEXT_TABLES = ("equations", "define", "history", "initial", "thresholds")
+_DIFFERENCES_SHOWN = 5
+
+
+def identity(run: Run, schema: Schema) -> Facts:
+    """Comments, titles and file names are not among the facts."""
+    model = run.model
+    facts = _of_options(schema)
+    for name, values in schema.design.values.items():
+        facts[f"vary {name}"] = _summary(values)
+        del facts[f"params {name}"]
+    facts |= {
+        "design": "table" if schema.design.is_table else "grid",
+        "states": list(model.states),
+        "noises": sorted(model.noises),
+        "nonnegative": model.nonnegative,
+        "variables": sorted(schema.variables),
+        METHODS: _REVISION,
+    }
+    if model.document:
+        facts |= _of_text(model.document)
+    if not model.document or model.overrides.has_functions:
+        facts[_FUNCTIONS] = _fingerprint(run, schema)
+    return facts
+
+
+def difference(stored: Facts, present: Facts) -> str | None:
+    """In words, how the sweep of a store differs from the present one."""
+    if METHODS not in stored:
+        present = _as_released(present, stored)
+    found = []
+    for label in stored | present:
+        old, new = stored.get(label), present.get(label)
+        if label == _FUNCTIONS:
+            if not _same_fingerprint(old, new):
+                found.append(
+                    "the model's drift, diffusion, delays, history or thresholds give "
+                    "other values"
+                )
+        elif old != new:
+            found.append(f"{label} is {_shown(old)} there and {_shown(new)} here")
+    return "; ".join(found[:_DIFFERENCES_SHOWN]) or None
+
+
+def _of_options(schema: Schema) -> Facts:
+    attrs = schema.attrs
+    facts = {key: attrs[key] for key in attrs if key not in (*_LABELS, *_ENCODED)}
+    if "time" not in schema.coords:
+        del facts["save_every"]
+    for key in _ENCODED:
+        for name, value in json.loads(attrs.get(key, "{}")).items():
+            facts[f"{key} {name}"] = value
+    return facts
+
+
+def _summary(values: Floats) -> str:
+    digest = hashlib.sha256(values.astype("<f8").tobytes()).hexdigest()[:16]
+    return f"{len(values)} values from {values[0]:g} to {values[-1]:g} (hash {digest})"
+
+
+def _of_text(document: Document) -> Facts:
+    """Each expression, without its spaces."""
+    return {
+        f"[{table}] {name}": "".join(str(text).split())
+        for table in _TEXT_TABLES
+        for name, text in document.tables[table].items()
+    }
+
+
+def _fingerprint(run: Run, schema: Schema) -> list[float]:
+    """Python functions have no text that lasts, so they are known by their values.
+
+    Each value is taken at fixed random inputs, after a past that is a straight line,
+    and is boiled down to a random average of its logarithm.
+    """
+    eq = run.model.equations
+    uniform = np.random.RandomState(0).random_sample  # a stream that never changes
+
+    def random_states() -> Values:
+        return {state: 10 ** (8 * uniform(_SAMPLES) - 4) for state in eq.states}
+
+    def every_value(t: Value, x: Values, slope: Values, p: Values) -> Tree:
+        def earlier(lag: Value) -> Values:
+            return {state: x[state] + lag * slope[state] for state in x}
+
+        coefficients = along(eq, t, x, p, earlier, gauss(_PANELS))
+        starts = eq.before(-t, p), eq.before(-t / _SAMPLES, p), eq.at_zero(0 * t, p)
+        thresholds = [function(p) for function in run.model.thresholds.values()]
+        return coefficients, starts, thresholds
+
+    varied = {k: np.resize(v, _SAMPLES) for k, v in schema.design.values.items()}
+    p = {**run.model.parameters, **varied}
+    times = np.linspace(0, run.t_end, _SAMPLES)
+    values = on_host(every_value, times, random_states(), random_states(), p)
+    logs = map(_signed_logarithm, jax.tree.leaves(values))
+    return [float(np.mean(log * uniform(_SAMPLES))) for log in logs]
+
+
+def _signed_logarithm(values: Floats) -> Floats:
+    """A finite number that also tells apart NaN, infinity, 0 and the two signs."""
+    with np.errstate(all="ignore"):
+        log = np.nan_to_num(np.log(np.abs(values)), nan=1, posinf=2, neginf=3)
+    signed: Floats = log + np.sign(np.nan_to_num(values))
+    return signed
+
+
+def _same_fingerprint(old: list[float] | None, new: list[float] | None) -> bool:
+    if not old or not new or len(old) != len(new):
+        return False
+    return np.allclose(old, new, rtol=0, atol=_SAME_FINGERPRINT)
+
+
+def _as_released(present: Facts, stored: Facts) -> Facts:
+    """Release 0.1.0 had no revision, and no variable for an invasion rate's bias."""
+    variables = [
+        name
+        for name in present["variables"]
+        if name in stored["variables"] or not name.endswith("_bias")
+    ]
+    return present | {METHODS: None, "variables": variables}
+
+
+def _shown(value: object) -> str:
+    return shorten("not set" if value is None else str(value), 120)
