@@ -24,10 +24,12 @@ class Options(TypedDict, total=False):
     precision: str | None
     save_every: float | None
     burn_in: float | None
+    engine: str | None
 
 
 ALL = tuple(Options.__annotations__)
 # Those that replace a part of the model.
 OVERRIDES = ("params", "history", "initial")
-# Those that a model can give defaults for.
-RUN_KEYS = tuple(name for name in ALL if name not in OVERRIDES)
+PLAIN = tuple(name for name in ALL if name not in OVERRIDES)
+# Those that a model can give defaults for. The engine belongs to the machine.
+RUN_KEYS = tuple(name for name in PLAIN if name != "engine")

@@ -10,10 +10,10 @@ import xarray as xr
 from jaxdelay.arrays.types import Floats, Values
 from jaxdelay.core.functions import StateNamed
 from jaxdelay.core.schemes import SCHEMES
-from jaxdelay.engines import current_engine
+from jaxdelay.engines import Offer
 from jaxdelay.engines.protocol import Tile, Workload
 from jaxdelay.ensemble.kernel import Method
-from jaxdelay.ensemble.measure import Control, Lanes, measure
+from jaxdelay.ensemble.measure import Control, Lanes, measure, rehearse
 from jaxdelay.ensemble.moments import Moments
 from jaxdelay.ensemble.passes import Pass
 from jaxdelay.ensemble.recorder import Measured, Statistic
@@ -27,7 +27,7 @@ from jaxdelay.progress import progress_bar
 from jaxdelay.run import advice
 from jaxdelay.run.resolve import Run, count_steps, resolve
 from jaxdelay.workers.threads import local_workers
-from jaxdelay.workers.units import choose_layout
+from jaxdelay.workers.units import Arrangement, arrange
 
 # The reference's step, against the smallest one tested. A summed integral makes the
 # cost grow as its square.
@@ -73,7 +73,8 @@ def convergence(
     require_known("reference scheme", [reference], SCHEMES)
     study = _Study.of(run, levels, reference)
     advice.check_scheme(run)
-    moments = _moments(study, run, progress)
+    arrangement = _arrangement(study, run)
+    moments = _moments(study, run, arrangement, progress)
 
     shares = Shares(*(moments.mean[flag].max() for flag in FLAGS))
     cause = why_diverged(run, {}) if shares.diverged else None
@@ -87,6 +88,7 @@ def convergence(
     )
     attrs = run.attrs(
         "convergence",
+        engine=arrangement.engine,
         levels=levels,
         reference=reference,
         declared_orders=declared,
@@ -122,9 +124,13 @@ class _Study:
     def cost(self) -> float:
         return self.exact.cost + sum(each.cost for each in self.tested)
 
-    def moments(self, tile: Tile, paths: range, control: Control) -> Moments:
+    def rehearse(self, tile: Tile) -> None:
+        for each in (self.exact, *self.tested):
+            rehearse(each, Lanes({}, range(tile.paths), tile))
+
+    def moments(self, how: Arrangement, paths: range, control: Control) -> Moments:
         """Those of the errors, over (level, state)."""
-        lanes = Lanes({}, paths, tile)
+        lanes = Lanes({}, paths, how.layout.tile, how.engine)
         exact = self._finals(measure(self.exact, lanes, control))
         tested = [measure(each, lanes, control) for each in self.tested]
         with np.errstate(all="ignore"):
@@ -141,17 +147,23 @@ class _Study:
         )
 
 
-def _moments(study: _Study, run: Run, progress: bool | None) -> Moments:
+def _arrangement(study: _Study, run: Run) -> Arrangement:
     paths = run.paths if run.model.noises else 1
     values = len(study.tested) * len(run.model.states)
     workload = Workload(1, paths, study.cost, study.exact.plan.bytes_per_lane, values)
-    layout = choose_layout(current_engine(), workload)
-    work = functools.partial(study.moments, layout.tile)
+    return arrange(run.engine, Offer.here(run.engine), workload, study.rehearse)
+
+
+def _moments(
+    study: _Study, run: Run, how: Arrangement, progress: bool | None
+) -> Moments:
+    paths = run.paths if run.model.noises else 1
+    work = functools.partial(study.moments, how)
     with (
         progress_bar("convergence", paths * study.cost, progress) as advance,
         local_workers(work, advance) as workers,
     ):
-        parts = (moments for _, moments in workers.map(layout.parts(paths)))
+        parts = (moments for _, moments in workers.map(how.layout.parts(paths)))
         return functools.reduce(Moments.merge, parts)
 
 

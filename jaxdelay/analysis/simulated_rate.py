@@ -18,6 +18,7 @@ from jaxdelay.options import Options
 from jaxdelay.run.resolve import positive, resolve
 
 PASSED_ON = (
+    "engine",
     "max_delay",
     "paths",
     "seed",

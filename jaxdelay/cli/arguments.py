@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, cast
 from jaxdelay.cli import parsing
 from jaxdelay.cli.flags import DesignFlags, RunFlags
 from jaxdelay.errors import JaxdelayError, whole
-from jaxdelay.options import RUN_KEYS, Options
+from jaxdelay.options import PLAIN, Options
 
 if TYPE_CHECKING:
     from jaxdelay.ensemble.designs import Vary
@@ -29,7 +29,7 @@ def _options(flags: RunFlags) -> Options:
         options["history"] = parsing.pairs("--history", history, parsing.number_or_text)
     if initial := flags["initial"]:
         options["initial"] = parsing.pairs("--initial", initial, parsing.number_or_text)
-    plain = {name: flags.get(name) for name in RUN_KEYS}  # click has parsed these
+    plain = {name: flags.get(name) for name in PLAIN}  # click has parsed these
     given = {name: value for name, value in plain.items() if value is not None}
     return options | cast(Options, given)
 

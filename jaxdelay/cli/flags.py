@@ -112,6 +112,9 @@ _RUN_OPTIONS: dict[str, Decorator] = {
     "burn_in": click.option(
         "--burn-in", type=float, help="Statistics start after this time."
     ),
+    "engine": click.option(
+        "--engine", metavar="NAME", help="auto (the default), fused or xla."
+    ),
 }
 
 

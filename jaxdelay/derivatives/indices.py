@@ -117,7 +117,12 @@ def global_sensitivity(
         for name, values in indices.items()
     }
     attrs = run.attrs(
-        "global_sensitivity", of=text, method=method, points=points, ranges=box
+        "global_sensitivity",
+        of=text,
+        method=method,
+        points=points,
+        ranges=box,
+        engine=study.engine,
     )
     return xr.Dataset(variables, {"parameter": list(box)}, attrs)
 
@@ -136,7 +141,7 @@ def _checked_points(method: _Method, points: int | None, parameters: int) -> int
     return points
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Study:
     """One statistic of a model, over a box of parameters."""
 
@@ -146,6 +151,7 @@ class _Study:
     text: str
     options: Options
     cluster: object
+    engine: str | None = None  # the one that ran the first sweep
 
     def measure(
         self,
@@ -164,6 +170,7 @@ class _Study:
             progress=progress,
             **options,
         )
+        self.engine = self.engine or result.attrs.get("engine")
         return result["value_"].values, result["value__se"].values
 
     def require_finite(self, table: np.ndarray, values: np.ndarray) -> None:

@@ -25,6 +25,12 @@ class Tile(NamedTuple):
         return self.points * self.paths
 
 
+class PerLane(NamedTuple):
+    """Marks arrays that have a value for each lane, on their last axis."""
+
+    tree: Tree
+
+
 class Workload(NamedTuple):
     """The size of a job, as an engine needs to know it."""
 

@@ -10,7 +10,7 @@ from jaxdelay.arrays.types import Floats, Mask, Values
 from jaxdelay.ensemble.designs import Design
 from jaxdelay.ensemble.invasion.rate import Invasion
 from jaxdelay.ensemble.kernel import Method
-from jaxdelay.ensemble.measure import Control, Lanes, measure
+from jaxdelay.ensemble.measure import Control, Lanes, measure, rehearse
 from jaxdelay.ensemble.moments import Columns, Moments
 from jaxdelay.ensemble.passes import PLAINLY, Pass
 from jaxdelay.ensemble.recorder import CURVE, INVASION, Measured, Statistic
@@ -74,6 +74,14 @@ class Job:
     @property
     def lane_bytes(self) -> int:
         return max(each.plan.bytes_per_lane for each in self.passes)
+
+    def rehearse(self, lanes: Lanes) -> None:
+        """Try every pass on the fused engine, without running any."""
+        if self.main:
+            rehearse(self.main, lanes)
+        for invasion in self.invasions:
+            with np.errstate(all="ignore"):
+                invasion.rehearse(lanes)
 
     def moments(self, lanes: Lanes, control: Control) -> Moments:
         """Run some paths at some points."""

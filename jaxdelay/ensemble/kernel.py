@@ -36,6 +36,7 @@ class Inputs(NamedTuple):
     first_path: Value
     burn: Value  # in steps
     increments: Values | None = None  # (step, path), if they are the caller's
+    source: noise.Source | None = None  # of noise that is drawn already
 
 
 class Tangents(NamedTuple):
@@ -78,7 +79,9 @@ class Kernel:
         varied = zip(self.varied, inputs.varied, strict=True)
         return dict(fixed) | {name: row.reshape(along_points) for name, row in varied}
 
-    def _noise(self, inputs: Inputs) -> noise.Source:
+    def source(self, inputs: Inputs) -> noise.Source:
+        if inputs.source:
+            return inputs.source
         along_paths = (-1, 1) if self.tile.points_last else (1, -1)
         if inputs.increments is not None:
             given = inputs.increments.items()
@@ -105,7 +108,7 @@ class Kernel:
         """Run to each of `stops` in turn, or to the known ones if that is None."""
         memory = Memory(self.plan, p, self.tile.shape, anchor)
         recorder = self.method.recorder(memory, self.statistics)
-        legs = _Legs(memory, recorder, self._noise(inputs), inputs.burn)
+        legs = _Legs(memory, recorder, self.source(inputs), inputs.burn)
         carry = carry or legs.begin()
 
         def to_stop(carry: Carry, stop: Array) -> tuple[Carry, Named]:

@@ -12,12 +12,13 @@ import numpy as np
 from jaxdelay.arrays.devices import precision
 from jaxdelay.arrays.types import Floats, Indices, Values
 from jaxdelay.core.noise import seed_words
-from jaxdelay.engines import current_engine
-from jaxdelay.engines.protocol import Engine, Tile
+from jaxdelay.engines import XLA, engine_named
+from jaxdelay.engines.fused.engine import Fused
+from jaxdelay.engines.protocol import Tile
+from jaxdelay.ensemble.calls import ByLane, Caller, caller
 from jaxdelay.ensemble.kernel import Inputs
 from jaxdelay.ensemble.passes import Pass
 from jaxdelay.ensemble.recorder import Measured
-from jaxdelay.ensemble.schedule import Schedule, schedule
 
 _ROW_AXIS = -3  # of a curve
 
@@ -31,11 +32,12 @@ class Control:
 
 
 class Lanes(NamedTuple):
-    """Some paths at each of some points, and the tile in which to run them."""
+    """Some paths at each of some points, and the tile and engine that run them."""
 
     points: Values  # a vector for each varied parameter
     paths: range
     tile: Tile
+    engine: str = XLA
 
     @property
     def point_count(self) -> int:
@@ -47,10 +49,10 @@ def measure(
     run: Pass, lanes: Lanes, control: Control, increments: Values | None = None
 ) -> Measured:
     """Each path's results, over (..., point, path). `increments` are (path, step)."""
-    engine, tile = current_engine(), lanes.tile
-    timetable = schedule(run, tuple(lanes.points), tile, engine)
+    tile = lanes.tile
+    calling = caller(run, tuple(lanes.points), tile, engine_named(lanes.engine))
     shape = lanes.point_count, len(lanes.paths)
-    table = np.array(list(lanes.points.values()), run.plan.dtype).reshape(-1, shape[0])
+    table = _table(run, lanes)
     whole = None
     corners = itertools.product(
         range(0, shape[0], tile.points), range(0, shape[1], tile.paths)
@@ -61,13 +63,29 @@ def measure(
         inputs = _inputs(run, tile, varied, paths, increments)
         with precision(run.plan.precision):
             used = varied.shape[1] * len(paths)
-            part = _run_tile(run, engine, timetable, inputs, control, used)
+            part = _run_tile(run, calling, inputs, control, used)
         if tile.points_last:
             part = jax.tree.map(lambda array: array.swapaxes(-1, -2), part)
         whole = whole or _room_for(part, shape)
         _put(whole, part, point, path)
     assert whole is not None
     return whole
+
+
+def rehearse(run: Pass, lanes: Lanes, increments: Values | None = None) -> None:
+    """Try the pass on the fused engine, without running it. Raises `Unsupported`."""
+    tile = lanes.tile
+    calling = caller(run, tuple(lanes.points), tile, Fused())
+    assert isinstance(calling, ByLane)
+    varied, paths = _table(run, lanes)[:, : tile.points], lanes.paths[: tile.paths]
+    with precision(run.plan.precision):
+        calling.rehearse(_inputs(run, tile, varied, paths, increments))
+
+
+def _table(run: Pass, lanes: Lanes) -> Floats:
+    """Over (varied parameter, point)."""
+    rows = np.array(list(lanes.points.values()), run.plan.dtype)
+    return rows.reshape(-1, lanes.point_count)
 
 
 def _inputs(
@@ -95,25 +113,24 @@ def _inputs(
 
 def _run_tile(
     run: Pass,
-    engine: Engine,
-    timetable: Schedule,
+    calling: Caller,
     inputs: Inputs,
     control: Control,
     lanes_used: int,
 ) -> Measured:
-    kernel, calls, rows = timetable
+    kernel, calls, rows = calling.timetable
     carry = None
     if kernel.resumable:  # a call with no stops gives the carry at t = 0
-        carry, _ = engine.run(kernel, inputs, None, calls[0, :0])
+        carry, _ = calling.call(inputs, None, calls[0, :0], 0)
     pieces: list[Measured] = []
     done = 0
     for stops in calls:
         if control.stopped.is_set():
             raise CancelledError
-        carry, measured = engine.run(kernel, inputs, carry, stops)
+        carry, measured = calling.call(inputs, carry, stops, done)
         # Without curves, the latest call tells all.
         pieces = pieces if run.curves else []
-        pieces.append(jax.tree.map(np.asarray, measured))
+        pieces.append(measured)
         control.advance(lanes_used * run.cost * (int(stops[-1]) - done) / run.steps)
         done = int(stops[-1])
     return pieces[-1]._replace(

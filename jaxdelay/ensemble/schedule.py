@@ -25,8 +25,13 @@ class Schedule(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def schedule(
-    run: Pass, varied: tuple[str, ...], tile: Tile, engine: Engine
+    run: Pass,
+    varied: tuple[str, ...],
+    tile: Tile,
+    engine: Engine,
+    most_steps: int | None = None,
 ) -> Schedule:
+    """No call is longer than `most_steps`, unless it cannot be split."""
     saved = (
         np.append(np.arange(0, run.steps, run.stride), run.steps)
         if run.stride
@@ -34,6 +39,8 @@ def schedule(
     )
     stops = np.union1d(saved, [run.burn])
     longest = steps_per_call(run, tile, engine)
+    if most_steps and not run.method.reverse:
+        longest = min(longest, most_steps // 2 * 2)
     if _widest_gap(stops) > longest:
         stops = np.union1d(stops, np.arange(longest, run.steps, longest))
     count = _stops_per_call(run, tile, stops, longest)

@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 
 from jaxdelay.arrays.types import Values
-from jaxdelay.engines import current_engine
-from jaxdelay.engines.protocol import Workload
+from jaxdelay.engines import Offer
+from jaxdelay.engines.protocol import Tile, Workload
 from jaxdelay.ensemble.designs import Box, Design
 from jaxdelay.ensemble.job import Description, Job
 from jaxdelay.ensemble.measure import Control, Lanes
@@ -29,7 +29,7 @@ from jaxdelay.run.resolve import Attrs, Run
 from jaxdelay.stores.sinks import InMemory, Schema, Sink
 from jaxdelay.workers.cluster import Cluster, cluster_workers
 from jaxdelay.workers.threads import local_workers
-from jaxdelay.workers.units import Layout, Unit, choose_layout
+from jaxdelay.workers.units import Arrangement, Unit, arrange
 
 _VARIABLES_PER_VALUE = 3  # a statistic has a mean, a spread and an error
 _SMALL_DESIGN = 2**15  # points; its thresholds are worked out in one go
@@ -121,19 +121,23 @@ def _sink(
 ) -> contextlib.AbstractContextManager[Sink]:
     design = schema.design
 
-    def layout() -> Layout:
+    def rehearse(tile: Tile) -> None:
+        first_point = design.points(tuple(slice(0, 1) for _ in design.shape))
+        job.rehearse(Lanes(first_point, range(job.paths), tile))
+
+    def arrangement() -> Arrangement:
         """A store that is resumed has its own, and does not ask."""
         numbers = sum(math.prod(schema.shape(name)) for name in job.variables())
         values = numbers // design.size // _VARIABLES_PER_VALUE + len(FLAGS)
         workload = Workload(design.size, job.paths, job.cost, job.lane_bytes, values)
-        engine = cluster.engine if cluster else current_engine()
-        return choose_layout(engine, workload, design.shape)
+        offer = cluster.offer if cluster else Offer.here(run.engine)
+        return arrange(run.engine, offer, workload, rehearse, design.shape)
 
     if store is None:
-        return contextlib.nullcontext(InMemory(schema, layout()))
+        return contextlib.nullcontext(InMemory(schema, arrangement()))
     from jaxdelay.stores.store import open_store
 
-    return open_store(store, schema, layout, run)
+    return open_store(store, schema, arrangement, run)
 
 
 class _Collector:
@@ -159,7 +163,8 @@ class _Collector:
             if done < job.paths:
                 points = self._design.points(box)
                 for paths in layout.parts(job.paths, done):
-                    yield Unit(box, Lanes(points, paths, layout.tile))
+                    lanes = Lanes(points, paths, layout.tile, self._sink.engine)
+                    yield Unit(box, lanes)
 
     def take(self, unit: Unit, moments: Moments) -> None:
         """Units come in the order of `units_to_do`, which fixes that of every sum."""

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from jaxdelay.arrays.types import Floats, Values
 from jaxdelay.core.functions import StateNamed
-from jaxdelay.engines import current_engine
-from jaxdelay.engines.protocol import Workload
-from jaxdelay.ensemble.measure import Control, Lanes, measure
+from jaxdelay.engines import Offer
+from jaxdelay.engines.protocol import Tile, Workload
+from jaxdelay.ensemble.measure import Control, Lanes, measure, rehearse
 from jaxdelay.ensemble.passes import Pass
 from jaxdelay.ensemble.recorder import CURVE, Statistic
 from jaxdelay.ensemble.review.report import report_simulation
@@ -25,7 +25,7 @@ from jaxdelay.run import advice
 from jaxdelay.run.machine import free_memory
 from jaxdelay.run.resolve import Run, resolve
 from jaxdelay.workers.threads import cores, local_workers
-from jaxdelay.workers.units import Layout, choose_layout
+from jaxdelay.workers.units import Layout, arrange
 
 _COPIES_AT_WORK = 3  # of a unit's rows: the engine's, the joined calls', and the unit's
 _BYTES_PER_PATH, _BYTES_PER_ROW = 10, 50  # of flags and coordinates, and their making
@@ -47,7 +47,7 @@ def simulate(
         progress: Whether to show a bar. By default it shows in a terminal or a
             notebook.
         **options: params, history, initial, t_end, dt, scheme, theta, max_delay, paths,
-            seed, precision and save_every.
+            seed, precision, save_every and engine.
 
     Returns:
         Each state with dimensions (path, time), and `went_negative` and `diverged` for
@@ -78,7 +78,11 @@ def sample_paths(
     whole = Pass.of(run, curves, stride=run.stride)
     lane_bytes, values = whole.plan.bytes_per_lane, rows * len(states)
     workload = Workload(1, run.paths, whole.cost, lane_bytes, values)
-    layout = choose_layout(current_engine(), workload)
+
+    def rehearse_on(tile: Tile) -> None:
+        rehearse(whole, Lanes({}, range(run.paths), tile), increments)
+
+    engine, layout = arrange(run.engine, Offer.here(run.engine), workload, rehearse_on)
     _require_memory(run, rows, layout)
     arrays: Values = {
         state: np.empty((run.paths, rows), run.precision) for state in states
@@ -86,7 +90,8 @@ def sample_paths(
     arrays |= {flag: np.empty(run.paths, bool) for flag in FLAGS}
 
     def fill(paths: range, control: Control) -> None:
-        measured = measure(whole, Lanes({}, paths, layout.tile), control, increments)
+        lanes = Lanes({}, paths, layout.tile, engine)
+        measured = measure(whole, lanes, control, increments)
         for name, column in (measured.values | measured.flags).items():
             arrays[name][paths.start : paths.stop] = column[..., 0, :].T
 
@@ -97,7 +102,7 @@ def sample_paths(
         for _ in workers.map(layout.parts(run.paths)):
             pass
 
-    attrs = run.attrs("simulate")
+    attrs = run.attrs("simulate", engine=engine)
     if increments is not None:
         attrs["noise_stream"] = "the caller's increments"
     data = {name: (("path", "time")[: a.ndim], a) for name, a in arrays.items()}

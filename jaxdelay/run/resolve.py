@@ -12,6 +12,7 @@ from jaxdelay.arrays.devices import default_device
 from jaxdelay.arrays.types import Floats
 from jaxdelay.core.noise import STREAM
 from jaxdelay.core.schemes import SCHEMES
+from jaxdelay.engines import AUTO, FUSED, XLA
 from jaxdelay.errors import JaxdelayError, finite, require_known, whole
 from jaxdelay.language.load import load_model
 from jaxdelay.language.overrides import override
@@ -51,6 +52,7 @@ class Run:
     precision: str
     stride: int  # between saved rows
     burn: int
+    engine: str = AUTO  # the one that is asked for
 
     @property
     def t_end(self) -> float:
@@ -150,6 +152,8 @@ def resolve(
     dt = positive("dt", given.get("dt"))
     steps = count_steps("t_end", positive("t_end", given.get("t_end")), dt)
     require_known("scheme", [given["scheme"]], SCHEMES)
+    engine = given.get("engine", AUTO)
+    require_known("engine", [engine], (AUTO, FUSED, XLA))
     max_delay = given.get("max_delay")
     return Run(
         model=definition,
@@ -163,6 +167,7 @@ def resolve(
         max_delay=finite("max_delay", max_delay, 0) if "max_delay" in given else None,
         paths=whole("paths", given["paths"], 1, MAX_PATHS),
         seed=whole("seed", given["seed"], 0, _MAX_SEED),
+        engine=engine,
     )
 
 

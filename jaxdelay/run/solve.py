@@ -18,7 +18,7 @@ from jaxdelay.arrays.types import Named, Value, Values
 from jaxdelay.core import loop, noise
 from jaxdelay.core.memory import Memory
 from jaxdelay.core.plan import Plan
-from jaxdelay.engines import current_engine
+from jaxdelay.engines import FUSED, current_engine, refusal
 from jaxdelay.errors import JaxdelayError, require_known, whole
 from jaxdelay.model.definition import Definition
 from jaxdelay.model.public import Model
@@ -89,6 +89,8 @@ def solve(
         {**options, "params": known},
         without=("paths", "seed", "precision", "burn_in"),
     )
+    if run.engine == FUSED:
+        raise refusal("solve must work under grad and vmap, which need XLA")
     dtype = jnp.result_type(float)
     plan = plan_for(replace(run, precision=dtype.name), traced=traced)
     if state is not None:

@@ -30,8 +30,9 @@ _SAMPLES = 200
 _PANELS = 64
 _SAME_FINGERPRINT = 1e-9
 
-# Attributes that change no number, and those that hold a dict as JSON.
+# Attributes that change no number but by rounding, and those that hold a dict as JSON.
 _LABELS = (
+    "engine",
     "format_version",
     "jaxdelay_version",
     "model",

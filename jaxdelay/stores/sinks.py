@@ -13,7 +13,7 @@ from jaxdelay.ensemble.moments import Columns, Moments
 from jaxdelay.errors import JaxdelayError
 from jaxdelay.run.machine import free_memory
 from jaxdelay.run.resolve import Attrs
-from jaxdelay.workers.units import Layout
+from jaxdelay.workers.units import Arrangement, Layout
 
 _MEMORY_SHARE = 0.8  # of the free memory for the result; the rest is for the work
 
@@ -25,6 +25,9 @@ class Schema(NamedTuple):
     variables: dict[str, Description]
     coords: Values  # of the dimensions after the design's
     attrs: Attrs
+
+    def run_on(self, engine: str) -> "Schema":
+        return self._replace(attrs=self.attrs | {"engine": engine})
 
     def dims(self, name: str) -> tuple[str, ...]:
         return (*self.design.dims, *self.variables[name].dims)
@@ -43,6 +46,7 @@ class Schema(NamedTuple):
 class Sink(Protocol):
     """Where a sweep puts its boxes: in memory, or in a store."""
 
+    engine: str
     layout: Layout
 
     def finished(self, box: Box, names: list[str]) -> Columns | None:
@@ -64,13 +68,14 @@ class Sink(Protocol):
 class InMemory:
     """A sink with nothing to resume."""
 
-    def __init__(self, schema: Schema, layout: Layout) -> None:
+    def __init__(self, schema: Schema, arrangement: Arrangement) -> None:
         if schema.bytes > _MEMORY_SHARE * free_memory():
             raise JaxdelayError(
                 f"the result takes {schema.bytes / 1e9:,.1f} GB, "
                 "more than is free; give it a store"
             )
-        self.schema, self.layout = schema, layout
+        self.engine, self.layout = arrangement
+        self.schema = schema.run_on(self.engine)
         self.arrays = {name: np.empty(schema.shape(name)) for name in schema.variables}
 
     def finished(self, box: Box, names: list[str]) -> Columns | None:

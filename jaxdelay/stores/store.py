@@ -16,6 +16,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from jaxdelay.engines import AUTO, XLA
 from jaxdelay.engines.protocol import Tile
 from jaxdelay.ensemble.designs import Box
 from jaxdelay.ensemble.moments import Columns, Moments
@@ -39,7 +40,7 @@ from jaxdelay.stores.reading import (
 )
 from jaxdelay.stores.sinks import Schema
 from jaxdelay.version import STORE_VERSION
-from jaxdelay.workers.units import Layout
+from jaxdelay.workers.units import Arrangement, Layout
 
 _LOAD_BELOW = 2**24  # bytes; a larger result is returned as a lazy view of the store
 _KEEP_EVERY = 1.0  # seconds
@@ -58,9 +59,9 @@ def _writing(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def open_store(
-    where: PathLike, schema: Schema, choose_layout: Callable[[], Layout], run: Run
+    where: PathLike, schema: Schema, arrange: Callable[[], Arrangement], run: Run
 ) -> Iterator["Store"]:
-    """Begin or resume the store of a sweep. A resumed store keeps its own layout."""
+    """Begin or resume a sweep's store. A resumed one keeps its engine and layout."""
     is_path = isinstance(where, str | os.PathLike) and str(where) != ""
     if not is_path or "://" in str(where):
         raise JaxdelayError(f"store must be the path of a local folder, not {where!r}")
@@ -69,19 +70,26 @@ def open_store(
     with _writing(path):
         is_new = not path.exists() or (path.is_dir() and not any(path.iterdir()))
     if is_new:
-        layout = choose_layout()
+        engine, layout = arrange()
         with _writing(path):
-            _create(path, schema, layout, facts)
+            _create(path, schema.run_on(engine), layout, facts)
     attrs = read_attrs(path)
     if changed := difference(json.loads(attrs["identity"]), facts):
         raise JaxdelayError(
             f"{where} holds a different sweep: {changed}. "
             "It was left alone; choose another store"
         )
+    engine = attrs.get("engine", XLA)  # release 0.1.0 had no other
+    if run.engine not in (AUTO, engine):
+        raise JaxdelayError(
+            f"{where} was begun on the engine {engine}, and must go on with it, not "
+            f"with {run.engine}. It was left alone; use the engine auto, or another "
+            "store"
+        )
     with contextlib.ExitStack() as stack:
         with _writing(path):
             stack.enter_context(only_writer(path))
-        yield Store(path, schema, attrs)
+        yield Store(path, schema.run_on(engine), attrs)
 
 
 def _create(path: Path, schema: Schema, layout: Layout, facts: Attrs) -> None:
@@ -158,6 +166,7 @@ class Store:
     def __init__(self, path: Path, schema: Schema, attrs: Attrs) -> None:
         self.path = path
         self.schema = schema
+        self.engine: str = schema.attrs["engine"]
         tile, chunk, part = json.loads(attrs["layout"])
         self.layout = Layout(Tile(*tile), tuple(chunk), part)
         self.has_every_chunk = bool(attrs.get(EVERY_CHUNK))

@@ -10,8 +10,7 @@ from concurrent.futures import CancelledError, Future
 from typing import TYPE_CHECKING
 
 from jaxdelay.arrays.types import Value
-from jaxdelay.engines import current_engine
-from jaxdelay.engines.protocol import Engine
+from jaxdelay.engines import Offer
 from jaxdelay.ensemble.measure import Control
 from jaxdelay.ensemble.moments import Moments
 from jaxdelay.errors import JaxdelayError, warn
@@ -63,8 +62,8 @@ class Cluster:
             warn("the cluster has no workers yet; the sweep starts when one joins")
 
     @functools.cached_property
-    def engine(self) -> Engine:
-        """The engine of a worker, for which the units are sized.
+    def offer(self) -> Offer:
+        """The engines of the workers, for which the units are sized.
 
         Every worker is asked, so that one with the wrong software is found at once.
         """
@@ -76,8 +75,8 @@ class Cluster:
 
             return jaxdelay.workers.remote.call(*arguments)
 
-        question = pickle.dumps(current_engine)
-        asked: list[Future[Engine]] = [
+        question = pickle.dumps(Offer.here)
+        asked: list[Future[Offer]] = [
             self._send(worker, call, question) for worker in self._workers()
         ]
         asked.append(self._send(ANYWHERE, call, question))
@@ -88,7 +87,9 @@ class Cluster:
             answered = concurrent.futures.wait(asked, _GRACE).done
             # Units that suit the smallest worker fit on all.
             answers = [future.result() for future in answered]
-            return min(answers, key=lambda engine: engine.memory)
+            xla = min((each.xla for each in answers), key=lambda xla: xla.memory)
+            obstacles = (f"on a worker, {a.obstacle}" for a in answers if a.obstacle)
+            return Offer(xla, next(obstacles, None))
         finally:
             for future in asked:
                 future.cancel()
@@ -107,7 +108,7 @@ class Cluster:
         return self._threads
 
     def _send_unit(self, worker: str, unit: Unit) -> Future[Moments]:
-        _ = self.engine  # checks the workers, if a resumed store has not needed to
+        _ = self.offer  # checks the workers, if a resumed store has not needed to
         return self._send(worker, remote.call, self._work, unit)
 
     def _send(

@@ -5,9 +5,10 @@ A layout does not depend on the number of cores or workers, so neither do the re
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from jaxdelay.engines import FUSED, Offer, choose_engine
 from jaxdelay.engines.protocol import Engine, Tile, Workload, even_share
 from jaxdelay.ensemble.designs import Box
 from jaxdelay.ensemble.measure import Lanes
@@ -37,6 +38,27 @@ class Layout(NamedTuple):
         """The ranges that cover the paths from `start` on."""
         for first in range(start, paths, self.part):
             yield range(first, min(first + self.part, paths))
+
+
+class Arrangement(NamedTuple):
+    engine: str  # "fused" or "xla"
+    layout: Layout
+
+
+def arrange(
+    wanted: str,
+    offer: Offer,
+    workload: Workload,
+    rehearse: Callable[[Tile], None],
+    shape: tuple[int, ...] = (),
+) -> Arrangement:
+    """A job's engine and layout. `rehearse` tries a tile on the fused engine."""
+
+    def layout(engine: str) -> Layout:
+        return choose_layout(offer.named(engine), workload, shape)
+
+    engine = choose_engine(wanted, offer, lambda: rehearse(layout(FUSED).tile))
+    return Arrangement(engine, layout(engine))
 
 
 def choose_layout(

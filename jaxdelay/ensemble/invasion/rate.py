@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdelay.arrays.types import Floats
+from jaxdelay.arrays.types import Floats, Values
 from jaxdelay.ensemble.designs import Design
 from jaxdelay.ensemble.invasion import setting, steps
 from jaxdelay.ensemble.invasion.growth import RATE, TREND, Renormalising, Stepper
 from jaxdelay.ensemble.invasion.linearised import Form, linearise
 from jaxdelay.ensemble.invasion.setting import Settings, Table
 from jaxdelay.ensemble.kernel import Method
-from jaxdelay.ensemble.measure import Control, Lanes, measure
+from jaxdelay.ensemble.measure import Control, Lanes, measure, rehearse
 from jaxdelay.ensemble.moments import Columns, Moments
 from jaxdelay.ensemble.passes import Pass
 from jaxdelay.ensemble.recorder import INVASION, Measured, Statistic
@@ -143,13 +143,22 @@ class Invasion:
     def _key(self, part: str) -> str:
         return f"{part} of {self.name}"
 
+    def rehearse(self, lanes: Lanes) -> None:
+        lanes = self._with_settings(lanes, self.settings.at(lanes.points))
+        rehearse(self.coarse, lanes)
+        rehearse(self.fine, lanes)
+
+    def _with_settings(self, lanes: Lanes, table: Values) -> Lanes:
+        zero = np.zeros(lanes.point_count)
+        used = [name for name in self.form.settings if name != setting.END]
+        settings = {name: table.get(name, zero) for name in used}
+        return lanes._replace(points=lanes.points | settings)
+
     def measure(self, lanes: Lanes, control: Control) -> Measured:
         """Each path's rate, and what `estimate` needs to judge their mean."""
         table = self.settings.at(lanes.points)
         zero = np.zeros(lanes.point_count)
-        used = [name for name in self.form.settings if name != setting.END]
-        settings = {name: table.get(name, zero) for name in used}
-        lanes = lanes._replace(points=lanes.points | settings)
+        lanes = self._with_settings(lanes, table)
         coarse = measure(self.coarse, lanes, control)
         fine = measure(self.fine, lanes, control)
 

@@ -1,0 +1,14 @@
+"""The engine that compiles a whole kernel into one vector loop, for this CPU.
+
+A kernel is traced for a single lane. Its operations are then written out as LLVM
+instructions on a vector of lanes, so a path's state stays in registers from step to
+step. In the order of the work:
+
+    program     the jaxpr as a list of operations, with calls inlined
+    variation   which of its values differ from lane to lane
+    translation the operations as instructions, through `arrays`, `shapes`, `scalars`
+    handler     the function around them, which XLA calls
+    machine     machine code, from llvmlite
+
+docs/architecture.md has the reasons.
+"""

@@ -1,0 +1,138 @@
+"""The fused engine: its tiles, and its compiled kernels."""
+
+import functools
+import math
+import threading
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.stages import Compiled
+
+from jaxdelay.arrays.devices import Device, default_device
+from jaxdelay.arrays.settings import array_rules
+from jaxdelay.arrays.types import Function, Tree
+from jaxdelay.core.idioms import Idioms
+from jaxdelay.engines.fused.idioms import LaneIdioms
+from jaxdelay.engines.fused.mapping import Mapped
+from jaxdelay.engines.protocol import Tile, Workload, even_share
+from jaxdelay.engines.xla.cpu import OnCpu
+
+_GROUP = 16  # lanes; a tile's row is a multiple of the usual vector
+_FEWEST_PATHS = 8  # in a sweep's row; with fewer, the points fill the vectors
+_MOST_POINTS = 256  # that share a draw of the noise, which then costs about 2%
+_SWEEP_LANES, _ENSEMBLE_LANES, _USUAL_LANES = 8192, 2048, 256
+_LARGE_ENSEMBLE = 8 * _ENSEMBLE_LANES
+_MOST_TILE_BYTES = 2**26
+_MOST_TILE_STEPS = 2**30  # path-steps, which bounds what a kill loses
+_CHEAP_STEPS = 2**23  # path-steps: a few hundredths of a second
+_BYTES_PER_VALUE = 2  # results are returned a few rows at a time, so they weigh little
+_NOISE_BLOCK = 32  # steps, whose noise stays in the first cache beside the rings
+_NOISE_BLOCK_OF_ONE_PATH = 256  # steps; here the vectors run along the time
+
+_lock = threading.RLock()  # so that threads wait for one compilation, and share it
+
+
+@dataclass(frozen=True)
+class Fused:
+    work_per_call: int = 2**26
+    memory: int = 0
+
+    def idioms(self, transformed: bool = True) -> Idioms:
+        return LaneIdioms()
+
+    def tile(self, workload: Workload) -> Tile:
+        """Only one vector of lanes is at work at a time, so the cache sets no limit."""
+        points, paths = workload.points, workload.paths
+        lane_bytes = workload.lane_bytes + _BYTES_PER_VALUE * workload.values
+        that_fit = max(_MOST_TILE_BYTES // lane_bytes, 1)
+        if points == 1:
+            return Tile(1, min(_ensemble_width(paths, workload.cost), _row(that_fit)))
+
+        affordable = max(int(_MOST_TILE_STEPS / workload.cost), _USUAL_LANES)
+        lanes = min(_SWEEP_LANES, that_fit, affordable)
+        if paths < _FEWEST_PATHS and points > paths:
+            across = min(_whole_groups(points), _row(max(lanes // paths, 1)))
+            return Tile(across, paths, points_last=True)
+        across = even_share(points, min(_MOST_POINTS, lanes // _GROUP))
+        most = _row(lanes // across)
+        return Tile(across, min(_whole_groups(even_share(paths, most)), most))
+
+    def narrowed(self, tile: Tile, points: int) -> Tile:
+        return OnCpu().narrowed(tile, points)
+
+    def unit_lanes(self, workload: Workload, tile: Tile) -> float:
+        return OnCpu().unit_lanes(workload, tile)
+
+    def noise_block(self, tile: Tile) -> int:
+        is_one_path = tile.points_last or tile.paths == 1
+        return _NOISE_BLOCK_OF_ONE_PATH if is_one_path else _NOISE_BLOCK
+
+    def rehearse(self, kernel: Function, *args: Tree) -> Tree:
+        """The shapes of a kernel's results. Raises `Unsupported` if it cannot run."""
+        with _lock, array_rules():
+            return _translated(_Call.of(kernel, args)).shapes()
+
+    def run(self, kernel: Function, *args: Tree, one_loop: bool = True) -> Tree:
+        """The kernel is written for one lane: see `Mapped`."""
+        with _lock, array_rules():
+            executable = _compiled(_Call.of(kernel, args), default_device())
+        return executable(*args)
+
+
+class _Call(NamedTuple):
+    """All that decides the code."""
+
+    kernel: Function
+    structure: Tree  # of the arguments
+    arrays: tuple[jax.ShapeDtypeStruct, ...]
+    default_float: np.dtype[np.generic]
+
+    @classmethod
+    def of(cls, kernel: Function, args: Tree) -> "_Call":
+        leaves, structure = jax.tree.flatten(args)
+        arrays = tuple(_shape(leaf.shape, leaf.dtype) for leaf in leaves)
+        return cls(kernel, structure, arrays, jnp.result_type(float))
+
+    @property
+    def args(self) -> Tree:
+        return jax.tree.unflatten(self.structure, self.arrays)
+
+
+_shape = functools.lru_cache(maxsize=1024)(jax.ShapeDtypeStruct)
+
+
+@functools.lru_cache(maxsize=128)
+def _translated(call: _Call) -> Mapped:
+    return Mapped(call.kernel, call.args)
+
+
+@functools.lru_cache(maxsize=128)
+def _compiled(call: _Call, device: Device) -> Compiled:
+    mapped = _translated(call)
+
+    def jaxdelay_fused(*args: Tree) -> Tree:
+        return mapped(*args)
+
+    return jax.jit(jaxdelay_fused).lower(*call.args).compile()
+
+
+def _ensemble_width(paths: int, cost: float) -> int:
+    """Where it is cheap, a few paths are padded to the usual tile, to share code."""
+    if paths >= _LARGE_ENSEMBLE and cost * _ENSEMBLE_LANES <= _MOST_TILE_STEPS:
+        return _ENSEMBLE_LANES
+    if cost * _USUAL_LANES <= _CHEAP_STEPS:
+        return _USUAL_LANES
+    # Long paths go in small tiles, so that every core has some.
+    return 1 if paths == 1 else min(_whole_groups(paths // 8 + 1), _USUAL_LANES)
+
+
+def _whole_groups(lanes: int) -> int:
+    return math.ceil(lanes / _GROUP) * _GROUP
+
+
+def _row(most: int) -> int:
+    """The longest row of whole groups, if there is room for one."""
+    return most // _GROUP * _GROUP or max(most, 1)

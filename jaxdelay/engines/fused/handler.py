@@ -1,0 +1,117 @@
+"""The function that XLA calls, through its foreign function interface (FFI).
+
+It runs a program on each group of lanes in turn. Its arguments and results have their
+lanes on the last axis, and one more result serves as scratch memory.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxdelay.engines.fused.arrays import Array, Stored, in_registers, moved, size_of
+from jaxdelay.engines.fused.program import Program, Unsupported, Variable
+from jaxdelay.engines.fused.storage import CACHE_LINE, FEW, Copy, Storage
+from jaxdelay.engines.fused.translation import translate
+from jaxdelay.engines.fused.writer import BYTE, INDEX, POINTER, Cell, Writer
+
+NAME = "handler"
+
+# Offsets in bytes, from the structures of xla/ffi/api/c_api.h.
+_EXTENSION, _ARGUMENTS, _RESULTS = 8, 72, 112  # in XLA_FFI_CallFrame
+_DATA = 24  # in XLA_FFI_Buffer
+_METADATA = 24  # in XLA_FFI_Metadata_Extension
+_MAJOR, _MINOR, _TRAITS = 24, 28, 32  # in XLA_FFI_Metadata
+
+# XLA's first call only asks for the version of the interface, 0.1, and for traits.
+_MODULE = f"""
+define ptr @{NAME}(ptr %frame) nounwind "min-legal-vector-width"="512" {{{{
+%extension.at = getelementptr i8, ptr %frame, i64 {_EXTENSION}
+%extension = load ptr, ptr %extension.at
+%is.question = icmp ne ptr %extension, null
+br i1 %is.question, label %answer, label %run
+answer:
+%metadata.at = getelementptr i8, ptr %extension, i64 {_METADATA}
+%metadata = load ptr, ptr %metadata.at
+%major = getelementptr i8, ptr %metadata, i64 {_MAJOR}
+store i32 0, ptr %major
+%minor = getelementptr i8, ptr %metadata, i64 {_MINOR}
+store i32 1, ptr %minor
+%traits = getelementptr i8, ptr %metadata, i64 {_TRAITS}
+store i32 0, ptr %traits
+ret ptr null
+run:
+{{body}}
+ret ptr null
+}}}}
+{{declarations}}
+"""
+
+
+class Grouping(NamedTuple):
+    lanes: int  # in all: 1, or a multiple of the width
+    width: int  # the lanes in a vector
+
+
+class Handler(NamedTuple):
+    source: str  # a module of LLVM
+    scratch_bytes: int
+
+
+def write_handler(
+    program: Program,
+    inputs_vary: Sequence[bool],
+    outputs_vary: Sequence[bool],
+    grouping: Grouping,
+) -> Handler:
+    writer = Writer(grouping.width)
+    arguments = _buffers(writer, _ARGUMENTS, len(program.inputs))
+    *results, scratch = _buffers(writer, _RESULTS, len(program.outputs) + 1)
+    storage = Storage(writer, _on_a_cache_line(writer, scratch))
+
+    def run_group(first_lane: Cell, nothing: list[Cell]) -> list[Cell]:
+        def view(variable: Variable, data: Cell, has_lanes: bool) -> Stored:
+            shape, dtype = variable.shape, variable.dtype
+            if not has_lanes or grouping.lanes == 1:
+                return Stored(shape, dtype, False, data, 1)
+            offset = writer.as_cell(writer.times(first_lane, dtype.itemsize))
+            start = moved(writer, data, offset, BYTE)
+            return Stored(shape, dtype, True, start, grouping.lanes)
+
+        given = map(view, program.inputs, arguments, inputs_vary)
+        inputs = [_as_input(writer, array) for array in given]
+        outputs = translate(writer, storage, program, inputs)
+        targets = map(view, program.outputs, results, outputs_vary)
+        copies = list(map(Copy, outputs, targets))
+        if any(each.source.varies and not each.target.varies for each in copies):
+            raise Unsupported("a result that should be the same on every path")
+        storage.copy(copies)
+        return nothing
+
+    writer.count(grouping.lanes, [], run_group, stride=grouping.width)
+    declarations = "\n".join(writer.declarations)
+    source = _MODULE.format(body=writer.text(), declarations=declarations)
+    return Handler(source, storage.bytes + CACHE_LINE)
+
+
+def _as_input(writer: Writer, array: Stored) -> Array:
+    array.is_read_only = True
+    return in_registers(writer, array) if size_of(array) <= FEW else array
+
+
+def _buffers(writer: Writer, offset: int, count: int) -> list[Cell]:
+    """Pointers to the data of the arguments, or of the results."""
+
+    def follow(pointer: Cell, offset: int) -> Cell:
+        address = moved(writer, pointer, writer.as_cell(offset), BYTE)
+        return writer.here(f"load ptr, ptr {address.text}", POINTER, False)
+
+    table = follow(writer.named("%frame", POINTER), offset)
+    buffers = [follow(table, number * POINTER.itemsize) for number in range(count)]
+    return [follow(buffer, _DATA) for buffer in buffers]
+
+
+def _on_a_cache_line(writer: Writer, pointer: Cell) -> Cell:
+    """The first address from this one on where a line of the cache begins."""
+    address = writer.cast("ptrtoint", pointer, INDEX)
+    negated = writer.binary("sub", writer.as_cell(0), address)
+    gap = writer.binary("and", negated, writer.as_cell(CACHE_LINE - 1))
+    return moved(writer, pointer, gap, BYTE)

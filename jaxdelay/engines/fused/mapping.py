@@ -1,0 +1,97 @@
+"""Mapping a function of one lane over many, as `jax.vmap` does, in one vector loop."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdelay.arrays.types import Function, Tree
+from jaxdelay.engines.fused import machine
+from jaxdelay.engines.fused.handler import Grouping, write_handler
+from jaxdelay.engines.fused.program import Program, program_of
+from jaxdelay.engines.fused.sparse import with_sparse_sums
+from jaxdelay.engines.protocol import PerLane
+
+# Each instruction is given so many registers of lanes. They do not wait for each other,
+# which hides the time that one takes.
+_REGISTERS_AT_ONCE = 2
+
+
+class Mapped:
+    """A function compiled for arguments like these. It can be called inside `jit`.
+
+    The arrays inside a `PerLane` have their lanes on the last axis, and the function
+    sees them without it. Its results are marked in the same way.
+    """
+
+    def __init__(self, function: Function, args: Sequence[Tree]) -> None:
+        leaves, structure = jax.tree.flatten(tuple(args))
+        self._inputs_vary = _have_lanes(tuple(args))
+        pairs = list(zip(leaves, self._inputs_vary, strict=True))
+        (self._lanes,) = {leaf.shape[-1] for leaf, varies in pairs if varies}
+        of_one_lane = [
+            jax.ShapeDtypeStruct(leaf.shape[: leaf.ndim - varies], leaf.dtype)
+            for leaf, varies in pairs
+        ]
+        trace = jax.make_jaxpr(function, return_shape=True)
+        closed, self._results = trace(*jax.tree.unflatten(structure, of_one_lane))
+        self._outputs_vary = _have_lanes(self._results)
+
+        program = with_sparse_sums(program_of(closed))
+        self._grouping = _grouping(program, self._lanes)
+        self._handler = write_handler(
+            program, self._inputs_vary, self._outputs_vary, self._grouping
+        )
+
+    def shapes(self) -> Tree:
+        """Those of the results, with their lanes."""
+        results, structure = jax.tree.flatten(self._results)
+        return jax.tree.unflatten(structure, self._with_lanes(results, self._lanes))
+
+    def __call__(self, *args: Tree) -> Tree:
+        results, structure = jax.tree.flatten(self._results)
+        shapes = self._with_lanes(results, self._grouping.lanes)
+        scratch = jax.ShapeDtypeStruct((self._handler.scratch_bytes,), np.uint8)
+        target = machine.register(self._handler.source)
+        inputs = map(self._padded, jax.tree.leaves(args), self._inputs_vary)
+        *outputs, _ = jax.ffi.ffi_call(target, [*shapes, scratch])(*inputs)
+        return jax.tree.unflatten(
+            structure, map(self._cut, outputs, self._outputs_vary)
+        )
+
+    def _with_lanes(self, results: list[Array], lanes: int) -> list[Tree]:
+        return [
+            jax.ShapeDtypeStruct(result.shape + (lanes,) * varies, result.dtype)
+            for result, varies in zip(results, self._outputs_vary, strict=True)
+        ]
+
+    def _padded(self, array: Array, varies: bool) -> Array:
+        """The last group of lanes is filled with copies of the last lane."""
+        spare = self._grouping.lanes - self._lanes
+        if not (varies and spare):
+            return array
+        return jnp.concatenate([array, array[..., -1:].repeat(spare, -1)], -1)
+
+    def _cut(self, array: Array, varies: bool) -> Array:
+        is_padded = varies and self._grouping.lanes > self._lanes
+        return array[..., : self._lanes] if is_padded else array
+
+
+def _have_lanes(tree: Tree) -> list[bool]:
+    """For each array of a tree, whether it is inside a `PerLane`."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, PerLane))
+    return [isinstance(part, PerLane) for part in parts for _ in jax.tree.leaves(part)]
+
+
+def _grouping(program: Program, lanes: int) -> Grouping:
+    ends = [*program.inputs, *program.outputs]
+    sizes = [each.dtype.itemsize for each in ends if each.dtype.kind == "f"]
+    per_register = machine.vector_bytes() // max(sizes, default=4)
+    width = per_register * _REGISTERS_AT_ONCE
+    if lanes == 1:  # which is scalar code, and has the vectors for its noise
+        return Grouping(1, width)
+    width = per_register if lanes <= per_register else width
+    return Grouping(math.ceil(lanes / width) * width, width)
