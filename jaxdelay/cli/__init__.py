@@ -15,6 +15,7 @@ import click
 
 from jaxdelay.cli import (
     data_commands,
+    devices_command,
     kernel_cache,
     model_commands,
     plot_command,
@@ -41,7 +42,13 @@ def jaxdelay() -> None:
     """
 
 
-for _module in (model_commands, run_commands, plot_command, data_commands):
+for _module in (
+    model_commands,
+    run_commands,
+    plot_command,
+    data_commands,
+    devices_command,
+):
     for _command in _module.COMMANDS:
         jaxdelay.add_command(_command)
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdelay.arrays.types import Function
+from jaxdelay.arrays.types import Function, Tree
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,13 @@ class Idioms:
     def loop(self, function: Function) -> Function:
         """The function itself, which is known to be one pass of the time loop."""
         return function
+
+    def each_lane(self, function: Function, shared: Tree, lanes: Tree) -> Tree:
+        """function(shared, lanes), which is known to keep its lanes apart.
+
+        In `lanes` and in the result, every array but a scalar has the lanes last.
+        """
+        return function(shared, lanes)
 
     def noise_key(self, first: Array, second: Array) -> tuple[Array, Array]:
         """The two words themselves, which are known to be the key of a whole run."""

@@ -3,6 +3,8 @@
 from collections.abc import Hashable
 from typing import NamedTuple, Protocol
 
+import jax
+
 from jaxdelay.arrays.types import Function, Tree
 from jaxdelay.core.idioms import Idioms
 
@@ -75,6 +77,17 @@ class Engine(Hashable, Protocol):
 
         A kernel that is more than `one_loop` marks its loops with `Idioms.loop`.
         """
+
+
+def unmarked(tree: Tree) -> Tree:
+    """The tree with each `PerLane` replaced by what it holds."""
+
+    def is_marked(part: Tree) -> bool:
+        return isinstance(part, PerLane)
+
+    return jax.tree.map(
+        lambda part: part.tree if is_marked(part) else part, tree, is_leaf=is_marked
+    )
 
 
 def even_share(count: int, most: int) -> int:

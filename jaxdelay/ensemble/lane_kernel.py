@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxdelay.arrays.rows import get_row, set_row
 from jaxdelay.arrays.types import Named, Tree
 from jaxdelay.core import noise
-from jaxdelay.engines.protocol import PerLane, Tile
+from jaxdelay.engines.protocol import PerLane, Tile, unmarked
 from jaxdelay.ensemble.kernel import Inputs, Kernel
 from jaxdelay.ensemble.recorder import Measured
 
@@ -50,7 +50,7 @@ class LaneKernel:
     def __call__(
         self, inputs: Inputs, carry: Tree, stops: Array, start: Array
     ) -> tuple[Tree, PerLane]:
-        inputs, carry = _unmarked((inputs, carry))
+        inputs, carry = unmarked((inputs, carry))
         kernel = replace(self.kernel, tile=Tile(*_ONE_LANE))
 
         def with_its_noise(inputs: Inputs) -> Inputs:
@@ -111,12 +111,3 @@ class LaneKernel:
 def _marked(array: Array) -> Array | PerLane:
     """Of a carry's arrays, only the step's number is the same on every lane."""
     return PerLane(array) if array.shape[1:][-2:] == _ONE_LANE else array
-
-
-def _unmarked(tree: Tree) -> Tree:
-    def is_marked(part: Tree) -> bool:
-        return isinstance(part, PerLane)
-
-    return jax.tree.map(
-        lambda part: part.tree if is_marked(part) else part, tree, is_leaf=is_marked
-    )

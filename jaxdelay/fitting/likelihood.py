@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxdelay.arrays.settings import array_rules
 from jaxdelay.arrays.types import Named
 from jaxdelay.core import noise
-from jaxdelay.engines import current_engine
+from jaxdelay.engines import AUTO, FUSED, XLA, current_engine, refusal
 from jaxdelay.errors import JaxdelayError, require_known, warn, whole
 from jaxdelay.fitting.collapses import collapse
 from jaxdelay.fitting.observations import dependence
@@ -92,6 +92,10 @@ def likelihood_function(
                 f"the option {name} does not apply: the function takes a key, and "
                 "follows JAX's precision"
             )
+    if options.get("engine") == FUSED:
+        raise refusal("the function must work under grad and vmap, which need XLA")
+    if options.get("engine") in (None, AUTO):
+        options["engine"] = XLA
     problem = build_problem(model, data, observe, free, bounds, t0, options)
     problem = problem.with_particles(whole("particles", particles, 1, MOST_PARTICLES))
     _warn_of_unscored_cases(problem)

@@ -128,29 +128,39 @@ class Filter:
         words: Array,
     ) -> _Swarm:
         """Copy the parents, and run to the first step at or after the row."""
-        plan = self.plan
         state, baselines, straddle, gains = jax.tree.map(
             lambda values: resampling.inherit(values, parents), swarm
         )
-        memory = Memory(plan, p, (self.particles,))
+        tally = None
+        if row.position is not None or gains:
+            before = state.x if straddle is None else straddle.before
+            tally = counters.Tally(before, state.x, gains)
         paths = jnp.arange(self.particles, dtype=jnp.uint32)
-        source = noise.brownian(plan, words, paths)
-        steps = row.step - state.n
-        if row.position is None and not gains:
-            state, _ = loop.advance(memory, state, steps, source, self.block)
-            return _Swarm(state, baselines, None, gains)
-        watcher = counters.Counting(memory, self.change_texts)
-        before = state.x if straddle is None else straddle.before
-        tally = counters.Tally(before, state.x, gains)
-        state, tally = loop.advance(
-            memory, state, steps, source, self.block, watcher, tally
+        state, tally = self.plan.idioms.each_lane(
+            self._advance, (p, words, row.step), (paths, state, tally)
         )
+        if tally is None:
+            return _Swarm(state, baselines, None, gains)
         if row.position is None:
             return _Swarm(state, baselines, None, tally.gains)
+        memory = Memory(self.plan, p, (self.particles,))
         bridge = between.extend_bridge(
             memory, straddle.bridge, row.position, words, number
         )
         return _Swarm(state, baselines, Straddle(tally.before, bridge), tally.gains)
+
+    def _advance(
+        self,
+        shared: tuple[Named, Array, Array],
+        lanes: tuple[Array, loop.State, counters.Tally | None],
+    ) -> loop.Carry:
+        """Run some particles to a step."""
+        (p, words, step), (paths, state, tally) = shared, lanes
+        memory = Memory(self.plan, p, paths.shape)
+        source = noise.brownian(self.plan, words, paths)
+        watcher = counters.Counting(memory, self.change_texts) if tally else None
+        steps = step - state.n
+        return loop.advance(memory, state, steps, source, self.block, watcher, tally)
 
     def _observe(
         self, memory: Memory, swarm: _Swarm, row: Schedule

@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxdelay.arrays.devices import precision
 from jaxdelay.arrays.host import on_host
+from jaxdelay.core.noise import seed_words
 from jaxdelay.core.plan import Plan
 from jaxdelay.core.uses import names
-from jaxdelay.engines import current_engine
+from jaxdelay.engines import FUSED, XLA, Offer, choose_engine, current_engine, refusal
 from jaxdelay.errors import JaxdelayError, warn
 from jaxdelay.fitting import frames, inputs
 from jaxdelay.fitting.arrays import Floats, Words
@@ -159,6 +160,7 @@ def build_problem(
         intervals = find_intervals(rows, observed, start, dt)
         problem = _filter_problem(run, axes, observed, intervals, start)
 
+    problem = _on_its_engine(problem)
     doubts = spacing_doubts(rows, observed, start)
     for doubt in doubts:
         warn(doubt)
@@ -166,6 +168,28 @@ def build_problem(
     if _reads_time(observed, with_history=not from_data):
         notes.append(_meaning_of_time(start))
     return replace(problem, notes=tuple(notes), doubts=tuple(doubts))
+
+
+def _on_its_engine(problem: Problem) -> Problem:
+    """The problem with the engine that moves its particles, and that in its run."""
+    run = problem.run
+    if problem.method == TRANSITION:
+        if run.engine == FUSED:
+            raise refusal("the transition likelihood of exact observations needs XLA")
+        return replace(problem, run=replace(run, engine=XLA))
+
+    offer = Offer.here(run.engine)
+    plan = replace(problem.plan, idioms=offer.named(FUSED).idioms())
+    fused = replace(problem, kernel=replace(problem.kernel, plan=plan))
+
+    def rehearse() -> None:
+        with precision(plan.precision):
+            jax.eval_shape(fused.kernel, *fused.arguments({}, seed_words(0)))
+
+    engine = choose_engine(run.engine, offer, rehearse)
+    return replace(
+        fused if engine == FUSED else problem, run=replace(run, engine=engine)
+    )
 
 
 def _is_exact(observed: Observed) -> bool:

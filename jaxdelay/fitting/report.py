@@ -113,7 +113,12 @@ def fit_attrs(
         for axis in problem.axes
     }
     attrs = problem.run.attrs(
-        "fit", observe=dict(observe), bounds=bounds, t0=problem.t0, starts=starts
+        "fit",
+        observe=dict(observe),
+        bounds=bounds,
+        t0=problem.t0,
+        starts=starts,
+        engine=problem.run.engine,
     )
     of_other_jobs = ("paths", "save_every", "burn_in")
     return {name: value for name, value in attrs.items() if name not in of_other_jobs}

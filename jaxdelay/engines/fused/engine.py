@@ -1,22 +1,12 @@
 """The fused engine: its tiles, and its compiled kernels."""
 
-import functools
 import math
-import threading
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.stages import Compiled
-
-from jaxdelay.arrays.devices import Device, default_device
-from jaxdelay.arrays.settings import array_rules
 from jaxdelay.arrays.types import Function, Tree
 from jaxdelay.core.idioms import Idioms
+from jaxdelay.engines.fused import compiling
 from jaxdelay.engines.fused.idioms import LaneIdioms
-from jaxdelay.engines.fused.mapping import Mapped
 from jaxdelay.engines.protocol import Tile, Workload, even_share
 from jaxdelay.engines.xla.cpu import OnCpu
 
@@ -31,8 +21,6 @@ _CHEAP_STEPS = 2**23  # path-steps: a few hundredths of a second
 _BYTES_PER_VALUE = 2  # results are returned a few rows at a time, so they weigh little
 _NOISE_BLOCK = 32  # steps, whose noise stays in the first cache beside the rings
 _NOISE_BLOCK_OF_ONE_PATH = 256  # steps; here the vectors run along the time
-
-_lock = threading.RLock()  # so that threads wait for one compilation, and share it
 
 
 @dataclass(frozen=True)
@@ -72,51 +60,11 @@ class Fused:
 
     def rehearse(self, kernel: Function, *args: Tree) -> Tree:
         """The shapes of a kernel's results. Raises `Unsupported` if it cannot run."""
-        with _lock, array_rules():
-            return _translated(_Call.of(kernel, args)).shapes()
+        return compiling.mapped(kernel, *args).shapes()
 
     def run(self, kernel: Function, *args: Tree, one_loop: bool = True) -> Tree:
         """The kernel is written for one lane: see `Mapped`."""
-        with _lock, array_rules():
-            executable = _compiled(_Call.of(kernel, args), default_device())
-        return executable(*args)
-
-
-class _Call(NamedTuple):
-    """All that decides the code."""
-
-    kernel: Function
-    structure: Tree  # of the arguments
-    arrays: tuple[jax.ShapeDtypeStruct, ...]
-    default_float: np.dtype[np.generic]
-
-    @classmethod
-    def of(cls, kernel: Function, args: Tree) -> "_Call":
-        leaves, structure = jax.tree.flatten(args)
-        arrays = tuple(_shape(leaf.shape, leaf.dtype) for leaf in leaves)
-        return cls(kernel, structure, arrays, jnp.result_type(float))
-
-    @property
-    def args(self) -> Tree:
-        return jax.tree.unflatten(self.structure, self.arrays)
-
-
-_shape = functools.lru_cache(maxsize=1024)(jax.ShapeDtypeStruct)
-
-
-@functools.lru_cache(maxsize=128)
-def _translated(call: _Call) -> Mapped:
-    return Mapped(call.kernel, call.args)
-
-
-@functools.lru_cache(maxsize=128)
-def _compiled(call: _Call, device: Device) -> Compiled:
-    mapped = _translated(call)
-
-    def jaxdelay_fused(*args: Tree) -> Tree:
-        return mapped(*args)
-
-    return jax.jit(jaxdelay_fused).lower(*call.args).compile()
+        return compiling.compiled(kernel, *args)(*args)
 
 
 def _ensemble_width(paths: int, cost: float) -> int:

@@ -11,6 +11,7 @@ from jaxdelay.engines.fused.arrays import Array, Stored, in_registers, moved, si
 from jaxdelay.engines.fused.program import Program, Unsupported, Variable
 from jaxdelay.engines.fused.storage import CACHE_LINE, FEW, Copy, Storage
 from jaxdelay.engines.fused.translation import translate
+from jaxdelay.engines.fused.variation import split
 from jaxdelay.engines.fused.writer import BYTE, INDEX, POINTER, Cell, Writer
 
 NAME = "handler"
@@ -67,19 +68,32 @@ def write_handler(
     *results, scratch = _buffers(writer, _RESULTS, len(program.outputs) + 1)
     storage = Storage(writer, _on_a_cache_line(writer, scratch))
 
-    def run_group(first_lane: Cell, nothing: list[Cell]) -> list[Cell]:
-        def view(variable: Variable, data: Cell, has_lanes: bool) -> Stored:
-            shape, dtype = variable.shape, variable.dtype
-            if not has_lanes or grouping.lanes == 1:
-                return Stored(shape, dtype, False, data, 1)
-            offset = writer.as_cell(writer.times(first_lane, dtype.itemsize))
-            start = moved(writer, data, offset, BYTE)
-            return Stored(shape, dtype, True, start, grouping.lanes)
+    def view(variable: Variable, data: Cell, first_lane: Cell | None) -> Stored:
+        """A buffer from some lane on, or all of one that has no lanes."""
+        shape, dtype = variable.shape, variable.dtype
+        if first_lane is None or grouping.lanes == 1:
+            return Stored(shape, dtype, False, data, 1)
+        offset = writer.as_cell(writer.times(first_lane, dtype.itemsize))
+        start = moved(writer, data, offset, BYTE)
+        return Stored(shape, dtype, True, start, grouping.lanes)
 
-        given = map(view, program.inputs, arguments, inputs_vary)
-        inputs = [_as_input(writer, array) for array in given]
-        outputs = translate(writer, storage, program, inputs)
-        targets = map(view, program.outputs, results, outputs_vary)
+    def inputs(first_lane: Cell | None) -> list[Array]:
+        """Those of a group of lanes, or with None those that all share."""
+        return [
+            _as_input(writer, view(variable, data, first_lane))
+            for variable, data, varies in zip(
+                program.inputs, arguments, inputs_vary, strict=True
+            )
+            if varies == (first_lane is not None)
+        ]
+
+    for_all, for_each = split(program, inputs_vary)
+    shared = translate(writer, storage, for_all, inputs(None))
+
+    def run_group(first_lane: Cell, nothing: list[Cell]) -> list[Cell]:
+        outputs = translate(writer, storage, for_each, inputs(first_lane) + shared)
+        firsts = [first_lane if varies else None for varies in outputs_vary]
+        targets = map(view, program.outputs, results, firsts)
         copies = list(map(Copy, outputs, targets))
         if any(each.source.varies and not each.target.varies for each in copies):
             raise Unsupported("a result that should be the same on every path")

@@ -90,7 +90,7 @@ def _variable(aval: Any, value: object = None) -> Variable:
     if str(aval.dtype) not in _DTYPES:
         raise Unsupported(f"values of the type {aval.dtype}")
     constant = None if value is None else np.asarray(value, aval.dtype)
-    return Variable(tuple(aval.shape), np.dtype(aval.dtype), constant)
+    return Variable(tuple(map(int, aval.shape)), np.dtype(aval.dtype), constant)
 
 
 def _inline(
@@ -169,7 +169,7 @@ def _scan(params: Mapping[str, Any]) -> Loop:
         body=program_of(params["jaxpr"]),
         fixed=params["num_consts"],
         carried=params["num_carry"],
-        length=params["length"],
+        length=int(params["length"]),
         reverse=params["reverse"],
     )
 

@@ -71,8 +71,8 @@ class Rules:
 
     def slice(self, at: Position) -> Cell:
         strides = self._params["strides"] or [1] * len(at)
-        offsets = map(self._writer.times, at, strides)
-        starts = self._params["start_indices"]
+        offsets = map(self._writer.times, at, map(int, strides))
+        starts = map(int, self._params["start_indices"])
         return self._first(list(map(self._writer.plus, offsets, starts)))
 
     def dynamic_slice(self, at: Position) -> Cell:
@@ -122,7 +122,7 @@ class Rules:
         padding = self._params["padding_config"]
         if any(between for _, _, between in padding) or 0 in array.shape:
             raise Unsupported("padding between entries")
-        wanted = [writer.plus(at[axis], -padding[axis][0]) for axis in range(len(at))]
+        wanted = list(map(writer.plus, at, [-int(low) for low, _, _ in padding]))
         nearest = [
             writer.clamp(index, length - 1)
             for index, length in zip(wanted, array.shape, strict=True)

@@ -25,6 +25,33 @@ def varying_outputs(program: Program, inputs_vary: Sequence[bool]) -> list[bool]
     return [variable in varying for variable in program.outputs]
 
 
+def split(program: Program, inputs_vary: Sequence[bool]) -> tuple[Program, Program]:
+    """The part that is the same for all lanes, and the rest.
+
+    The first takes the inputs that do not vary. The second takes the others, and then
+    the results of the first.
+    """
+    pairs = list(zip(program.inputs, inputs_vary, strict=True))
+    shared_inputs = [variable for variable, varies in pairs if not varies]
+    lane_inputs = [variable for variable, varies in pairs if varies]
+    later = set(lane_inputs)
+    shared, rest = [], []
+    for operation in program.operations:
+        if later.isdisjoint(operation.inputs):
+            shared.append(operation)
+        else:
+            rest.append(operation)
+            later.update(operation.outputs)
+    needed = [*(v for operation in rest for v in operation.inputs), *program.outputs]
+    handed_on = [
+        v for v in dict.fromkeys(needed) if v not in later and v.constant is None
+    ]
+    return (
+        Program(shared_inputs, shared, handed_on),
+        Program(lane_inputs + handed_on, rest, program.outputs),
+    )
+
+
 def varying_results(loop: Loop, inputs_vary: Sequence[bool]) -> list[bool]:
     """A carried value varies if it does at the start, or after any turn of the loop."""
     flags = list(inputs_vary)
