@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import models
 import numpy as np
 import yardsticks
 
@@ -29,7 +30,9 @@ STEPS, PATHS = yardsticks.STEPS, 32_768
 SVIR = jd.load_model("svir", "persistence")
 HIV = jd.load_model("hiv", "fig2")
 SIRS = jd.load_model("sirs", "persistence")
-BETAS = np.linspace(8, 16, 256)
+AGES = models.ages()
+BETAS, AGE_BETAS = np.linspace(8, 16, 256), np.linspace(0.2, 0.4, 32)
+LONG_DELAYS = {"tau1": 10, "tau2": 20}
 RUN = {"t_end": 20, "dt": 0.01, "precision": "float32", "progress": False}
 
 
@@ -39,24 +42,30 @@ class Workload(NamedTuple):
     agrees_with: str | None = None  # a workload whose mean must be the same
 
 
-# The speed of the first over that of the second, and the least that is wanted.
-TARGETS = [
-    ("ensemble", "ensemble: C", 0.5),
-    ("sweep", "sweep: C", 0.35),
-    ("ensemble", "ensemble: NumPy", 6),
-    ("sweep", "sweep: NumPy", 3),
-    ("ensemble", "ensemble: Numba, float64", 3),
-    ("heun", "heun: vbjax", 10),
-    ("ensemble", "ensemble: plain JAX", 20),
-    ("hiv", "hiv: diffrax", 8),
-    ("float64", "ensemble", 1 / 2),
-    ("sweep over a delay", "sweep", 1 / 1.5),
-    ("ten times the delays", "ensemble", 1 / 1.5),
-    ("sirs, ten times the window", "sirs", 1 / 1.5),
-    ("one path, float64", "one path: Numba, float64", 1 / 3),
-    ("three forward derivatives", "ensemble", 1 / 3),
-    ("three forward derivatives, float64", "float64", 1 / 3),
-    ("a small command", "import jax, xarray", 1 / 2.5),
+# The speed of the first is shown over that of the second.
+RATIOS = [
+    ("ensemble", "ensemble: C"),
+    ("sweep", "sweep: C"),
+    ("ages, ensemble", "ages, ensemble: C"),
+    ("ages, sweep", "ages, sweep: C"),
+    ("ensemble", "ensemble, on xla"),
+    ("sweep", "sweep, on xla"),
+    ("ensemble", "ensemble: NumPy"),
+    ("sweep", "sweep: NumPy"),
+    ("ensemble", "ensemble: Numba, float64"),
+    ("heun", "heun: vbjax"),
+    ("ensemble", "ensemble: plain JAX"),
+    ("hiv", "hiv: diffrax"),
+    ("one path, float64", "one path: Numba, float64"),
+    ("float64", "ensemble"),
+    ("sweep over a delay", "sweep"),
+    ("ten times the delays", "ensemble"),
+    ("sirs, ten times the window", "sirs"),
+    ("three forward derivatives", "ensemble"),
+    ("three forward derivatives, float64", "float64"),
+    ("three reverse derivatives", "ensemble"),
+    ("three reverse derivatives, ten times the delays", "ten times the delays"),
+    ("particle filter", "particle filter, on xla"),
 ]
 
 
@@ -71,14 +80,31 @@ def ours(
     )
 
 
-def slopes(paths: int, **options: Any) -> Workload:
+def ages(betas: Any, paths: int) -> Workload:
+    vary = {"beta": betas} if len(betas) > 1 else None
+    stats = {"level": f"mean({' + '.join(AGES.infected)})"}
+    options = {"paths": paths, "precision": "float32", "progress": False}
+    return Workload(
+        len(betas) * paths * STEPS,
+        lambda: jd.sweep(AGES, vary, stats, **options)["level"],
+    )
+
+
+def slopes(paths: int, agrees_with: str = "ensemble", **options: Any) -> Workload:
     wrt = ["beta1", "sigma3", "tau1"]
 
     def run() -> Any:
         result = jd.sensitivity(SVIR, "mean(I)", wrt, paths=paths, **RUN | options)
         return result["value"]
 
-    return Workload(paths * STEPS, run, "ensemble")
+    return Workload(paths * STEPS, run, agrees_with)
+
+
+def first_answer(model: str) -> float:
+    """The best of three new processes, none of which has a cache of kernels."""
+    script = Path(__file__).with_name("first_answer.py")
+    command = [sys.executable, script, model, "auto"]
+    return min(float(subprocess.check_output(command)) for _ in range(3))
 
 
 def process(*arguments: str) -> Workload:
@@ -97,13 +123,14 @@ def workloads() -> dict[str, Workload]:
     data = jd.read_data(f"{school}.csv")
     point = {"beta": 1.8, "gamma": 0.48, "sigma": 0.4}
 
-    def filtered() -> float:
+    def filtered(engine: str) -> float:
         return jd.log_likelihood(
             f"{school}.toml",
             data,
             {"in_bed": "poisson(I)"},
             params=point,
             particles=10_000,
+            engine=engine,
         )
 
     found = {
@@ -122,7 +149,7 @@ def workloads() -> dict[str, Workload]:
         ),
         "sweep over a delay": ours(vary={"tau1": np.linspace(0.5, 2, 256)}, paths=256),
         "float64": ours(precision="float64"),
-        "ten times the delays": ours(params={"tau1": 10, "tau2": 20}),
+        "ten times the delays": ours(params=LONG_DELAYS),
         **{
             scheme: ours(scheme=scheme)
             for scheme in ("heun", "milstein", "sstm", "nsfd", "positive")
@@ -138,8 +165,16 @@ def workloads() -> dict[str, Workload]:
         "sirs, ten times the window": ours(SIRS, params={"h": 50}),
         "three forward derivatives": slopes(PATHS // 2),
         "three forward derivatives, float64": slopes(PATHS // 2, precision="float64"),
-        "three reverse derivatives": slopes(2048, mode="reverse"),
-        "particle filter, boarding school, float64": Workload(10_000 * 700, filtered),
+        "three reverse derivatives": slopes(8192, mode="reverse"),
+        "three reverse derivatives, ten times the delays": slopes(
+            8192, "ten times the delays", mode="reverse", params=LONG_DELAYS
+        ),
+        "particle filter": Workload(10_000 * 700, lambda: filtered("auto")),
+        "particle filter, on xla": Workload(10_000 * 700, lambda: filtered("xla")),
+        "ensemble, on xla": ours(engine="xla"),
+        "sweep, on xla": ours(vary={"beta1": BETAS}, paths=256, engine="xla"),
+        "ages, ensemble": ages([0.3], 8192),
+        "ages, sweep": ages(AGE_BETAS, 256),
         "one path, float64": Workload(
             10**6, lambda: jd.simulate(SVIR, t_end=10**4, paths=1, progress=False)["I"]
         ),
@@ -154,6 +189,12 @@ def workloads() -> dict[str, Workload]:
         )
         found["sweep: C"] = Workload(
             256 * 256 * STEPS, lambda: yardsticks.hand_vectorised_c(BETAS, 256), "sweep"
+        )
+        found["ages, ensemble: C"] = Workload(
+            8192 * STEPS, lambda: yardsticks.ages_in_c([0.3], 8192), "ages, ensemble"
+        )
+        found["ages, sweep: C"] = Workload(
+            8192 * STEPS, lambda: yardsticks.ages_in_c(AGE_BETAS, 256), "ages, sweep"
         )
     try:
         import peers
@@ -203,16 +244,18 @@ def main() -> None:
     print("|---|--:|--:|--:|--:|")
     for name in sorted(chosen):
         has_paths = chosen[name].path_steps > 1
-        rate = f"{rates[name] / 1e6:.3g}" if has_paths else ""
+        rate = f"{rates[name] / 1e6:.4g}" if has_paths else ""
         mean = f"{means[name]:.4g}" if has_paths else ""
         compiling = max(times[name][0] - warm[name], 0)
         print(f"| {name} | {rate} | {warm[name]:.2f} | {compiling:.1f} | {mean} |")
-    print("\n| Speed of | over that of | Measured | Target | |\n|---|---|--:|--:|---|")
-    for first, second, target in TARGETS:
+    print("\n| Speed of | over that of | Ratio |\n|---|---|--:|")
+    for first, second in RATIOS:
         if first in rates and second in rates:
-            ratio = rates[first] / rates[second]
-            verdict = "met" if ratio >= target else "missed"
-            print(f"| {first} | {second} | {ratio:.2f} | {target:.2f} | {verdict} |")
+            print(f"| {first} | {second} | {rates[first] / rates[second]:.3g} |")
+    if not arguments.words:
+        print("\n| First answer | Seconds |\n|---|--:|")
+        for model in ("svir", "200 states"):
+            print(f"| {model} | {first_answer(model):.2f} |")
     for name, workload in chosen.items():
         other = workload.agrees_with
         if other in means and not math.isclose(means[name], means[other], rel_tol=0.01):

@@ -1,6 +1,6 @@
-"""Yardsticks on one workload.
+"""Yardsticks in C, NumPy and plain JAX.
 
-It is svir (preset `persistence`), Euler, float32, dt = 0.01, 2,000 steps.
+The workload is svir (preset `persistence`), Euler, float32, dt = 0.01, 2,000 steps.
 Each function returns every path's time average of I, shaped (points, paths).
 """
 
@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import models
 import numpy as np
 from jax import lax
 
@@ -52,11 +53,25 @@ def _library() -> Any:
     return ctypes.CDLL(str(target))
 
 
-def hand_vectorised_c(beta1: Any, paths: int) -> Any:
-    beta1, out = np.asarray(beta1, "f"), np.zeros((len(beta1), paths), "f")
-    source, target = (array.ctypes.data_as(ctypes.c_void_p) for array in (beta1, out))
-    _library().run(len(beta1), source, paths, STEPS, ctypes.c_float(DT), target)
+def _run_c(beta: Any, contacts: Any, paths: int, dt: float) -> Any:
+    beta, out = np.asarray(beta, "f"), np.zeros((len(beta), paths), "f")
+
+    def pointer(array: Any) -> Any:
+        return None if array is None else array.ctypes.data_as(ctypes.c_void_p)
+
+    inputs = len(beta), pointer(beta), pointer(contacts), paths, STEPS
+    _library().run(*inputs, ctypes.c_float(dt), pointer(out))
     return out
+
+
+def hand_vectorised_c(beta1: Any, paths: int) -> Any:
+    return _run_c(beta1, None, paths, DT)
+
+
+def ages_in_c(beta: Any, paths: int) -> Any:
+    """For the age model of models.py, the average of the sum of the infected."""
+    contacts = models.contacts(models.AGE_GROUPS).astype("f")
+    return _run_c(beta, contacts, paths, models.AGE_STEP)
 
 
 def vectorised_numpy(beta1: Any, paths: int) -> Any:

@@ -8,6 +8,7 @@ Sums are added up in the order of these indices. So the order in which nodes are
 made decides the last bits of a result.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeAlias
@@ -76,6 +77,12 @@ class Graph:
 
         self._index_of: dict[Node, NodeId] = {}
         self._visits = 0
+
+    def copy(self) -> "Graph":
+        """The same nodes, in a graph that grows apart from this one."""
+        other = Graph()
+        vars(other).update({k: copy.copy(v) for k, v in vars(self).items()})
+        return other
 
     def leaf(self, op: str, value: Payload = None) -> NodeId:
         return self.add(op, value=value)

@@ -1,6 +1,7 @@
 """The names that expressions may use, and errors that quote the expression."""
 
 import contextlib
+import copy
 import graphlib
 import math
 from collections.abc import Collection, Iterator, Mapping
@@ -76,6 +77,13 @@ class Scope:
         for name in self._order_of_definitions():
             with quoting(name, definitions[name]):
                 self.nodes[name] = _single(self._parse(definitions[name]))
+
+    def copy(self) -> "Scope":
+        """The same scope, but that what is parsed in it leaves this one as it is."""
+        other = copy.copy(self)
+        vars(other).update({k: copy.copy(v) for k, v in vars(self).items()})
+        other.graph = self.graph.copy()
+        return other
 
     def expression(self, text: str, allowed: Collection[str]) -> NodeId:
         """Parse and check one expression."""

@@ -1,5 +1,6 @@
 """The names of a model, and compiling further expressions in them."""
 
+import functools
 from collections.abc import Collection, Mapping
 
 from jaxdelay.errors import JaxdelayError
@@ -68,12 +69,21 @@ def scope_of_document(document: Document, parameters: Collection[str]) -> Scope:
     _check_tables_share_no_name(document)
     _check_differentials_are_distinct(document)
     tables = document.tables
-    return Scope(
-        states=tables["history"],
-        parameters=parameters,
-        definitions=tables["define"] | tables["thresholds"] | tables["equations"],
-        noises=document.noises,
-    )
+    definitions = tables["define"] | tables["thresholds"] | tables["equations"]
+    noises = None if document.noises is None else tuple(document.noises)
+    names = tuple(tables["history"]), tuple(parameters)
+    return _parsed(*names, tuple(definitions.items()), noises).copy()
+
+
+@functools.lru_cache(maxsize=8)
+def _parsed(
+    states: tuple[str, ...],
+    parameters: tuple[str, ...],
+    definitions: tuple[tuple[str, str], ...],
+    noises: tuple[str, ...] | None,
+) -> Scope:
+    """Every job needs a model's scope, and parsing may take longer than the job."""
+    return Scope(states, parameters, dict(definitions), noises)
 
 
 def _scope_of_model(model: Definition) -> Scope:
