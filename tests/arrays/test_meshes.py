@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, model
+from helpers import model
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxdelay as jd
@@ -28,7 +28,7 @@ def test_solve_on_a_mesh_and_on_a_second_device(what):
         "JAX_ENABLE_X64": "1",
     }
     subprocess.run(
-        [sys.executable, ROOT / "tests/test_meshes.py", what],
+        [sys.executable, __file__, what],
         check=True,
         env=environment,
     )
