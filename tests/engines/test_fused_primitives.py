@@ -152,7 +152,7 @@ def test_operations_on_arrays(lanes, length):
             "row": get_row(a, index),
             "row of a table": get_row(jnp.asarray(table), index),
             "slice": lax.dynamic_slice_in_dim(
-                a, index, 2, allow_negative_indices=False
+                a, index - 2, 2, allow_negative_indices=False
             ),
             "new row": set_row(a, -a[0], index),
             "old rows": a,
@@ -162,9 +162,19 @@ def test_operations_on_arrays(lanes, length):
             ],
         }
 
-    # Rows far outside the array must be clamped, and never read.
-    index = np.resize(np.int32([1, -5, 2**31 - 1, 0, -(2**31), length, 2]), lanes)
+    index = np.resize(np.int32([1, 2**31 - 1, 0, length, 2]), lanes)
     assert_as_xla(everything, rng.normal(size=(length, 2, lanes)), index, rtol=1e-11)
+
+
+def test_a_row_far_outside_an_array_is_some_row_within_it():
+    def read_and_write(a, index):
+        return get_row(a, index), set_row(a, -a[0], index)
+
+    array = np.arange(1.0, 21)[:, None].repeat(4, 1)
+    index = np.int32([-1, -(2**31), 2**31 - 1, 20])
+    row, changed = fused(read_and_write, array, index)
+    assert np.isin(row, array).all()
+    np.testing.assert_array_equal((changed != array).sum(0), 1)
 
 
 @pytest.mark.parametrize("length", [4, 20])

@@ -22,9 +22,12 @@ _DATA = 24  # in XLA_FFI_Buffer
 _METADATA = 24  # in XLA_FFI_Metadata_Extension
 _MAJOR, _MINOR, _TRAITS = 24, 28, 32  # in XLA_FFI_Metadata
 
+# Without the alignment, vectors that are kept on the stack straddle cache lines.
+_ATTRIBUTES = 'nounwind alignstack(64) "frame-pointer"="all" "stackrealign"'
+
 # XLA's first call only asks for the version of the interface, 0.1, and for traits.
 _MODULE = f"""
-define ptr @{NAME}(ptr %frame) nounwind "min-legal-vector-width"="512" {{{{
+define ptr @{NAME}(ptr %frame) {_ATTRIBUTES} {{{{
 %extension.at = getelementptr i8, ptr %frame, i64 {_EXTENSION}
 %extension = load ptr, ptr %extension.at
 %is.question = icmp ne ptr %extension, null

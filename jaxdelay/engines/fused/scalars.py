@@ -79,6 +79,12 @@ def _on_floats(
     writer: Writer, name: str, cells: Sequence[Cell], params: Mapping[str, Any]
 ) -> Cell:
     x = cells[0]
+    if name == "add" and (total := _with_a_multiple(writer, *cells)):
+        return total
+    if name == "mul" and any(cell.constant is not None for cell in cells):
+        return writer.binary(_ON_FLOATS[name], *cells[:2])._replace(
+            factors=(x, cells[1])
+        )
     if name in _ON_FLOATS:
         return writer.binary(_ON_FLOATS[name], x, cells[1])
     if name in _INTRINSICS:
@@ -99,6 +105,17 @@ def _on_floats(
     if name in c_library.NAMES:
         return c_library.call(writer, name, cells)
     raise Unsupported(f"the operation {name}")
+
+
+def _with_a_multiple(writer: Writer, a: Cell, b: Cell) -> Cell | None:
+    """a + b in one instruction, if either is a constant times a vector.
+
+    LLVM would keep apart a product that is used twice, as many are in a contact matrix.
+    """
+    for term, other in ((b, a), (a, b)):
+        if term.factors and term.varies:
+            return writer.intrinsic("fma", *term.factors, other)
+    return None
 
 
 def _on_integers(writer: Writer, name: str, cells: Sequence[Cell]) -> Cell:

@@ -86,7 +86,7 @@ class Rules:
 
     def get_row(self, at: Position) -> Cell:
         (array, row), axis = self._inputs, self._params["axis"]
-        index = index_from(self._writer, row, array.shape[axis] - 1)
+        index = row_from(self._writer, row, array.shape[axis] - 1)
         return self._first(inserted(at, axis, index))
 
     def split(self, at: Position) -> Cell:
@@ -246,6 +246,18 @@ def index_from(writer: Writer, scalar: Array, last: int) -> Index:
     if cell.constant is not None:
         return writer.clamp(int(cell.constant), last)
     return writer.clamp(scalars.convert(writer, cell, INDEX), last)
+
+
+def row_from(writer: Writer, scalar: Array, last: int) -> Index:
+    """The same for a row of a ring, in one instruction.
+
+    The core never asks for a row out of range, so any row within it will do for one.
+    """
+    cell = scalar.at(writer, ())
+    if cell.constant is not None or last == 0:
+        return index_from(writer, scalar, last)
+    row = writer.intrinsic("umin", cell, writer.constant(last, cell.dtype))
+    return row if row.dtype == INDEX else writer.cast("zext", row, INDEX)
 
 
 def inserted(position: Position, axis: int, index: Index) -> Position:

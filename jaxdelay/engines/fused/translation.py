@@ -20,7 +20,7 @@ from jaxdelay.engines.fused.arrays import (
     size_of,
 )
 from jaxdelay.engines.fused.program import Operation, Program, Variable
-from jaxdelay.engines.fused.shapes import Rules, index_from, inserted
+from jaxdelay.engines.fused.shapes import Rules, inserted, row_from
 from jaxdelay.engines.fused.storage import FEW, Copy, Storage
 from jaxdelay.engines.fused.writer import Writer
 
@@ -101,7 +101,7 @@ class _Translation:
         if not (in_place and isinstance(array, Stored)):
             array = self._copy_of(array, varies)
         axis = operation.params["axis"]
-        index = index_from(self._writer, number, array.shape[axis] - 1)
+        index = row_from(self._writer, number, array.shape[axis] - 1)
         self._storage.copy([Copy(row, array, lambda at: inserted(at, axis, index))])
         return array
 

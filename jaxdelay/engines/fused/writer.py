@@ -46,6 +46,7 @@ class Cell(NamedTuple):
     varies: bool
     scope: Scope
     constant: float | None = None
+    factors: "tuple[Cell, Cell] | None" = None  # if it is a multiple of another cell
 
 
 Index = int | Cell  # a position in an array, which is an int if it is known already
