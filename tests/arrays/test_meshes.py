@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import model
+from helpers import ROOT, model
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxdelay as jd
@@ -26,6 +26,7 @@ def test_solve_on_a_mesh_and_on_a_second_device(what):
         "XLA_FLAGS": "--xla_force_host_platform_device_count=2",
         "JAX_PLATFORMS": "cpu",
         "JAX_ENABLE_X64": "1",
+        "PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), str(ROOT)]),
     }
     subprocess.run(
         [sys.executable, __file__, what],
