@@ -18,6 +18,7 @@ from jaxdelay.engines.protocol import PerLane
 # Each instruction is given so many registers of lanes. They do not wait for each other,
 # which hides the time that one takes.
 _REGISTERS_AT_ONCE = 2
+_MANY_STATES = 20  # so many have work enough to hide it, and no register to spare
 
 
 class Mapped:
@@ -93,5 +94,16 @@ def _grouping(program: Program, lanes: int) -> Grouping:
     width = per_register * _REGISTERS_AT_ONCE
     if lanes == 1:  # which is scalar code, and has the vectors for its noise
         return Grouping(1, width)
-    width = per_register if lanes <= per_register else width
+    if lanes <= per_register or _most_carried(program) >= _MANY_STATES:
+        width = per_register
     return Grouping(math.ceil(lanes / width) * width, width)
+
+
+def _most_carried(program: Program) -> int:
+    """The most scalars that any of its loops carries from turn to turn."""
+    most = 0
+    for loop in (operation.loop for operation in program.operations):
+        if loop:
+            scalars = sum(each.size == 1 for each in loop.body.outputs[: loop.carried])
+            most = max(most, scalars, _most_carried(loop.body))
+    return most

@@ -82,7 +82,7 @@ def _on_floats(
     if name == "add" and (total := _with_a_multiple(writer, *cells)):
         return total
     if name == "mul" and any(cell.constant is not None for cell in cells):
-        return writer.binary(_ON_FLOATS[name], *cells[:2])._replace(
+        return writer.binary(_ON_FLOATS[name], x, cells[1])._replace(
             factors=(x, cells[1])
         )
     if name in _ON_FLOATS:
