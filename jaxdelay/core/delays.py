@@ -25,8 +25,9 @@ class Lag:
 class Window:
     """The integral of kernel(s, p) * of(t - s) over lags s from `start` to `end`.
 
-    `of`, `start` and `end` take the forms of `Lag`'s fields. Without a kernel, the cost
-    of a step does not depend on the window's length.
+    `of`, `start` and `end` take the forms of `Lag`'s fields. With fixed limits, and no
+    kernel or one of the form c s^k exp(-a s), the cost of a step does not depend on the
+    window's length.
 
     >>> recent = jd.Window("I", 0, "h")
     >>> fading = jd.Window("I", 0, "h", kernel=lambda s, p: jnp.exp(-s / p["h"]))

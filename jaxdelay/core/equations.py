@@ -73,8 +73,17 @@ class Equations:
 
     @property
     def has_sums(self) -> bool:
-        """Whether a step's cost grows with the length of a window."""
-        return any(map(self.is_summed, self.reads))
+        """Whether any integral is more than a flat window with fixed limits.
+
+        Analyses that choose their own step then take a longer one.
+        """
+        return not all(map(self.is_flat, self.integrals))
+
+    @property
+    def moments(self) -> int:
+        """How many are kept for exponential and Erlang kernels: k + 1 for each."""
+        powers = self.structure.erlang_powers
+        return sum(powers[read.name] + 1 for read in self.reads if self.fades(read))
 
     def moves(self, read: Read) -> bool:
         """Whether a delay depends on time or on the state."""
@@ -82,8 +91,15 @@ class Equations:
 
     def is_summed(self, read: Read) -> bool:
         """Whether a read adds up its whole window at every step."""
-        slides = not (read.kernel or read.integrand or self.moves(read))
-        return not read.is_lag and not slides
+        return not (read.is_lag or self.is_flat(read) or self.fades(read))
+
+    def is_flat(self, read: Read) -> bool:
+        """Whether a read is the integral of one signal between fixed limits."""
+        return not (read.is_lag or read.kernel or read.integrand or self.moves(read))
+
+    def fades(self, read: Read) -> bool:
+        """Whether it is such an integral, but with an exponential or Erlang kernel."""
+        return read.name in self.structure.erlang_powers and not self.moves(read)
 
     def has_weights(self, read: Read) -> bool:
         """Whether a read has a kernel whose weights can be worked out once."""

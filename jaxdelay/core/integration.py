@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxdelay.arrays.rows import get_row
 from jaxdelay.core import kernels, quadrature, ring, windows
+from jaxdelay.core.fading import Fading, FadingSums
 from jaxdelay.core.idioms import Idioms
 from jaxdelay.core.ring import Position
 
@@ -57,6 +58,15 @@ def sliding(window: Window, sums: windows.Sums, written: bool) -> Array:
         sums = windows.slide(sums, signal, n, near, far)
     total = windows.flat(sums, signal, n, near, far)
     return _with_jump(total, window, windows.jump_weight(n, near, far))
+
+
+def fading(window: Window, form: Fading, sums: FadingSums, written: bool) -> Array:
+    """The same with an exponential or Erlang kernel, and also at a fixed cost."""
+    (signal,) = window.signals
+    total = form.total(sums, signal, written)
+    if window.jump is None:
+        return total
+    return _with_jump(total, window, form.weights.from_older_cell(window.n))
 
 
 def trapezoid(window: Window) -> Array:

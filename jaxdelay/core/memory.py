@@ -11,6 +11,8 @@ from jaxdelay.arrays.lanes import lanewise
 from jaxdelay.arrays.types import Function, Named, Tree, Value
 from jaxdelay.core import clock, integration, kernels, positions, ring, windows
 from jaxdelay.core.delays import Read
+from jaxdelay.core.erlang_weights import ErlangWeights
+from jaxdelay.core.fading import Fading, FadingSums
 from jaxdelay.core.plan import Plan
 from jaxdelay.core.ring import Position
 from jaxdelay.core.uses import TIME
@@ -24,6 +26,7 @@ class Record(NamedTuple):
 
     rings: tuple[Array, ...]  # one for each signal
     sums: dict[str, Sums]  # for each integral that slides
+    fading: dict[str, FadingSums]  # for each with an exponential or Erlang kernel
 
 
 class Memory:
@@ -49,8 +52,10 @@ class Memory:
             read.name: positions.locate(plan, read, self.zero, {}, p, anchor)
             for read in fixed
         }
-        self._sliding = [r for r in fixed if not r.is_lag and not eq.is_summed(r)]
-        self._weights = {r.name: self._weigh(r) for r in fixed if eq.has_weights(r)}
+        self._sliding = [read for read in fixed if eq.is_flat(read)]
+        self._fading = {read: self._fade(read) for read in fixed if eq.fades(read)}
+        summed = [read for read in fixed if eq.is_summed(read)]
+        self._weights = {r.name: self._weigh(r) for r in summed if eq.has_weights(r)}
         self._jump = None
         if eq.jumps:
             self._jump = integration.Jump(
@@ -98,7 +103,11 @@ class Memory:
     def resume(self, rings: tuple[Array, ...], n: Array) -> Record:
         """The record for rings that hold the steps before n."""
         sums = {read.name: self._catch_up(read, rings, n) for read in self._sliding}
-        return Record(rings, sums)
+        fading = {
+            read.name: form.catch_up(rings[self._ring_of[read.signals[0]]], n)
+            for read, form in self._fading.items()
+        }
+        return Record(rings, sums, fading)
 
     def write(self, record: Record, n: Array, x: Named) -> Record:
         """The record, with step n in it."""
@@ -111,7 +120,11 @@ class Memory:
             near, far = self._fixed[read.name]
             new = windows.slide(record.sums[read.name], signal, n, near, far)
             sums[read.name] = new._replace(ends=ring.write(new.ends, n, new.end))
-        return Record(rings, sums)
+        fading = {}
+        for read, form in self._fading.items():
+            values = rings[self._ring_of[read.signals[0]]]
+            fading[read.name] = form.write(record.fading[read.name], values, n)
+        return Record(rings, sums, fading)
 
     def _first_ring(self, signal: Function, rows: int) -> Array:
         steps = self._along_rows(jnp.arange(-rows, 0, dtype=jnp.int32))
@@ -203,6 +216,9 @@ class Memory:
             window = self._window(read, n, x, signals, integrand)
             if read in self._sliding:
                 total = integration.sliding(window, record.sums[read.name], written)
+            elif read in self._fading:
+                form, sums = self._fading[read], record.fading[read.name]
+                total = integration.fading(window, form, sums, written)
             elif read.name in self._weights:
                 total = integration.weighted(window, self._weights[read.name])
             elif self.eq.weighs_the_lag(read):
@@ -294,6 +310,11 @@ class Memory:
         lags = jnp.arange(positions.rows_of(self.plan, read), dtype=jnp.int32)
         kernel = functools.partial(self._kernel, read)
         return kernels.weights(kernel, self._along_rows(lags), *self._fixed[read.name])
+
+    def _fade(self, read: Read) -> Fading:
+        assert read.kernel is not None
+        near, far = self._fixed[read.name]
+        return Fading(ErlangWeights(read.kernel, self.p, self.plan.dt, near, far))
 
     def _along_rows(self, values: Array) -> Array:
         """A vector on the first axis, before the axes of the lanes."""

@@ -11,6 +11,7 @@ from jaxdelay.core.idioms import Idioms
 # A rough count of what a lane holds besides its rings.
 _VALUES_PER_STATE = 6
 _OTHER_VALUES = 8
+_VALUES_PER_MOMENT = 4  # of an Erlang kernel: one in each of three blocks, and a weight
 
 
 @dataclass(frozen=True)
@@ -38,4 +39,5 @@ class Plan:
         eq = self.equations
         copies = 1 if all(read.is_lag for read in eq.reads) else 2
         others = _VALUES_PER_STATE * len(eq.states) + _OTHER_VALUES
+        others += _VALUES_PER_MOMENT * eq.moments
         return self.dtype.itemsize * (copies * sum(self.rows) + others)

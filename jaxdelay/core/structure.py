@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 
 from jaxdelay.arrays.types import Function, Value, Values
+from jaxdelay.core import erlang
 from jaxdelay.core.delays import Read
 from jaxdelay.core.tracing import Traced, trace
 from jaxdelay.core.uses import LAG, TIME, Uses, union
@@ -27,6 +28,7 @@ class Structure(NamedTuple):
     tests_an_instant: bool  # whether t is tested there for equality
     signals_switch_in_time: bool  # whether t reaches a switch in a recorded signal
     lagged_integrands: frozenset[str]  # the reads whose integrand uses the lag itself
+    erlang_powers: dict[str, int]  # k, by read of one signal against c s^k exp(-a s)
 
     @property
     def noise(self) -> Uses:
@@ -66,7 +68,17 @@ def structure_of(eq: "Equations") -> Structure:
         lagged_integrands=frozenset(
             name for name, read in reads.items() if LAG in _uses(read.integrands)
         ),
+        erlang_powers=_erlang_powers(eq),
     )
+
+
+def _erlang_powers(eq: "Equations") -> dict[str, int]:
+    powers = {
+        read.name: erlang.power_of(read.kernel, eq.parameters)
+        for read in eq.reads
+        if read.kernel and not read.integrand
+    }
+    return {name: power for name, power in powers.items() if power is not None}
 
 
 def _uses(parts: list[Traced]) -> Uses:

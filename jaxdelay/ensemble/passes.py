@@ -12,6 +12,7 @@ from jaxdelay.run.resolve import Run
 PLAINLY = Method()
 
 _ROWS_PER_STEP = 32  # of a summed window, that cost as much as a step
+_MOMENTS_PER_STEP = 2  # of an Erlang kernel, likewise
 
 
 @dataclass(frozen=True)
@@ -60,5 +61,6 @@ class Pass:
         """The work of one path, in steps of a plain model."""
         eq = self.plan.equations
         rows_summed = sum(map(eq.is_summed, eq.reads)) * max(self.plan.rows, default=0)
-        per_step = 1 + rows_summed / _ROWS_PER_STEP + self.method.refine // 2
+        integrals = rows_summed / _ROWS_PER_STEP + eq.moments / _MOMENTS_PER_STEP
+        per_step = 1 + integrals + self.method.refine // 2
         return float(self.steps * per_step * self.copies)

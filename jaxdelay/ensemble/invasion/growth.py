@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdelay.arrays.types import Named
+from jaxdelay.arrays.types import Named, Tree
 from jaxdelay.core.field import Field, total
 from jaxdelay.core.loop import State
 from jaxdelay.core.memory import Memory, Record
@@ -161,14 +161,15 @@ class _Growth(NamedTuple):
     def _scaled(self, state: State, size: Array) -> State:
         pairs = zip(state.record.rings, self._perturbed_rings(), strict=True)
         rings = tuple(ring / size if perturbed else ring for ring, perturbed in pairs)
-        sums = {
-            name: jax.tree.map(lambda v: v / size, sums)
-            if name.endswith(PRIME)
-            else sums
-            for name, sums in state.record.sums.items()
-        }
+
+        def scaled(by_read: dict[str, Tree]) -> dict[str, Tree]:
+            perturbed = {k: sums for k, sums in by_read.items() if k.endswith(PRIME)}
+            smaller: dict[str, Tree] = jax.tree.map(lambda v: v / size, perturbed)
+            return by_read | smaller
+
+        record = Record(rings, scaled(state.record.sums), scaled(state.record.fading))
         x = state.x | {name: state.x[name] / size for name in self.form.spreading}
-        return state._replace(x=x, record=Record(rings, sums))
+        return state._replace(x=x, record=record)
 
     def _without_lingerers(self, state: State) -> State:
         """Remove the infected who would never leave, and with them the root at 0."""
