@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import ROOT, SCHEMES, model, one_path
 from hypothesis import example, given, settings
@@ -140,7 +141,10 @@ def test_any_window_matches_a_sum_over_its_cells(power, near, width, rate):
 
 
 @pytest.mark.filterwarnings("ignore:.*too small to move y")  # where y is 1e-110
-@pytest.mark.parametrize(("precision", "rtol"), [("float64", 1e-11), ("float32", 3e-5)])
+@pytest.mark.parametrize(
+    ("precision", "rtol"),
+    [pytest.param("float64", 1e-11, marks=pytest.mark.slow), ("float32", 3e-5)],
+)
 def test_a_sweep_of_the_rate_and_of_every_short_length(precision, rtol):
     """At the rate -60 the exponential spans more than float32 can hold."""
     rates, fars = [-60, -1, 0, 2], [0.35 + STEP * cells for cells in (*range(9), 18)]
@@ -162,7 +166,9 @@ def test_a_sweep_of_the_rate_and_of_every_short_length(precision, rtol):
     np.testing.assert_allclose(values, expected, rtol=rtol, atol=1e-30)
 
 
-@pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.grad])
+@pytest.mark.parametrize(
+    "differentiate", [pytest.param(jax.jacfwd, marks=pytest.mark.slow), jax.grad]
+)
 def test_derivatives_by_the_rate_and_the_limits(differentiate, x64):
     """Against central differences of the sum over cells."""
 
@@ -193,7 +199,16 @@ def epidemic(kernel):
     )
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+LOOK_AHEAD = ("heun", "sstm")  # the schemes that read a step before it is written
+
+
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        pytest.param(s, marks=[] if s in LOOK_AHEAD else pytest.mark.slow)
+        for s in SCHEMES
+    ],
+)
 def test_every_scheme_gives_the_path_of_the_summed_kernel(scheme):
     """abs(s) hides the kernel's form."""
     fast, summed = (
@@ -201,6 +216,30 @@ def test_every_scheme_gives_the_path_of_the_summed_kernel(scheme):
         for s in ("s", "abs(s)")
     )
     np.testing.assert_allclose(fast, summed, rtol=1e-11)
+
+
+def test_a_continued_path_is_the_whole_path(x64):
+    built, key = epidemic("s*exp(-a*s)"), jax.random.key(0)
+    whole = jd.solve(built, key=key, t_end=4, dt=0.1)
+    first = jd.solve(built, key=key, t_end=2.3, dt=0.1)
+    rest = jd.solve(built, key=key, state=first.state, t_end=4, dt=0.1)
+    np.testing.assert_allclose(rest.ys["I"][-1], whole.ys["I"][-1], rtol=1e-13)
+
+
+@pytest.mark.slow
+def test_the_particle_filter_gives_the_likelihood_of_the_summed_kernel():
+    data = pd.DataFrame({"cases": [17, 14, 15, 9]}, index=[0.55, 1.0, 2.32, 4.0])
+    fast, summed = (
+        jd.log_likelihood(
+            epidemic(f"a^2*{s}*exp(-a*s)"),
+            data,
+            {"cases": f"poisson(10*I + 3*integral(exp(-a*{s})*I(t - s), s, 0, h))"},
+            particles=200,
+            dt=0.1,
+        )
+        for s in ("s", "abs(s)")
+    )
+    assert fast == pytest.approx(summed, rel=1e-9)
 
 
 def test_a_decay_through_a_hundred_orders_of_magnitude():
