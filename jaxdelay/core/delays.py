@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from jaxdelay.arrays.types import Function
+from jaxdelay.arrays.host import NumPyFunction, takes_numpy
+from jaxdelay.arrays.types import Function, Value, Values
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,22 @@ class Window:
     start: float | str | Function
     end: float | str | Function
     kernel: Function | None = None
+
+
+@dataclass(frozen=True)
+class ShiftedKernel(NumPyFunction):
+    """A kernel that is also known as a function of s - d, with d <= s in its window."""
+
+    kernel: Function  # of (s, p)
+    origin: Function  # d, of (p)
+    from_origin: Function  # the same kernel, of (s - d, p)
+
+    def __call__(self, s: Value, p: Values) -> Value:
+        return self.kernel(s, p)
+
+    @property
+    def takes_numpy(self) -> bool:
+        return takes_numpy(self.kernel)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 Only the operations are looked at, and never the parameters' values, so what is found
 holds at every point of a sweep. A sum may occur only in an exponent: elsewhere its
-terms could cancel.
+terms could cancel. But the lag may be counted from the origin of a `ShiftedKernel`.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,6 +16,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as
 
 from jaxdelay.arrays.settings import array_rules
 from jaxdelay.arrays.types import Function, Value, Values
+from jaxdelay.core.delays import ShiftedKernel
 from jaxdelay.core.uses import is_switch
 
 # A step's work and its code grow as the square of the power.
@@ -39,6 +40,13 @@ class Erlang(NamedTuple):
     exponent: Line | None = None
 
 
+class KernelForm(NamedTuple):
+    """kernel(s) = erlang(s - origin)."""
+
+    erlang: Erlang
+    origin: Value
+
+
 class _Constant(NamedTuple):
     """Anything that does not depend on s."""
 
@@ -57,7 +65,7 @@ def power_of(kernel: Function, parameters: Sequence[str]) -> int | None:
     powers = []
 
     def dry_run(p: Values) -> None:
-        powers.append(form_of(kernel, p, jnp.result_type(float)).power)
+        powers.append(form_of(kernel, p, jnp.result_type(float)).erlang.power)
 
     scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
     try:
@@ -68,8 +76,17 @@ def power_of(kernel: Function, parameters: Sequence[str]) -> int | None:
     return powers[0]
 
 
-def form_of(kernel: Function, p: Values, dtype: np.dtype[np.floating]) -> Erlang:
+def form_of(kernel: Function, p: Values, dtype: np.dtype[np.floating]) -> KernelForm:
     """The numbers of a kernel that `power_of` accepts, for one lane."""
+    try:
+        return KernelForm(_erlang_of(kernel, p, dtype), 0.0)
+    except _OtherKernelError:
+        if not isinstance(kernel, ShiftedKernel):
+            raise
+        return KernelForm(_erlang_of(kernel.from_origin, p, dtype), kernel.origin(p))
+
+
+def _erlang_of(kernel: Function, p: Values, dtype: np.dtype[np.floating]) -> Erlang:
     traced = jax.make_jaxpr(lambda s: kernel(s, p))(jax.ShapeDtypeStruct((), dtype))
     (result,) = _follow(traced, [Erlang(1.0, 1)])
     return _as_erlang(result)

@@ -50,17 +50,20 @@ def exp_where(counts: Array, exponent: Array) -> Array:
 class _Span(NamedTuple):
     """The kernel's integrals over a part of cell j, against the hats of its two ends.
 
-    Each is its polynomial at y = j unit, times exp(offset - rate (j + peak)).
+    Each is its polynomial at y = u(j + start) unit, times the kernel's exponential
+    at j + peak.
     """
 
     newer: Polynomial
     older: Polynomial
+    start: Array  # the place in the cell where the part begins
     peak: Array  # the place in the cell where the exponential is largest
 
 
 class ErlangWeights:
-    """A kernel scale (j unit)^power exp(offset - rate j), between fixed limits.
+    """A kernel scale (u unit)^power exp(offset - rate u), between fixed limits.
 
+    u(j) is the lag j less the kernel's origin, which is at most the near limit.
     The rate is `decay` less `growth`, and one of those is 0. Exponentials are taken
     from their larger end, so that nothing overflows unless a weight does.
     """
@@ -72,12 +75,13 @@ class ErlangWeights:
         self.dtype = near.part.dtype
         powers = []
 
-        def numbers(p: Values) -> tuple[Value, erlang.Line]:
-            form = erlang.form_of(kernel, p, self.dtype)
+        def numbers(p: Values) -> tuple[Value, erlang.Line, Value]:
+            form, origin = erlang.form_of(kernel, p, self.dtype)
             powers.append(form.power)
-            return form.scale, form.exponent or erlang.Line(0.0, 0.0)
+            return form.scale, form.exponent or erlang.Line(0.0, 0.0), origin
 
-        scale, exponent = lanewise(numbers, p, dtype=self.dtype)
+        scale, exponent, origin = lanewise(numbers, p, dtype=self.dtype)
+        self._origin: Array = origin / dt
         self.power: int = powers[0]
         self.offset: Array = exponent.intercept
         self.rate = jnp.clip(-exponent.slope * dt, -_STEEPEST, _STEEPEST)
@@ -100,14 +104,13 @@ class ErlangWeights:
     def total(self, lag: Array) -> Array:
         """The integral over the window of the kernel times this lag's hat function."""
         span, size = self._cell(lag - 1)
-        from_newer_cell = size * _value(span.older, self.in_units(lag - 1))
+        from_newer_cell = size * _value(span.older, self._y(lag - 1, span))
         return from_newer_cell + self.from_older_cell(lag)
 
     def from_older_cell(self, lag: Array) -> Array:
         """The part of `total` from lags beyond this one."""
         span, size = self._cell(lag)
-        within = jnp.minimum(lag, self.far.whole)
-        return size * _value(span.newer, self.in_units(within))
+        return size * _value(span.newer, self._y(lag, span))
 
     def inner(self, lag: Array) -> tuple[Polynomial, Array]:
         """H and b such that `total(lag + i)` is H(i unit) exp(b - rate i).
@@ -120,11 +123,20 @@ class ErlangWeights:
             jnp.exp(-self.growth) * first + jnp.exp(-self.decay) * second
             for first, second in zip(newer_cell, older_cell, strict=True)
         )
-        peak = (lag - 1).astype(self.dtype) + 2 * self._whole.peak
-        return shifted(hat, self.in_units(lag - 1)), self.offset - self.rate * peak
+        peak = self._from_origin(lag - 1) + 2 * self._whole.peak
+        polynomial = shifted(hat, self._y(lag - 1, self._whole))
+        return polynomial, self.offset - self.rate * peak
 
     def in_units(self, lag: Array) -> Array:
         return lag.astype(self.dtype) * self.unit
+
+    def _from_origin(self, lag: Array) -> Array:
+        return lag.astype(self.dtype) - self._origin
+
+    def _y(self, cell: Array, span: _Span) -> Array:
+        """Where a span begins. A cell beyond the window gets a harmless value."""
+        within = jnp.minimum(cell, self.far.whole)
+        return (self._from_origin(within) + span.start) * self.unit
 
     def _cell(self, cell: Array) -> tuple[_Span, Array]:
         """The part of a cell within the window, and its exponential, or else 0."""
@@ -135,7 +147,7 @@ class ErlangWeights:
 
         span: _Span = jax.tree.map(choose, self._first, self._whole, self._last)
         inside = (cell >= self.near.whole) & (cell <= self.far.whole)
-        exponent = self.offset - self.rate * (cell.astype(self.dtype) + span.peak)
+        exponent = self.offset - self.rate * (self._from_origin(cell) + span.peak)
         return span, exp_where(inside, exponent)
 
     def _span(self, start: Array, end: Array) -> _Span:
@@ -148,11 +160,10 @@ class ErlangWeights:
         def terms(node: Array, weight: Array) -> tuple[Polynomial, Polynomial]:
             place = peak + travel * node
             mass = self._scale * width * weight * jnp.exp(-self.rate * travel * node)
-            # The binomial expansion of (y + place unit)^power.
+            beyond = ((peak - start) + travel * node) * self.unit
+            # The binomial expansion of (y + beyond)^power.
             by_power = [
-                math.comb(self.power, m)
-                * mass
-                * (place * self.unit) ** (self.power - m)
+                math.comb(self.power, m) * mass * beyond ** (self.power - m)
                 for m in range(self.power + 1)
             ]
             to_the_end = (1 - peak) - travel * node
@@ -172,4 +183,4 @@ class ErlangWeights:
         zero = jnp.zeros_like(self._scale * width * self.rate)
         empty = (zero,) * (self.power + 1)
         newer, older = lax.scan(add, (empty, empty), points)[0]
-        return _Span(newer, older, peak)
+        return _Span(newer, older, start, peak)

@@ -103,6 +103,48 @@ def _offset(graph: Graph, term: NodeId, lag: NodeId) -> NodeId | None:
     return offset
 
 
+class Shifted(NamedTuple):
+    """A kernel, written with s for what was s - origin."""
+
+    origin: NodeId
+    kernel: NodeId
+
+
+def shifted(graph: Graph, kernel: NodeId, start: NodeId) -> Shifted | None:
+    """The kernel in terms of an s - d in it that is never negative from `start` on."""
+
+    def is_lag_from_origin(index: NodeId) -> bool:
+        node = graph.nodes[index]
+        if node.op != "-" or graph.nodes[node.args[0]].op != "lag":
+            return False
+        origin = node.args[1]
+        return graph.uses[origin] <= {"parameter"} and _at_least(graph, start, origin)
+
+    difference = next(filter(is_lag_from_origin, graph.under([kernel])), None)
+    if difference is None:
+        return None
+    lag, origin = graph.nodes[difference].args
+
+    def substitute(index: NodeId, node: Node) -> NodeId | None:
+        if index == lag:
+            return graph.add("+", lag, origin)
+        return lag if index == difference else None
+
+    return Shifted(origin, graph.rewrite(kernel, substitute))
+
+
+def _at_least(graph: Graph, first: NodeId, second: NodeId) -> bool:
+    """Whether `first` is seen to be `second`, or that plus a positive number."""
+    node, other = graph.nodes[first], graph.nodes[second]
+    if node.op == other.op == "number":
+        return bool(node.value >= other.value)
+    if node.op == "+" and second in node.args:
+        left, right = node.args
+        rest = graph.nodes[left if right == second else right]
+        return bool(rest.op == "number" and rest.value >= 0)
+    return first == second
+
+
 def factors_of(graph: Graph, term: NodeId) -> Factors:
     """Take a product apart, and gather its factors by their roles."""
     factors: Factors = {}

@@ -4,9 +4,16 @@ import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from jaxdelay.core.delays import Read
+from jaxdelay.arrays.types import Function
+from jaxdelay.core.delays import Read, ShiftedKernel
 from jaxdelay.errors import JaxdelayError
-from jaxdelay.language.compiling import INTEGRAND, KERNEL, PRESENT, compile_formula
+from jaxdelay.language.compiling import (
+    INTEGRAND,
+    KERNEL,
+    PRESENT,
+    THRESHOLD,
+    compile_formula,
+)
 from jaxdelay.language.explaining import spell_leaf
 from jaxdelay.language.formula import Formula, Signature
 from jaxdelay.language.graph import Graph, Node, NodeId
@@ -17,6 +24,7 @@ from jaxdelay.language.integrands import (
     centred,
     factors_of,
     replace_pasts,
+    shifted,
     signals_in,
     terms_of,
 )
@@ -105,7 +113,7 @@ class Lowering:
             name="",
             signals=tuple(compile_formula(graph, node, PRESENT) for node in signals),
             bounds=tuple(compile_formula(graph, node, PRESENT) for node in bounds),
-            kernel=self._compile_if_given(kernel, KERNEL),
+            kernel=None if kernel is None else self._kernel(kernel, bounds[0]),
             integrand=self._compile_if_given(integrand, INTEGRAND),
         )
         for name, read in self.reads.items():
@@ -120,6 +128,17 @@ class Lowering:
             name += f" #{len(self.reads)}"
         self.reads[name] = replace(unnamed, name=name)
         return graph.leaf("read", name)
+
+    def _kernel(self, node: NodeId, start: NodeId) -> Function:
+        """With its origin if it has one, so that the core can see (s - d)^k in it."""
+        graph = self._graph
+        kernel = compile_formula(graph, node, KERNEL)
+        moved = shifted(graph, node, start)
+        if moved is None:
+            return kernel
+        origin = compile_formula(graph, moved.origin, THRESHOLD)
+        from_origin = compile_formula(graph, moved.kernel, KERNEL)
+        return ShiftedKernel(kernel, origin, from_origin)
 
     def _compile_if_given(
         self, node: NodeId | None, signature: Signature

@@ -12,6 +12,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.optimize import brentq
+from scipy.special import gammainc
 
 import jaxdelay as jd
 from jaxdelay.core import erlang, loop
@@ -23,8 +24,8 @@ from jaxdelay.run.resolve import as_definition, resolve
 PARAMETERS = {"a": 1.3, "T": 2.0, "k": 2.0}
 
 
-def powers_in(kernel, end="3"):
-    equation = f"integral({kernel}*x(t - s), s, 0, {end})*dt"
+def powers_in(kernel, limits="0, 3", past="x(t - s)"):
+    equation = f"integral({kernel}*{past}, s, {limits})*dt"
     eq = as_definition(model({"x": 1}, PARAMETERS, dx=equation)).equations
     return [eq.structure.erlang_powers[r.name] for r in eq.reads if eq.fades(r)]
 
@@ -67,7 +68,16 @@ def test_other_kernels_are_not(kernel):
 
 
 def test_moving_limits_are_summed():
-    assert powers_in("exp(-s)", end="min(t, 3)") == []
+    assert powers_in("exp(-s)", "0, min(t, 3)") == []
+
+
+def test_a_shifted_kernel_is_recognised_only_where_it_keeps_its_sign():
+    assert powers_in("s^2*exp(-a*s)", past="x(t - s - T)") == [2]
+    assert powers_in("(s - T)*exp(-a*s)", "T, 5") == [1]
+    assert powers_in("(s - 1)*exp(-a*s)", "1.5, 5") == [1]
+    assert powers_in("s*exp(-a*(s - T))", "T, 5") == [1]
+    assert powers_in("(s - T)*exp(-a*s)", "a, 5") == []
+    assert powers_in("(s - 2)*exp(-a*s)", "1.5, 5") == []
 
 
 @pytest.mark.parametrize(
@@ -82,7 +92,7 @@ def test_moving_limits_are_summed():
 )
 def test_the_form_of_a_python_kernel_has_its_values(kernel, x64):
     assert erlang.power_of(kernel, list(PARAMETERS)) is not None
-    scale, power, exponent = erlang.form_of(kernel, PARAMETERS, np.dtype(float))
+    scale, power, exponent = erlang.form_of(kernel, PARAMETERS, np.dtype(float)).erlang
     intercept, slope = exponent or (0, 0)
     for s in (0.3, 4.0):
         found = scale * s**power * math.exp(intercept + slope * s)
@@ -218,6 +228,29 @@ def test_every_scheme_gives_the_path_of_the_summed_kernel(scheme):
     np.testing.assert_allclose(fast, summed, rtol=1e-11)
 
 
+def test_a_shifted_kernel_and_its_derivative_by_the_shift(x64):
+    """Against the line x = t it gives -M_3 - d M_2, with M_k the kth moment of exp."""
+    line = model(
+        {"x": "t", "y": 0},
+        {"d": 0.83, "a": 1},
+        dx="dt",
+        dy="integral(s^2*exp(-a*s)*x(t - s - d), s, 0, 2)*dt",
+    )
+
+    def at_zero(d, a):
+        path = jd.solve(line, {"d": d, "a": a}, t_end=0.1, dt=0.1, max_delay=3)
+        return path.ys["y"][-1] / 0.1
+
+    with_slope = jax.jit(jax.value_and_grad(at_zero))
+    for d, a in [(0.83, 1.5), (0.5, 1.5), (0.0, 1.5), (0.83, 900.0)]:
+        second, third = (
+            math.factorial(k) * gammainc(k + 1, 2 * a) / a ** (k + 1) for k in (2, 3)
+        )
+        expected = -third - d * second, -second
+        np.testing.assert_allclose(with_slope(d, a), expected, rtol=1e-9)
+
+
+@pytest.mark.slow
 def test_a_continued_path_is_the_whole_path(x64):
     built, key = epidemic("s*exp(-a*s)"), jax.random.key(0)
     whole = jd.solve(built, key=key, t_end=4, dt=0.1)
