@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from jaxdelay.arrays.types import Function
+from jaxdelay.arrays.host import NumPyFunction, takes_numpy
+from jaxdelay.arrays.types import Function, Value, Values
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,9 @@ class Lag:
 class Window:
     """The integral of kernel(s, p) * of(t - s) over lags s from `start` to `end`.
 
-    `of`, `start` and `end` take the forms of `Lag`'s fields. Without a kernel, the cost
-    of a step does not depend on the window's length.
+    `of`, `start` and `end` take the forms of `Lag`'s fields. With fixed limits, and no
+    kernel or one of the form c s^k exp(-a s), the cost of a step does not depend on the
+    window's length.
 
     >>> recent = jd.Window("I", 0, "h")
     >>> fading = jd.Window("I", 0, "h", kernel=lambda s, p: jnp.exp(-s / p["h"]))
@@ -36,6 +38,22 @@ class Window:
     start: float | str | Function
     end: float | str | Function
     kernel: Function | None = None
+
+
+@dataclass(frozen=True)
+class ShiftedKernel(NumPyFunction):
+    """A kernel that is also known as a function of s - d, with d <= s in its window."""
+
+    kernel: Function  # of (s, p)
+    origin: Function  # d, of (p)
+    from_origin: Function  # the same kernel, of (s - d, p)
+
+    def __call__(self, s: Value, p: Values) -> Value:
+        return self.kernel(s, p)
+
+    @property
+    def takes_numpy(self) -> bool:
+        return takes_numpy(self.kernel)
 
 
 @dataclass(frozen=True)
