@@ -31,6 +31,7 @@ SVIR = jd.load_model("svir", "persistence")
 HIV = jd.load_model("hiv", "fig2")
 SIRS = jd.load_model("sirs", "persistence")
 AGES = models.ages()
+ERLANG = jd.load_model(Path(__file__).with_name("kernel.toml"))
 BETAS, AGE_BETAS = np.linspace(8, 16, 256), np.linspace(0.2, 0.4, 32)
 LONG_DELAYS = {"tau1": 10, "tau2": 20}
 RUN = {"t_end": 20, "dt": 0.01, "precision": "float32", "progress": False}
@@ -61,6 +62,7 @@ RATIOS = [
     ("sweep over a delay", "sweep"),
     ("ten times the delays", "ensemble"),
     ("sirs, ten times the window", "sirs"),
+    ("Erlang kernel, ten times as long", "Erlang kernel"),
     ("three forward derivatives", "ensemble"),
     ("three forward derivatives, float64", "float64"),
     ("three reverse derivatives", "ensemble"),
@@ -163,6 +165,8 @@ def workloads() -> dict[str, Workload]:
         ),
         "sirs": ours(SIRS),
         "sirs, ten times the window": ours(SIRS, params={"h": 50}),
+        "Erlang kernel": ours(ERLANG),
+        "Erlang kernel, ten times as long": ours(ERLANG, params={"h": 50}),
         "three forward derivatives": slopes(PATHS // 2),
         "three forward derivatives, float64": slopes(PATHS // 2, precision="float64"),
         "three reverse derivatives": slopes(8192, mode="reverse"),

@@ -18,6 +18,8 @@ from jaxdelay.engines.protocol import Tile
 from jaxdelay.ensemble.recorder import Measured, Recorder, RecorderFactory, Statistic
 from jaxdelay.ensemble.reductions import Reducer
 
+_KEPT_PER_STATE = 8  # about so many values of a step are kept for reverse mode
+
 
 @dataclass(frozen=True)
 class Method:
@@ -117,10 +119,8 @@ class Kernel:
         rows: Named = {}
         if stops is None:
             for start, stop in itertools.pairwise((0, *self.known_stops)):
-                # Blocks of sqrt(steps) balance checkpoints and what a block stores.
-                carry, _ = legs.run(
-                    carry, stop - start, max(math.isqrt(stop - start), 1)
-                )
+                steps = stop - start
+                carry, _ = legs.run(carry, steps, self._checkpoint_every(steps))
         elif len(stops):
             carry, rows = lax.scan(to_stop, carry, stops)
 
@@ -128,6 +128,15 @@ class Kernel:
         counted_steps = (state.n - inputs.burn).astype(self.plan.dtype)
         values = recorder.finish(state, tally, counted_steps) | rows
         return carry, Measured(values, {}, state.went_negative(), state.diverged())
+
+    def _checkpoint_every(self, steps: int) -> int:
+        """The block that balances what checkpoints store against what one block does.
+
+        A checkpoint holds the rings. So the longer they are, the fewer are made.
+        """
+        per_step = _KEPT_PER_STATE * len(self.plan.equations.states)
+        per_checkpoint = sum(self.plan.rows) + per_step
+        return max(min(math.isqrt(steps * per_checkpoint // per_step), steps), 1)
 
     def _forward(
         self, p: Named, inputs: Inputs, before: Tangents | None, stops: Array
