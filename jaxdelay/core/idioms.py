@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdelay.arrays.types import Function
+from jaxdelay.arrays.types import Function, Tree
+from jaxdelay.core.equations import Equations
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,22 @@ class Idioms:
     def loop(self, function: Function) -> Function:
         """The function itself, which is known to be one pass of the time loop."""
         return function
+
+    @property
+    def unrolls(self) -> bool:
+        """Whether `most_unrolled` is above 0, which holds for all models or none."""
+        return False
+
+    def most_unrolled(self, equations: Equations) -> int:
+        """How many steps may be written out in a row, between writes to the rings.
+
+        With 0, each step is one pass of a loop, and makes its own writes.
+        """
+        return 0
+
+    def block_results(self, results: Tree) -> Tree:
+        """The results themselves, which are known to be all of an unrolled block's."""
+        return results
 
     def noise_key(self, first: Array, second: Array) -> tuple[Array, Array]:
         """The two words themselves, which are known to be the key of a whole run."""

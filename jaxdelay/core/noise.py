@@ -5,6 +5,7 @@ Each noise has its own key, hashed from the seed and its name. The counter
 of this: a change needs a new `STREAM` beside this one.
 """
 
+import functools
 import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -23,7 +24,7 @@ STREAM = "threefry2x32-13/box-muller/1"
 # Random123, Threefry's reference library, knows of no statistical flaw from 13 rounds.
 KEY_ROUNDS, _DRAW_ROUNDS = 20, 13
 
-Increments = Callable[[Array], Named]  # by the offset of a step within its block
+Increments = Callable[[Value], Named]  # by the offset of a step within its block
 Source = Callable[[Array, int], Increments]  # from a block's first step and its length
 
 
@@ -66,13 +67,15 @@ def brownian(
     names = plan.equations.noises if names is None else names
     if not names:
         return given({})
+    if refine == 1 and plan.idioms.most_unrolled(plan.equations):
+        return _unrolled(plan, words, paths, names, even)
     stream = _Stream(plan, words, names, paths, math.sqrt(plan.dt / refine))
 
     def direct(start: Array, length: int) -> Increments:
         pairs = (length + 1) // 2 if even else length // 2 + 1
         of_even_steps, of_odd_steps = stream.pairs(start >> 1, pairs)
 
-        def at(offset: Array) -> Named:
+        def at(offset: Value) -> Named:
             place = offset + (start & 1)
             first, second = (
                 _row(of_even_steps, place >> 1),
@@ -87,7 +90,7 @@ def brownian(
         first, second = stream.pairs(start * per_step, length * per_step)
         sums = first.astype(plan.dtype) + second.astype(plan.dtype)
 
-        def at(offset: Array) -> Named:
+        def at(offset: Value) -> Named:
             def add(pair: Array, total: Array) -> Array:
                 return total + _row(sums, offset * per_step + pair)
 
@@ -97,6 +100,42 @@ def brownian(
         return at
 
     return direct if refine == 1 else summed
+
+
+def _unrolled(
+    plan: Plan, words: Value, paths: Array, names: Sequence[str], even: bool
+) -> Source:
+    """The same increments for unrolled blocks, whose offsets are Python integers.
+
+    Each pair of normals is an array of its own, so none need be stored and looked up.
+    """
+    stream = _Stream(plan, words, names, paths, math.sqrt(plan.dt))
+    keys = [stream.key_of(noise) for noise in range(len(names))]
+
+    def source(start: Array, length: int) -> Increments:
+        starts_even = even and length % 2 == 0
+
+        @functools.cache
+        def pair(noise: int, index: int) -> tuple[Array, Array]:
+            return stream.pair(keys[noise], (start >> 1) + index)
+
+        def normal(noise: int, place: int) -> Array:
+            if_even = pair(noise, place // 2)[place % 2]
+            if starts_even:
+                return if_even
+            if_odd = pair(noise, (place + 1) // 2)[(place + 1) % 2]
+            return jnp.where(start & 1 == 0, if_even, if_odd)
+
+        def at(offset: Value) -> Named:
+            place = int(offset) if length > 1 else 0
+            return {
+                name: stream.increment(normal(noise, place))
+                for noise, name in enumerate(names)
+            }
+
+        return at
+
+    return source
 
 
 class _Stream:
@@ -124,6 +163,20 @@ class _Stream:
         counters = counters.reshape(-1, *[1] * self._paths.ndim)
         words = threefry(self._key, self._paths, counters, _DRAW_ROUNDS)
         return box_muller(*self._plan.idioms.random_words(*words))
+
+    def key_of(self, noise: int) -> list[Array]:
+        return [word[noise].reshape(()) for word in self._key]
+
+    def pair(self, key: list[Array], counter: Array) -> tuple[Array, Array]:
+        """The two normals of one key and one counter, in the shape of the paths."""
+        words = threefry(key, self._paths, counter.astype(jnp.uint32), _DRAW_ROUNDS)
+        return box_muller(*words)
+
+    def increment(self, normal: Array) -> Array:
+        """One noise's increment, from a normal of `pair`."""
+        if self._paths.shape != self._shape:
+            normal = normal[: math.prod(self._shape)].reshape(self._shape)
+        return normal.astype(self._plan.dtype) * self._scale
 
     def increments(self, normals: Array) -> Named:
         """Each noise's increment, from one step's normals."""

@@ -1,12 +1,15 @@
 """The history ring: the value of step n lives in row n mod len(ring).
 
 Lanes are on the last axes. A step writes its row before it reads any other, so that
-the ring can be changed in place and is never copied.
+the ring can be changed in place and is never copied. A block of steps may instead
+put off its writes, with `Deferred`, and make them all at its end.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -31,6 +34,22 @@ class Position(NamedTuple):
     @property
     def steps(self) -> Array:
         return self.whole.astype(self.part.dtype) + self.part
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Deferred:
+    """A ring whose newest values are kept beside it. It reads as the ring would."""
+
+    stored: Array  # the ring, with the steps before `first`
+    first: Array | None = None  # until something is written
+    newest: tuple[Array, ...] = ()  # the steps from `first` on, in order
+
+    def __len__(self) -> int:
+        return len(self.stored)
+
+
+Ring = TypeVar("Ring", Array, Deferred)
 
 
 def rows_for(reach: float, dt: float) -> int:
@@ -67,15 +86,43 @@ def shorten(lag: Position, lead: float) -> Position:
     return Position(whole, part)
 
 
-def write(ring: Array, n: Array, value: Array) -> Array:
+def write(ring: Ring, n: Array, value: Array) -> Ring:
+    """The ring with step n in it, which must be the step after its newest."""
+    if isinstance(ring, Deferred):
+        row = jnp.broadcast_to(value, ring.stored.shape[1:])
+        first = n if ring.first is None else ring.first
+        return replace(ring, first=first, newest=(*ring.newest, row))
     row = jnp.broadcast_to(value, ring.shape[1:])
     return set_row(ring, row, _row_of(ring, n))
 
 
-def read(ring: Array, n: Array, back: Array) -> Array:
+def write_rows(ring: Array, first: Array, rows: Array, count: int | Array) -> Array:
+    """The ring with the first `count` of `rows` in it, as the steps from `first` on."""
+    offsets = jnp.arange(len(rows), dtype=jnp.int32)
+    # A ring that is shorter than the block keeps only the last of its steps.
+    is_kept = (offsets < count) & (offsets >= count - len(ring))
+    places = jnp.where(is_kept, _row_of(ring, first + offsets), len(ring) + offsets)
+    return ring.at[places].set(rows, mode="drop", unique_indices=True)
+
+
+def read(ring: Array | Deferred, n: Array, back: Array) -> Array:
     """The value of step n - back, for n >= 0 and 0 <= back <= len(ring)."""
+    if isinstance(ring, Deferred):
+        return _read_deferred(ring, n - back)
     row = _row_of(ring, n) - back
-    row = jnp.where(row < 0, row + len(ring), row)
+    return _take(ring, jnp.where(row < 0, row + len(ring), row))
+
+
+def _read_deferred(ring: Deferred, step: Array) -> Array:
+    """Any delay is right here, even one that ends among the newest values."""
+    value = _take(ring.stored, _row_of(ring.stored, step + len(ring)))
+    for offset, newer in enumerate(ring.newest):
+        value = jnp.where(step - offset == ring.first, newer, value)
+    return value
+
+
+def _take(ring: Array, row: Array) -> Array:
+    """One row for all the lanes, or a row for each."""
     if row.size == 1:
         return get_row(ring, row.reshape(()))
     row_by_lane = row.reshape((1,) * (ring.ndim - row.ndim) + row.shape)

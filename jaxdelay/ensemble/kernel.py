@@ -61,6 +61,7 @@ class Kernel:
     even: bool = False  # whether every block starts at an even step
     resumable: bool = False
     known_stops: tuple[int, ...] = ()  # reverse mode needs them at compile time
+    widest_gap: int | None = None  # between stops, if the loops are of fixed length
 
     def __call__(
         self, inputs: Inputs, carry: Tree, stops: Array
@@ -105,7 +106,9 @@ class Kernel:
         """Run to each of `stops` in turn, or to the known ones if that is None."""
         memory = Memory(self.plan, p, self.tile.shape, anchor)
         recorder = self.method.recorder(memory, self.statistics)
-        legs = _Legs(memory, recorder, self._noise(inputs), inputs.burn)
+        legs = _Legs(
+            memory, recorder, self._noise(inputs), inputs.burn, self.widest_gap
+        )
         carry = carry or legs.begin()
 
         def to_stop(carry: Carry, stop: Array) -> tuple[Carry, Named]:
@@ -178,6 +181,7 @@ class _Legs(NamedTuple):
     recorder: Recorder
     source: noise.Source
     burn: Array
+    widest_gap: int | None
 
     def begin(self) -> Carry:
         state = loop.begin(self.memory)
@@ -193,6 +197,7 @@ class _Legs(NamedTuple):
             block,
             self.recorder,
             carry.tally,
+            self.widest_gap,
         )
         state, tally, row = self.recorder.at_stop(state, tally)
 

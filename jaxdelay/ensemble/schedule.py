@@ -1,13 +1,14 @@
 """Cutting a pass in time, into calls that are short enough to interrupt."""
 
 import functools
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxdelay.arrays.types import Indices
-from jaxdelay.engines.protocol import Engine, Tile
+from jaxdelay.engines.protocol import Engine, Tile, even_share
 from jaxdelay.ensemble.kernel import Kernel
 from jaxdelay.ensemble.passes import Pass
 
@@ -15,6 +16,9 @@ _CALL_MULTIPLE = 64  # steps; a call's length is a multiple of this
 _VALUES_PER_CALL = 2**22  # of curves
 _STOPS_PER_CALL = 16  # if they save no rows: one kernel then serves every horizon
 _MOST_REFINED = 8  # a block is shortened by its refinement, up to this factor
+# Loops of fixed length make every leg between stops cost as much as the longest. With
+# this many legs, the few that are short or empty waste little.
+_EQUAL_LEGS = 64
 
 
 class Schedule(NamedTuple):
@@ -34,9 +38,14 @@ def schedule(
     )
     stops = np.union1d(saved, [run.burn])
     longest = steps_per_call(run, tile, engine)
-    if _widest_gap(stops) > longest:
-        stops = np.union1d(stops, np.arange(longest, run.steps, longest))
+    unrolled = engine.idioms().most_unrolled(run.plan.equations)
+    fixed_length = unrolled > 0 and not run.method.reverse
+    leg = _equal_leg(run, longest, unrolled) if fixed_length else longest
+    if _widest_gap(stops) > leg:
+        stops = np.union1d(stops, np.arange(leg, run.steps, leg))
     count = _stops_per_call(run, tile, stops, longest)
+    if fixed_length:  # the stops that pad the last call cost as much as any
+        count = even_share(len(stops), count)
     calls = np.pad(stops, (0, -len(stops) % count), "edge").reshape(-1, count)
 
     gap = _widest_gap(stops)
@@ -54,6 +63,7 @@ def schedule(
         even=even and not run.method.reverse,
         resumable=len(calls) > 1,
         known_stops=tuple(stops[stops > 0].tolist()) if run.method.reverse else (),
+        widest_gap=gap if fixed_length else None,
     )
     return Schedule(kernel, calls.astype(np.int32), np.searchsorted(stops, saved))
 
@@ -64,6 +74,15 @@ def steps_per_call(run: Pass, tile: Tile, engine: Engine) -> int:
         return run.steps
     affordable = int(engine.work_per_call * run.steps / run.cost / tile.lanes)
     return max(affordable // _CALL_MULTIPLE, 1) * _CALL_MULTIPLE
+
+
+def _equal_leg(run: Pass, longest: int, unrolled: int) -> int:
+    """The steps between stops when all legs cost alike: whole blocks, and even."""
+    if run.stride:  # its legs are equal already
+        return longest
+    multiple = math.lcm(unrolled, 2)
+    steps = min(run.steps // _EQUAL_LEGS, longest)
+    return max(steps // multiple, 1) * multiple
 
 
 def _stops_per_call(run: Pass, tile: Tile, stops: Indices, longest: int) -> int:

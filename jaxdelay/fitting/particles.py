@@ -22,6 +22,7 @@ from jaxdelay.core import loop, noise
 from jaxdelay.core.elementary import ratio
 from jaxdelay.core.memory import Memory
 from jaxdelay.core.plan import Plan
+from jaxdelay.engines import current_engine
 from jaxdelay.fitting import between, counters, resampling
 from jaxdelay.fitting.arrays import Floats, Integers, Mask
 from jaxdelay.fitting.between import Instant, Position, Straddle
@@ -31,6 +32,17 @@ from jaxdelay.fitting.observations import Observation, change_name
 
 _KEPT = 500  # particles whose predictions are returned
 _ROUNDINGS_AT_A_ROW = 4  # in working out a quantity, beside the one of each step
+# In loops of fixed length every row costs as much as the widest gap. They are used
+# while that multiplies the steps by no more than this.
+_MOST_WASTE = 3
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Gap:
+    """A number of steps that is known at compile time."""
+
+    steps: int
 
 
 class Schedule(NamedTuple):
@@ -41,14 +53,27 @@ class Schedule(NamedTuple):
     restarts: Mask | Array  # by change: whether its next interval begins here
     lengths: Floats | Array  # by change: the steps in the interval that ends here
     position: Position | None  # None if every row lies on the grid
+    widest_gap: Gap | None = None  # between rows, if the loops are of fixed length
 
 
 def schedule(intervals: Intervals) -> Schedule:
     rows = intervals.rows
     position = between.positions(rows) if rows.off_grid else None
     return Schedule(
-        rows.steps, rows.values, intervals.restarts, intervals.lengths(), position
+        rows.steps,
+        rows.values,
+        intervals.restarts,
+        intervals.lengths(),
+        position,
+        _widest_gap(rows.steps),
     )
+
+
+def _widest_gap(steps: Integers) -> Gap | None:
+    """None unless it is of use, so that data of one shape share their kernel."""
+    widest = int(np.diff(steps, prepend=0).max())
+    is_regular = widest * len(steps) <= _MOST_WASTE * int(steps[-1])
+    return Gap(widest) if is_regular and current_engine().idioms().unrolls else None
 
 
 class Filtered(NamedTuple):
@@ -136,14 +161,17 @@ class Filter:
         paths = jnp.arange(self.particles, dtype=jnp.uint32)
         source = noise.brownian(plan, words, paths)
         steps = row.step - state.n
+        at_most = row.widest_gap.steps if row.widest_gap else None
         if row.position is None and not gains:
-            state, _ = loop.advance(memory, state, steps, source, self.block)
+            state, _ = loop.advance(
+                memory, state, steps, source, self.block, at_most=at_most
+            )
             return _Swarm(state, baselines, None, gains)
         watcher = counters.Counting(memory, self.change_texts)
         before = state.x if straddle is None else straddle.before
         tally = counters.Tally(before, state.x, gains)
         state, tally = loop.advance(
-            memory, state, steps, source, self.block, watcher, tally
+            memory, state, steps, source, self.block, watcher, tally, at_most
         )
         if row.position is None:
             return _Swarm(state, baselines, None, tally.gains)

@@ -9,8 +9,9 @@ from jaxdelay.arrays.types import Function, Tree
 from jaxdelay.core.idioms import Idioms
 from jaxdelay.engines.protocol import Tile, Workload, even_share
 from jaxdelay.engines.xla.compiling import compiled
-from jaxdelay.engines.xla.idioms import XlaIdioms
+from jaxdelay.engines.xla.idioms import AcceleratorIdioms
 from jaxdelay.engines.xla.noise_blocks import noise_block
+from jaxdelay.engines.xla.scalars import WithPackedScalars
 
 _UNKNOWN_MEMORY = 2**32  # bytes assumed of a device that does not say
 _USEFUL_MEMORY = 2**33  # bytes; the most of a device that a tile is sized for
@@ -31,7 +32,7 @@ class OnAccelerator:
         return cls(statistics.get("bytes_limit", _UNKNOWN_MEMORY), len(devices))
 
     def idioms(self, transformed: bool = True) -> Idioms:
-        return XlaIdioms()
+        return AcceleratorIdioms()
 
     def tile(self, workload: Workload) -> Tile:
         """As many lanes as fit, but with work left for every device."""
@@ -53,4 +54,4 @@ class OnAccelerator:
         return noise_block(tile)
 
     def run(self, kernel: Function, *args: Tree, one_loop: bool = True) -> Tree:
-        return compiled(kernel, *args)(*args)
+        return compiled(WithPackedScalars(kernel), *args)(*args)

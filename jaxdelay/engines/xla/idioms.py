@@ -8,12 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdelay.arrays.types import Function
+from jaxdelay.arrays.types import Function, Tree
+from jaxdelay.core.equations import Equations
 from jaxdelay.core.idioms import Idioms
 from jaxdelay.engines.xla.one_function import as_one_function
 
 _VECTOR = 16  # lanes in the widest vector
 _UNROLLED_ROWS = 4
+
+# Steps in a block on an accelerator. Compiling takes time in proportion to the steps
+# times the states, so a large model gets only the pair that shares a draw of noise.
+_UNROLLED_STEPS, _UNROLLED_STEPS_IF_LARGE = 10, 2
+_MOST_STATES_IF_SMALL = 12
 
 Words = tuple[Array, Array]
 
@@ -46,6 +52,25 @@ class XlaIdioms(Idioms):
     def paths_drawn(self, paths: int) -> int:
         """LLVM unrolls a handful of lanes, and may then split their multiply-adds."""
         return _VECTOR if 1 < paths < _VECTOR else paths
+
+
+@dataclass(frozen=True)
+class AcceleratorIdioms(XlaIdioms):
+    """A launch and a pass over memory cost more than a step's arithmetic."""
+
+    @property
+    def unrolls(self) -> bool:
+        return True
+
+    def most_unrolled(self, equations: Equations) -> int:
+        if equations.has_sums:  # each step reads its whole window in any case
+            return 1
+        is_small = len(equations.states) <= _MOST_STATES_IF_SMALL
+        return _UNROLLED_STEPS if is_small else _UNROLLED_STEPS_IF_LARGE
+
+    def block_results(self, results: Tree) -> Tree:
+        """XLA would fuse reads of a ring into the write, and then copy the ring."""
+        return lax.optimization_barrier(results)
 
 
 @dataclass(frozen=True)
