@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint bench figures studies clean
+.PHONY: demo test test-all lint bench accelerators figures studies clean
 
 demo: $(VENV)/.base
 	$(BIN)/python experiments/demo.py
@@ -22,6 +22,10 @@ lint: $(VENV)/.lint
 bench: $(VENV)/.peers
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scale.py
+
+# It has an environment of its own, since JAX warns of a CUDA plugin that finds no GPU.
+accelerators: $(VENV)/.accelerators
+	$(VENV)/accelerators/bin/python benchmarks/accelerators.py $(WORKLOADS)
 
 figures: $(VENV)/.base
 	for name in hiv hiv_delay svir sirs schemes; do $(BIN)/python experiments/$$name.py || exit; done
@@ -42,6 +46,11 @@ $(VENV)/.base: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.peers: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e ".[$*]"
+	@touch $@
+
+$(VENV)/.accelerators: pyproject.toml | $(BIN)/pip
+	$(PYTHON) -m venv $(VENV)/accelerators
+	$(VENV)/accelerators/bin/pip install -q -e ".[accelerators]"
 	@touch $@
 
 clean:

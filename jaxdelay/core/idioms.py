@@ -33,10 +33,11 @@ class Idioms:
         """Whether `most_unrolled` is above 0, which holds for all models or none."""
         return False
 
-    def most_unrolled(self, equations: Equations) -> int:
+    def most_unrolled(self, equations: Equations, reversible: bool = False) -> int:
         """How many steps may be written out in a row, between writes to the rings.
 
-        With 0, each step is one pass of a loop, and makes its own writes.
+        With 0, each step is one pass of a loop, and makes its own writes. Fewer
+        may suit a loop that is `reversible`: one that reverse mode can differentiate.
         """
         return 0
 

@@ -98,7 +98,8 @@ def advance(
     Idioms that unroll the steps can use `at_most`, a bound on a traced count, to give
     the loop a fixed length.
     """
-    if longest := memory.plan.idioms.most_unrolled(memory.eq):
+    if memory.plan.idioms.unrolls:
+        longest = memory.plan.idioms.most_unrolled(memory.eq, isinstance(steps, int))
         unrolled = _Unrolled(memory, noise, watcher, longest)
         if isinstance(steps, int):
             return unrolled.exactly(Carry(state, tally), steps, block)

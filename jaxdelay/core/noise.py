@@ -67,7 +67,7 @@ def brownian(
     names = plan.equations.noises if names is None else names
     if not names:
         return given({})
-    if refine == 1 and plan.idioms.most_unrolled(plan.equations):
+    if refine == 1 and plan.idioms.unrolls:
         return _unrolled(plan, words, paths, names, even)
     stream = _Stream(plan, words, names, paths, math.sqrt(plan.dt / refine))
 

@@ -134,6 +134,9 @@ class Kernel:
     ) -> tuple[Tangents, Measured]:
         """The values, and their derivative along each parameter in turn."""
         before = before or Tangents(None, [])
+        # Unrolled steps stay together only if values and derivatives have one shape.
+        # So there each direction works out the values for itself.
+        repeats_values = self.plan.idioms.unrolls
 
         def run(shifts: Array, floats: list[Array]) -> tuple[Tree, Tree]:
             start = _with_floats(before.carry, floats)
@@ -143,14 +146,16 @@ class Kernel:
             return (_floats_of(carry), measured.values), (carry, measured)
 
         def along(direction: Array, tangents: list[Array]) -> tuple[Tree, Tree]:
-            at = jnp.zeros_like(direction), _floats_of(before.carry)
+            no_shifts = 0 * direction if repeats_values else jnp.zeros_like(direction)
+            at = no_shifts, _floats_of(before.carry)
             _, changes, results = jax.jvp(run, at, (direction, tangents), has_aux=True)
             return changes, results
 
         directions = jnp.eye(len(self.method.wrt), dtype=self.plan.dtype)
-        changes, results = jax.vmap(along, out_axes=(0, None))(
-            directions, before.of_floats
-        )
+        along_each = jax.vmap(along, out_axes=(0, 0 if repeats_values else None))
+        changes, results = along_each(directions, before.of_floats)
+        if repeats_values:
+            results = jax.tree.map(lambda repeated: repeated[0], results)
         (tangents, slopes), (carry, measured) = changes, results
         return Tangents(carry, tangents), measured._replace(slopes=slopes)
 

@@ -41,6 +41,8 @@ def schedule(
     unrolled = engine.idioms().most_unrolled(run.plan.equations)
     fixed_length = unrolled > 0 and not run.method.reverse
     leg = _equal_leg(run, longest, unrolled) if fixed_length else longest
+    if fixed_length and not run.stride:  # an empty first leg would do nothing
+        stops = stops[stops > 0]
     if _widest_gap(stops) > leg:
         stops = np.union1d(stops, np.arange(leg, run.steps, leg))
     count = _stops_per_call(run, tile, stops, longest)
@@ -81,8 +83,9 @@ def _equal_leg(run: Pass, longest: int, unrolled: int) -> int:
     if run.stride:  # its legs are equal already
         return longest
     multiple = math.lcm(unrolled, 2)
-    steps = min(run.steps // _EQUAL_LEGS, longest)
-    return max(steps // multiple, 1) * multiple
+    most = max(min(run.steps // _EQUAL_LEGS, longest) // multiple, 1)
+    legs = [count * multiple for count in range(most, most // 2, -1)]
+    return min(legs, key=lambda leg: -run.steps % leg)  # what the last leg wastes
 
 
 def _stops_per_call(run: Pass, tile: Tile, stops: Indices, longest: int) -> int:

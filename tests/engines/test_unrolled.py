@@ -35,8 +35,8 @@ slow = pytest.mark.slow
 
 
 class InFours(AcceleratorIdioms):
-    def most_unrolled(self, equations):
-        return min(super().most_unrolled(equations), 4)
+    def most_unrolled(self, equations, reversible=False):
+        return min(super().most_unrolled(equations, reversible), 4)
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,10 @@ from jaxdelay.engines.xla.one_function import as_one_function
 _VECTOR = 16  # lanes in the widest vector
 _UNROLLED_ROWS = 4
 
-# Steps in a block on an accelerator. Compiling takes time in proportion to the steps
-# times the states, so a large model gets only the pair that shares a draw of noise.
-_UNROLLED_STEPS, _UNROLLED_STEPS_IF_LARGE = 10, 2
+# Steps in a block on an accelerator: about the most that XLA makes one kernel of.
+# A large model or a reverse gradient would take minutes to compile so, and gets only
+# the pair of steps that share a draw of noise.
+_UNROLLED_STEPS, _PAIR = 10, 2
 _MOST_STATES_IF_SMALL = 12
 
 Words = tuple[Array, Array]
@@ -62,11 +63,11 @@ class AcceleratorIdioms(XlaIdioms):
     def unrolls(self) -> bool:
         return True
 
-    def most_unrolled(self, equations: Equations) -> int:
+    def most_unrolled(self, equations: Equations, reversible: bool = False) -> int:
         if equations.has_sums:  # each step reads its whole window in any case
             return 1
         is_small = len(equations.states) <= _MOST_STATES_IF_SMALL
-        return _UNROLLED_STEPS if is_small else _UNROLLED_STEPS_IF_LARGE
+        return _UNROLLED_STEPS if is_small and not reversible else _PAIR
 
     def block_results(self, results: Tree) -> Tree:
         """XLA would fuse reads of a ring into the write, and then copy the ring."""
