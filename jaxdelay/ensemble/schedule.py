@@ -17,8 +17,8 @@ _VALUES_PER_CALL = 2**22  # of curves
 _STOPS_PER_CALL = 16  # if they save no rows: one kernel then serves every horizon
 _MOST_REFINED = 8  # a block is shortened by its refinement, up to this factor
 # Loops of fixed length make every leg between stops cost as much as the longest. With
-# this many legs, the few that are short or empty waste little.
-_EQUAL_LEGS = 64
+# this many legs, the one that a burn-in cuts in two wastes little.
+_LEGS_WITH_BURN_IN = 64
 
 
 class Schedule(NamedTuple):
@@ -83,9 +83,8 @@ def _equal_leg(run: Pass, longest: int, unrolled: int) -> int:
     if run.stride:  # its legs are equal already
         return longest
     multiple = math.lcm(unrolled, 2)
-    most = max(min(run.steps // _EQUAL_LEGS, longest) // multiple, 1)
-    legs = [count * multiple for count in range(most, most // 2, -1)]
-    return min(legs, key=lambda leg: -run.steps % leg)  # what the last leg wastes
+    legs = max(math.ceil(run.steps / longest), _LEGS_WITH_BURN_IN if run.burn else 1)
+    return math.ceil(run.steps / legs / multiple) * multiple
 
 
 def _stops_per_call(run: Pass, tile: Tile, stops: Indices, longest: int) -> int:

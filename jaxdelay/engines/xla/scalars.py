@@ -137,7 +137,7 @@ def _as_sum(eqn: JaxprEqn, inputs: list[_Node]) -> "Terms | None":
     Neighbouring steps then share the row that they both read.
     """
     sign = _SIGN_OF_SECOND_TERM.get(eqn.primitive.name)
-    if sign is None or any(_dtype(atom.aval) != np.int32 for atom in eqn.invars):
+    if sign is None or any(not _is_int32(atom.aval) for atom in eqn.invars):
         return None
     terms: Terms = defaultdict(int)
     for factor, node in zip((1, sign), inputs, strict=True):
@@ -146,8 +146,8 @@ def _as_sum(eqn: JaxprEqn, inputs: list[_Node]) -> "Terms | None":
     return {term: multiple for term, multiple in terms.items() if multiple}
 
 
-def _dtype(aval: Tree) -> Tree:
-    return aval.dtype
+def _is_int32(aval: Tree) -> bool:
+    return bool(aval.dtype == np.int32)
 
 
 def _is_one_number(aval: Tree) -> bool:
