@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdelay.arrays.types import Function, Tree
+from jaxdelay.core.equations import Equations
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,23 @@ class Idioms:
         In `lanes` and in the result, every array but a scalar has the lanes last.
         """
         return function(shared, lanes)
+
+    @property
+    def unrolls(self) -> bool:
+        """Whether `most_unrolled` is above 0, which holds for all models or none."""
+        return False
+
+    def most_unrolled(self, equations: Equations, reversible: bool = False) -> int:
+        """How many steps may be written out in a row, between writes to the rings.
+
+        With 0, each step is one pass of a loop, and makes its own writes. Fewer
+        may suit a loop that is `reversible`: one that reverse mode can differentiate.
+        """
+        return 0
+
+    def block_results(self, results: Tree) -> Tree:
+        """The results themselves, which are known to be all of an unrolled block's."""
+        return results
 
     def noise_key(self, first: Array, second: Array) -> tuple[Array, Array]:
         """The two words themselves, which are known to be the key of a whole run."""

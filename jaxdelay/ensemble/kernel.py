@@ -64,6 +64,7 @@ class Kernel:
     even: bool = False  # whether every block starts at an even step
     resumable: bool = False
     known_stops: tuple[int, ...] = ()  # reverse mode needs them at compile time
+    widest_gap: int | None = None  # between stops, if the loops are of fixed length
 
     def __call__(
         self, inputs: Inputs, carry: Tree, stops: Array
@@ -110,7 +111,9 @@ class Kernel:
         """Run to each of `stops` in turn, or to the known ones if that is None."""
         memory = Memory(self.plan, p, self.tile.shape, anchor)
         recorder = self.method.recorder(memory, self.statistics)
-        legs = _Legs(memory, recorder, self.source(inputs), inputs.burn)
+        legs = _Legs(
+            memory, recorder, self.source(inputs), inputs.burn, self.widest_gap
+        )
         carry = carry or legs.begin()
 
         def to_stop(carry: Carry, stop: Array) -> tuple[Carry, Named]:
@@ -143,6 +146,9 @@ class Kernel:
     ) -> tuple[Tangents, Measured]:
         """The values, and their derivative along each parameter in turn."""
         before = before or Tangents(None, [])
+        # Unrolled steps stay together only if values and derivatives have one shape.
+        # So there each direction works out the values for itself.
+        repeats_values = self.plan.idioms.unrolls
 
         def run(shifts: Array, floats: list[Array]) -> tuple[Tree, Tree]:
             start = _with_floats(before.carry, floats)
@@ -152,14 +158,16 @@ class Kernel:
             return (_floats_of(carry), measured.values), (carry, measured)
 
         def along(direction: Array, tangents: list[Array]) -> tuple[Tree, Tree]:
-            at = jnp.zeros_like(direction), _floats_of(before.carry)
+            no_shifts = 0 * direction if repeats_values else jnp.zeros_like(direction)
+            at = no_shifts, _floats_of(before.carry)
             _, changes, results = jax.jvp(run, at, (direction, tangents), has_aux=True)
             return changes, results
 
         directions = jnp.eye(len(self.method.wrt), dtype=self.plan.dtype)
-        changes, results = jax.vmap(along, out_axes=(0, None))(
-            directions, before.of_floats
-        )
+        along_each = jax.vmap(along, out_axes=(0, 0 if repeats_values else None))
+        changes, results = along_each(directions, before.of_floats)
+        if repeats_values:
+            results = jax.tree.map(lambda repeated: repeated[0], results)
         (tangents, slopes), (carry, measured) = changes, results
         return Tangents(carry, tangents), measured._replace(slopes=slopes)
 
@@ -190,6 +198,7 @@ class _Legs(NamedTuple):
     recorder: Recorder
     source: noise.Source
     burn: Array
+    widest_gap: int | None
 
     def begin(self) -> Carry:
         state = loop.begin(self.memory)
@@ -205,6 +214,7 @@ class _Legs(NamedTuple):
             block,
             self.recorder,
             carry.tally,
+            self.widest_gap,
         )
         state, tally, row = self.recorder.at_stop(state, tally)
 
