@@ -105,7 +105,8 @@ def particle_filter() -> Call:
         mock.patch("jaxdelay.fitting.problem.current_engine", lambda: ENGINE),
         mock.patch("jaxdelay.fitting.particles.current_engine", lambda: ENGINE),
     ):
-        problem = build_problem("svir", data, observe, ["beta1"], None, 0, OPTIONS)
+        options = OPTIONS | {"engine": "xla"}
+        problem = build_problem("svir", data, observe, ["beta1"], None, 0, options)
     problem = problem.with_particles(PARTICLES)
     arguments = problem.arguments({}, seed_words(0))
     return Call(problem.kernel, arguments, problem.run.steps, PARTICLES)

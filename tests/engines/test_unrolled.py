@@ -73,7 +73,8 @@ def delayed(past="lag", tau=0.025):
 
 
 def use(monkeypatch, engine):
-    users = ["ensemble.measure", "run.planning", "run.solve"]
+    monkeypatch.setattr("jaxdelay.engines.readiness.obstacle", lambda: "not wanted")
+    users = ["engines", "run.planning", "run.solve"]
     users += ["fitting.problem", "fitting.particles", "fitting.likelihood"]
     for module in users:
         monkeypatch.setattr(f"jaxdelay.{module}.current_engine", lambda: engine)

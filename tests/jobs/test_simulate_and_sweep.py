@@ -13,7 +13,7 @@ import jaxdelay as jd
 from jaxdelay.engines.protocol import Tile
 from jaxdelay.engines.xla.cpu import OnCpu
 from jaxdelay.ensemble import schedule
-from jaxdelay.jobs import execute
+from jaxdelay.workers import units
 from jaxdelay.workers.units import Layout
 
 SMALL = model(
@@ -74,7 +74,7 @@ def test_results_do_not_depend_on_tiles_chunks_or_calls(monkeypatch):
     options = {"paths": 50, "t_end": 30, "burn_in": 1.1, "save_every": 10}
     usual = jd.sweep(*arguments, **options)
     monkeypatch.setattr(
-        execute, "choose_layout", lambda *_: Layout(Tile(2, 16, True), (3,), 32)
+        units, "choose_layout", lambda *_: Layout(Tile(2, 16, True), (3,), 32)
     )
     monkeypatch.setattr(schedule, "steps_per_call", lambda *_: 64)
     xr.testing.assert_allclose(jd.sweep(*arguments, **options), usual, rtol=1e-9)
@@ -223,6 +223,7 @@ def test_importing_and_running_change_no_setting():
 import os, jax
 before = dict(os.environ), dict(jax.config.values)
 import jaxdelay as jd
+from jaxdelay.workers import units
 assert jd.simulate("hiv", t_end=0.1, paths=1)["S"].dtype == "float64"
 assert before == (dict(os.environ), dict(jax.config.values))
 assert jax.numpy.ones(1).dtype == "float32"

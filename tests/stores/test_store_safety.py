@@ -19,8 +19,8 @@ import xarray as xr
 from helpers import ROOT, model
 
 import jaxdelay as jd
-from jaxdelay.jobs import execute
 from jaxdelay.stores import reading, store
+from jaxdelay.workers import units
 
 FORMATS = ROOT / "tests" / "formats"
 MODEL = model(
@@ -47,9 +47,9 @@ def wipe(file, kept):
 @pytest.fixture
 def small_boxes(monkeypatch):
     """Two points to a chunk, so five make two full chunks and one at the edge."""
-    real = execute.choose_layout
+    real = units.choose_layout
     monkeypatch.setattr(
-        execute, "choose_layout", lambda *a: real(*a)._replace(chunk=(2,))
+        units, "choose_layout", lambda *a: real(*a)._replace(chunk=(2,))
     )
 
 

@@ -19,9 +19,8 @@ from hypothesis import strategies as st
 import jaxdelay as jd
 from jaxdelay import cli
 from jaxdelay.engines.protocol import Tile
-from jaxdelay.jobs import execute
 from jaxdelay.stores import store
-from jaxdelay.workers import dispatch, remote
+from jaxdelay.workers import dispatch, remote, units
 
 MODEL = model({"x": 1}, {"k": 1}, dx="-k*x*dt + x*dW", run={"t_end": 1, "dt": 0.01})
 LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -90,9 +89,9 @@ def test_a_sweep_ends_with_the_same_numbers_while_a_worker_is_frozen(
     client, monkeypatch
 ):
     victim = next(iter(client.run(os.getpid).values()))
-    real, choose = store.Store.keep, execute.choose_layout
+    real, choose = store.Store.keep, units.choose_layout
     monkeypatch.setattr(
-        execute, "choose_layout", lambda *a: choose(*a)._replace(part=192)
+        units, "choose_layout", lambda *a: choose(*a)._replace(part=192)
     )
 
     def keep(self, box, moments):

@@ -57,7 +57,7 @@ def _mapped(call: _Call) -> Mapped:
 
 @functools.lru_cache(maxsize=128)
 def _compiled(call: _Call, device: Device) -> Compiled:
-    def jaxdelay_fused(*args: Tree) -> Tree:
+    def jaxdelay_kernel(*args: Tree) -> Tree:
         return _mapped(call)(*args)
 
-    return jax.jit(jaxdelay_fused).lower(*call.args).compile()
+    return jax.jit(jaxdelay_kernel).lower(*call.args).compile()
