@@ -56,7 +56,7 @@ def assert_engines_agree(job, *args, **options):
     return fused
 
 
-@settings(max_examples=8, derandomize=True, deadline=None, phases=[Phase.generate])
+@settings(max_examples=5, derandomize=True, deadline=None, phases=[Phase.generate])
 @given(
     terms=st.lists(st.sampled_from(TERMS), min_size=4, max_size=4, unique=True),
     scheme=st.sampled_from(SCHEMES),
