@@ -26,7 +26,11 @@ def engine_named(name: str) -> Engine:
     if name == XLA:
         return current_engine()
     if reason := readiness.obstacle():
-        raise refusal(reason)
+        raise JaxdelayError(
+            f"this job was begun on the fused engine, which cannot run here: {reason}. "
+            "Go on with it on a machine where that can, or begin afresh with the "
+            "engine xla and another store"
+        )
     return Fused()
 
 

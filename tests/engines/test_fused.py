@@ -127,6 +127,14 @@ def test_derivatives(mode):
     )
 
 
+def test_reverse_mode_sees_the_same_noise_when_there_are_many_noises():
+    kicks = " + ".join(f"s*x*dW{number}" for number in range(9))
+    built = model({"x": 1}, {"s": 0.1}, dx=f"-x*dt + {kicks}")
+    plain = jd.sweep(built, None, {"last": "final(x)"}, paths=16, **RUN)
+    reverse = jd.sensitivity(built, "final(x)", "s", mode="reverse", paths=16, **RUN)
+    assert float(reverse["value"]) == pytest.approx(float(plain["last"]), rel=1e-13)
+
+
 def test_the_callers_increments():
     increments = {"dW": np.random.default_rng(0).normal(0, 0.2, (5, 60))}
     assert_engines_agree(jd.simulate, SIS, increments=increments, **RUN)
@@ -208,7 +216,7 @@ def test_a_store_resumes_on_the_engine_that_began_it(tmp_path, monkeypatch):
 
     (tmp_path / "fused" / "diverged" / "0").unlink()
     monkeypatch.setattr(machine, "obstacle", lambda: "llvmlite is missing")
-    with pytest.raises(jd.JaxdelayError, match="llvmlite is missing"):
+    with pytest.raises(jd.JaxdelayError, match=r"begun on the fused.*llvmlite is"):
         sweep("fused")
 
 

@@ -212,6 +212,8 @@ def test_reverse_mode_through_rows():
         (lambda x: jnp.sort(jnp.stack([x, -x]))[0], "sort"),
         (lambda x: lax.while_loop(lambda y: y < 9, lambda y: y + 1, x), "while loop"),
         (lambda x: (x * 1j).real, "complex"),
+        (lambda x: jnp.argmax(jnp.stack([x, -x])), "argmax"),
+        (lambda x: jnp.stack([x, -x, 2 * x])[np.array([2, 0])], "gather"),
     ],
 )
 def test_what_cannot_be_compiled_is_named(function, cause):

@@ -87,7 +87,7 @@ def power(x: Array, y: Array) -> Array:
     )
 
 
-_FUNCTIONS: dict[str, Callable[..., Array]] = {
+FUNCTIONS: dict[str, Callable[..., Array]] = {
     function.__name__: function
     for function in (exp, expm1, log, log1p, tanh, logistic, rsqrt)
 }
@@ -97,7 +97,7 @@ _IN_FLOAT32 = {"pow": power}  # float64 has no wider type, and uses the C librar
 @functools.cache
 def program(primitive: str, dtype: Dtype) -> Program | None:
     """The arithmetic that stands for a primitive, if there is any."""
-    functions = _FUNCTIONS | _IN_FLOAT32 if dtype == np.float32 else _FUNCTIONS
+    functions = FUNCTIONS | _IN_FLOAT32 if dtype == np.float32 else FUNCTIONS
     if primitive not in functions:
         return None
     function = functions[primitive]

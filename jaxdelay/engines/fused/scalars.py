@@ -262,3 +262,16 @@ _OF_ANY_TYPE: dict[str, Callable[..., Cell]] = {
     "sign": _sign,
     "square": functools.partial(_integer_power, power=2),
 }
+
+NAMES = {
+    *_ON_FLOATS,
+    *_ON_INTEGERS,
+    *_INTRINSICS,
+    *_SHIFTS,
+    *_COMPARISONS,
+    *_OF_ANY_TYPE,
+    *c_library.NAMES,
+    *elementary.FUNCTIONS,
+    *("convert_element_type", "bitcast_convert_type", "integer_pow"),
+    *("neg", "not", "round", "is_finite"),
+}

@@ -41,6 +41,8 @@ class Rules:
             return self._reduction
         if self._name in _MOVES:
             return functools.partial(_MOVES[self._name], self)
+        if self._name not in scalars.NAMES:
+            raise Unsupported(f"the operation {self._name}")
         return self._elementwise
 
     def broadcast_in_dim(self, at: Position) -> Cell:

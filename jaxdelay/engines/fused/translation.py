@@ -89,7 +89,8 @@ class _Translation:
         continues = not inputs or any(isinstance(each, Deferred) for each in inputs)
         if result.size <= FEW and not continues:
             return in_registers(self._writer, array)
-        if array.depth > _DEEPEST_RULE:
+        # A stored product would be rounded before its sum, which changes the noise.
+        if array.depth > _DEEPEST_RULE and operation.name != "mul":
             return self._copy_of(array, array.varies)
         return array
 
