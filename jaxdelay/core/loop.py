@@ -189,14 +189,16 @@ class _Unrolled:
 
         state, tally = kept
         tally = self.watcher.after_block(tally) if self.watcher else tally
-        return self._written(Carry(state._replace(n=first + count), tally), count)
+        results = state.x, state.record, state.lowest, tally
+        x, record, lowest, tally = self._written(results, count)
+        return Carry(State(first + count, x, record, lowest), tally)
 
     def _deferred(self, array: Array) -> Array | ring.Deferred:
         """In a record, the rings are the arrays with an axis before the lanes."""
         return ring.Deferred(array) if array.ndim > len(self.memory.shape) else array
 
-    def _written(self, carry: Carry, count: int | Array) -> Carry:
-        """The carry with plain rings again, which hold the block's steps."""
+    def _written(self, deferred: Tree, count: int | Array) -> Tree:
+        """A block's results with plain rings again, which hold `count` more steps."""
 
         def new_rows(part: Tree) -> Tree:
             return part.newest if _is_deferred(part) else part
@@ -208,10 +210,9 @@ class _Unrolled:
                 )
             return result
 
-        results = jax.tree.map(new_rows, carry, is_leaf=_is_deferred)
+        results = jax.tree.map(new_rows, deferred, is_leaf=_is_deferred)
         results = self.memory.plan.idioms.block_results(results)
-        written: Carry = jax.tree.map(write, carry, results, is_leaf=_is_deferred)
-        return written
+        return jax.tree.map(write, deferred, results, is_leaf=_is_deferred)
 
 
 def _cheapest_length(steps: int, longest: int) -> int:

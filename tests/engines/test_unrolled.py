@@ -113,7 +113,16 @@ def test_every_scheme_with_swept_delays(monkeypatch, scheme):
 
 
 @pytest.mark.parametrize("scheme", ["euler", pytest.param("heun", marks=slow)])
-@pytest.mark.parametrize("past", list(PASTS)[1:])
+@pytest.mark.parametrize(
+    "past",
+    [
+        "moving with the state",
+        "sliding",
+        "kernel",
+        pytest.param("moving with time", marks=slow),
+        pytest.param("fading", marks=slow),
+    ],
+)
 def test_moving_delays_and_integrals(monkeypatch, past, scheme):
     compute = measuring(delayed(past), DELAYS, scheme=scheme, max_delay=0.24)
     assert_alike(monkeypatch, compute)
@@ -163,11 +172,19 @@ def test_the_invasion_rate(monkeypatch):
     assert_alike(monkeypatch, compute)
 
 
-def test_one_path_that_the_caller_maps(monkeypatch, x64):
+def test_one_path_that_the_caller_maps_and_shards(monkeypatch, x64):
     def path(a):
         return jd.solve(delayed(), {"a": a}, jax.random.key(1), save_every=0.07).ys
 
-    assert_alike(monkeypatch, lambda: jax.vmap(path)(jnp.array([1.0, 2.0])))
+    def compute():
+        mesh = jax.sharding.Mesh(jax.devices()[:1], ("a",))
+        split = jax.sharding.PartitionSpec("a")
+        paths = jax.shard_map(
+            jax.vmap(path), mesh=mesh, in_specs=split, out_specs=split
+        )
+        return jax.jit(paths)(jnp.array([1.0, 2.0]))
+
+    assert_alike(monkeypatch, compute)
 
 
 def filter_problem(times):
