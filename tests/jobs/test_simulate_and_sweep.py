@@ -11,8 +11,7 @@ from helpers import compilations, model
 
 import jaxdelay as jd
 from jaxdelay.engines.protocol import Tile
-from jaxdelay.engines.xla.cpu import OnCpu
-from jaxdelay.ensemble import schedule
+from jaxdelay.ensemble import measure, schedule
 from jaxdelay.workers import units
 from jaxdelay.workers.units import Layout
 
@@ -194,23 +193,29 @@ def test_bad_options_are_refused(job, options, message):
         job(SMALL, **options)
 
 
-def test_an_interrupt_stops_the_threads(monkeypatch):
+@pytest.mark.parametrize("engine", ["auto", "xla"])
+def test_an_interrupt_stops_the_threads(monkeypatch, engine):
     """Left alone, this sweep would run for hours."""
-    real = OnCpu.run
+    real = measure._run_tile
     sent = []
 
     def interrupting(*args):
-        if not sent:
-            sent.append(
-                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-            )
-        return real(*args)
+        """The signal comes when the tile's first call has returned."""
+        *others, control, lanes = args
 
-    monkeypatch.setattr(OnCpu, "run", interrupting)
+        def advance(amount):
+            if not sent:
+                sent.append(amount)
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+        control.advance = advance
+        return real(*others, control, lanes)
+
+    monkeypatch.setattr(measure, "_run_tile", interrupting)
     # A background job ignores the signal.
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
-        jd.sweep(SMALL, t_end=1e8, paths=10**5)
+        jd.sweep(SMALL, t_end=1e8, paths=10**5, engine=engine)
     signal.signal(signal.SIGINT, usual)
     for thread in threading.enumerate():
         if thread.name.startswith("jaxdelay"):
