@@ -137,7 +137,9 @@ def run(*args):
     used.update(result[1].diverged.devices())
     return result
 OnCpu.run = run
-jd.save_result(jd.sweep("hiv-delay", {"omega": [1, 2.05]}, paths=16384), "result.nc")
+for engine in ("xla", "auto"):
+    result = jd.sweep("hiv-delay", {"omega": [1, 2.05]}, paths=16384, engine=engine)
+    jd.save_result(result, f"{engine}.nc")
 assert len(used) == jax.device_count() == 4
 """
     flags = {
@@ -145,14 +147,17 @@ assert len(used) == jax.device_count() == 4
         "JAX_PLATFORMS": "cpu",
     }
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | flags)
-    xr.testing.assert_identical(
-        jd.load_result("result.nc"),
-        jd.sweep("hiv-delay", {"omega": [1, 2.05]}, paths=16384),
-    )
+    for engine in ("xla", "auto"):
+        xr.testing.assert_identical(
+            jd.load_result(f"{engine}.nc"),
+            jd.sweep("hiv-delay", {"omega": [1, 2.05]}, paths=16384, engine=engine),
+        )
 
 
 def test_a_model_whose_parameters_all_cancel_still_compiles():
     built = model({"x": 1}, {"a": 2}, dx="where(0, a, 1)*dt + where(0, a, 0)*dW")
-    assert jd.sweep(built, {"a": [1, 2]}, "final(x)", t_end=1, dt=0.5)[
-        "final_x"
-    ].values.tolist() == [2, 2]
+    for engine in ("xla", "auto"):
+        result = jd.sweep(
+            built, {"a": [1, 2]}, "final(x)", t_end=1, dt=0.5, engine=engine
+        )
+        assert result["final_x"].values.tolist() == [2, 2]
