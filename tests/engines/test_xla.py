@@ -62,7 +62,11 @@ def kernel_and_arguments(
 @pytest.mark.parametrize(
     ("built", "varied", "settings"),
     [
-        *(("svir", "tau1", {"scheme": scheme}) for scheme in SCHEMES),
+        *(("svir", "tau1", {"scheme": scheme}) for scheme in SCHEMES[:2]),
+        *(
+            pytest.param("svir", "tau1", {"scheme": scheme}, marks=pytest.mark.slow)
+            for scheme in SCHEMES[2:]
+        ),
         ("sirs", "h", {"wrt": ("h",)}),
         ("hiv-delay", "lam", {"wrt": ("omega",), "reverse": True}),
         (GAMMA, "h", {}),

@@ -23,9 +23,9 @@ TEXT = toml(
     thresholds={"R": "k"},
     run={"t_end": 40, "dt": 0.01},
 )
-VARY = {"k": np.linspace(0.5, 1.5, 48), "tau": [0.1, 0.35]}
+VARY = {"k": np.linspace(0.5, 1.5, 720), "tau": [0.1, 0.35]}
 STATS = {"level": "mean(x)", "course": "curve(x)"}
-OPTIONS = {"paths": 512, "save_every": 20}
+OPTIONS = {"paths": 96, "save_every": 20}
 
 
 @pytest.fixture(autouse=True)
@@ -78,11 +78,11 @@ def killed(flags, when):
 def test_killed_at_several_moments_and_resumed():
     flags = [
         "--vary",
-        "k=0.5:1.5:48",
+        "k=0.5:1.5:720",
         "--vary",
         "tau=0.1,0.35",
         "--paths",
-        "512",
+        "96",
         "--save-every",
         "20",
     ]

@@ -174,6 +174,7 @@ def test_units_are_sized_for_the_workers_devices_and_not_the_clients(client):
                 return {"bytes_limit": 2**33}
 
         engines.devices = (lambda: [Card()]) if pretend else jax.local_devices
+        engines.readiness.default_device = lambda: engines.devices()[0]
 
     client.run(pretend_gpu, True)
     try:

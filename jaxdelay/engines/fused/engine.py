@@ -14,6 +14,7 @@ _GROUP = 16  # lanes; a tile's row is a multiple of the usual vector
 _FEWEST_PATHS = 8  # in a sweep's row; with fewer, the points fill the vectors
 _MOST_POINTS = 256  # that share a draw of the noise, which then costs about 2%
 _SWEEP_LANES, _ENSEMBLE_LANES, _USUAL_LANES = 8192, 2048, 256
+_FEWEST_TILES = 16  # of a sweep that has the paths for them, so that cores can share it
 _LARGE_ENSEMBLE = 8 * _ENSEMBLE_LANES
 _MOST_TILE_BYTES = 2**26
 _MOST_TILE_STEPS = 2**30  # path-steps, which bounds what a kill loses
@@ -45,7 +46,8 @@ class Fused:
             across = min(_whole_groups(points), _row(max(lanes // paths, 1)))
             return Tile(across, paths, points_last=True)
         across = even_share(points, min(_MOST_POINTS, lanes // _GROUP))
-        most = _row(lanes // across)
+        share = max(points * paths // _FEWEST_TILES, across * _GROUP)
+        most = _row(min(lanes, share) // across)
         return Tile(across, min(_whole_groups(even_share(paths, most)), most))
 
     def narrowed(self, tile: Tile, points: int) -> Tile:

@@ -15,8 +15,9 @@ from jaxdelay.engines.fused.program import Program, program_of
 from jaxdelay.engines.fused.sparse import with_sparse_sums
 from jaxdelay.engines.protocol import PerLane
 
-# Each instruction is given so many registers of lanes. They do not wait for each other,
-# which hides the time that one takes.
+# A group of lanes fills so many registers with its noise. They do not wait for each
+# other, which hides the time that an instruction takes.
+_BYTES_OF_A_NORMAL = 4
 _REGISTERS_AT_ONCE = 2
 _MANY_STATES = 20  # so many have work enough to hide it, and no register to spare
 
@@ -91,7 +92,7 @@ def _grouping(program: Program, lanes: int) -> Grouping:
     ends = [*program.inputs, *program.outputs]
     sizes = [each.dtype.itemsize for each in ends if each.dtype.kind == "f"]
     per_register = machine.vector_bytes() // max(sizes, default=4)
-    width = per_register * _REGISTERS_AT_ONCE
+    width = machine.vector_bytes() // _BYTES_OF_A_NORMAL * _REGISTERS_AT_ONCE
     if lanes == 1:  # which is scalar code, and has the vectors for its noise
         return Grouping(1, width)
     if lanes <= per_register or _most_carried(program) >= _MANY_STATES:
