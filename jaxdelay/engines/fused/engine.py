@@ -13,7 +13,7 @@ from jaxdelay.engines.xla.cpu import OnCpu
 _GROUP = 16  # lanes; a tile's row is a multiple of the usual vector
 _FEWEST_PATHS = 8  # in a sweep's row; with fewer, the points fill the vectors
 _MOST_POINTS = 256  # that share a draw of the noise, which then costs about 2%
-_SWEEP_LANES, _ENSEMBLE_LANES, _USUAL_LANES = 8192, 2048, 256
+_SWEEP_LANES, _ENSEMBLE_LANES, _USUAL_LANES = 4096, 2048, 256
 _FEWEST_TILES = 16  # of a sweep that has the paths for them, so that cores can share it
 _LARGE_ENSEMBLE = 8 * _ENSEMBLE_LANES
 _MOST_TILE_BYTES = 2**26
