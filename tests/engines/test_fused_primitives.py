@@ -19,6 +19,8 @@ pytestmark = pytest.mark.skipif(bool(Offer.here().obstacle), reason="no fused en
 FLOATS = [0.0, -0.0, 1, -1, 0.5, -0.5, 1.5, 2.5, -2.5, 2, 3, -3, 0.1, 7.25, 1e-20, 1e20]
 FLOATS += [2.0**31, -(2.0**31), 2.0**32, 2.0**63, np.inf, -np.inf, np.nan]
 
+WHOLE_SLICE = lax.GatherDimensionNumbers((0, 1), (), (0, 1))
+
 
 @pytest.fixture(autouse=True)
 def with_float64():
@@ -153,6 +155,9 @@ def test_operations_on_arrays(lanes, length):
             "row of a table": get_row(jnp.asarray(table), index),
             "slice": lax.dynamic_slice_in_dim(
                 a, index - 2, 2, allow_negative_indices=False
+            ),
+            "slice as a gather": lax.gather(
+                a, jnp.stack([index - 2, index]), WHOLE_SLICE, (2, 1), mode="clip"
             ),
             "new row": set_row(a, -a[0], index),
             "old rows": a,

@@ -165,10 +165,14 @@ def _has_a_while_loop(equation: JaxprEqn) -> bool:
 
 
 def _scan(params: Mapping[str, Any]) -> Loop:
+    if "ft_in" in params:  # as in JAX 0.12
+        fixed, carried, _ = map(len, params["ft_in"].unpack())
+    else:
+        fixed, carried = params["num_consts"], params["num_carry"]
     return Loop(
         body=program_of(params["jaxpr"]),
-        fixed=params["num_consts"],
-        carried=params["num_carry"],
+        fixed=fixed,
+        carried=carried,
         length=int(params["length"]),
         reverse=params["reverse"],
     )

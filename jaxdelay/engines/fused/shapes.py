@@ -6,7 +6,13 @@ import math
 from collections.abc import Callable, Sequence
 
 from jaxdelay.engines.fused import scalars
-from jaxdelay.engines.fused.arrays import Array, Position, flat_position, positions
+from jaxdelay.engines.fused.arrays import (
+    Array,
+    Position,
+    Registers,
+    flat_position,
+    positions,
+)
 from jaxdelay.engines.fused.program import Operation, Shape, Unsupported
 from jaxdelay.engines.fused.writer import BOOL, INDEX, Cell, Index, Writer
 
@@ -78,13 +84,21 @@ class Rules:
         return self._first(list(map(self._writer.plus, offsets, starts)))
 
     def dynamic_slice(self, at: Position) -> Cell:
-        array, *starts = self._inputs
-        position = []
-        for axis, start in enumerate(starts):
-            last = array.shape[axis] - self._shape[axis]
-            first = index_from(self._writer, start, last)
-            position.append(self._writer.plus(first, at[axis]))
-        return self._first(position)
+        return self._sliced(self._inputs[1:], at)
+
+    def gather(self, at: Position) -> Cell:
+        """Only the form that is one dynamic slice, which `vmap` may make of one."""
+        (array, starts), numbers = self._inputs, self._params["dimension_numbers"]
+        axes = tuple(range(len(array.shape)))
+        is_a_slice = numbers.offset_dims == numbers.start_index_map == axes
+        if (
+            not is_a_slice
+            or len(starts.shape) != 1
+            or self._params["mode"].name != "CLIP"
+        ):
+            raise Unsupported("the operation gather")
+        cells = [starts.at(self._writer, (axis,)) for axis in axes]
+        return self._sliced([Registers((), cell.dtype, [cell]) for cell in cells], at)
 
     def get_row(self, at: Position) -> Cell:
         (array, row), axis = self._inputs, self._params["axis"]
@@ -192,6 +206,14 @@ class Rules:
     def _combine(self, name: str, a: Cell, b: Cell) -> Cell:
         return scalars.apply(self._writer, name, [a, b], self._dtype, {})
 
+    def _sliced(self, starts: Sequence[Array], at: Position) -> Cell:
+        position = []
+        for axis, start in enumerate(starts):
+            last = self._inputs[0].shape[axis] - self._shape[axis]
+            first = index_from(self._writer, start, last)
+            position.append(self._writer.plus(first, at[axis]))
+        return self._first(position)
+
     def _first(self, position: Sequence[Index]) -> Cell:
         return self._inputs[0].at(self._writer, tuple(position))
 
@@ -237,7 +259,7 @@ _MOVES: dict[str, Callable[[Rules, Position], Cell]] = {
     for name in (
         *("broadcast_in_dim", "reshape", "transpose", "rev", "slice", "dynamic_slice"),
         *("get_row", "split", "unstack", "stack", "concatenate", "pad", "iota"),
-        *("empty", "dot_general"),
+        *("empty", "dot_general", "gather"),
     )
 } | {"squeeze": Rules.reshape}
 
