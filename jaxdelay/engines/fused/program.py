@@ -15,7 +15,7 @@ Dtype = np.dtype[Any]
 
 _CALLS = {
     *("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"),
-    *("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr"),
+    *("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr", "eval_jaxpr"),
 }
 _IDENTITIES = {"copy", "stop_gradient", "optimization_barrier"}
 # These change nothing if they change neither the shape nor the type.
