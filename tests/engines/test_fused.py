@@ -93,7 +93,7 @@ def test_the_noise_is_the_same_to_the_last_bit(precision):
     brownian = model({"x": 0, "y": 0}, dx="dW1", dy="dW2")
     options = {"t_end": 300, "dt": 1, "paths": 19, "precision": precision, "seed": 7}
     fused, xla = (jd.simulate(brownian, engine=e, **options) for e in ("fused", "xla"))
-    np.testing.assert_array_equal(fused.to_array(), xla.to_array())
+    np.testing.assert_array_equal(fused.to_dataarray(), xla.to_dataarray())
 
 
 def test_one_long_path_has_the_noise_of_an_ensembles_first():
