@@ -10,7 +10,8 @@ import jaxdelay as jd
 
 MODELS = {
     "svir": lambda: jd.load_model("svir", "persistence"),
-    "200 states": lambda: models.patches(100),
+    "200 scalar states": lambda: models.ring_written_out(100),
+    "1,000 patches": lambda: models.patches(1000),
 }
 
 if __name__ == "__main__":

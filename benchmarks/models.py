@@ -1,4 +1,4 @@
-"""Larger models for the benchmarks, written out with a scalar for each state."""
+"""Larger models for the benchmarks."""
 
 import math
 import tempfile
@@ -10,6 +10,52 @@ import jaxdelay as jd
 
 AGE_GROUPS = 16
 AGE_STEP = 0.2
+SERIES_ROWS = 10_000
+
+_TOP = f"""
+nonnegative = true
+
+[run]
+t_end = 400
+dt = {AGE_STEP}
+
+[parameters]
+beta = 0.3
+gamma = 0.2
+tau = 4
+sigma = 0.1
+"""
+
+# An SIRS model in each group, with a force of infection to be filled in.
+_GROUPS = """
+[dimensions]
+group = {count}
+
+[history]
+"S[group]" = 0.99
+"I[group]" = 0.01
+
+[define]
+"new[a]" = "beta*S[a]*({force})"
+prevalence = "sum(I[a], a)"
+
+[equations]
+"dS[a]" = "(gamma*I[a](t - tau) - new[a])*dt - sigma*new[a]*dW"
+"dI[a]" = "(new[a] - gamma*I[a])*dt + sigma*new[a]*dW"
+"""
+
+_FORCED = """
+[history]
+S = 0.99
+I = 0.01
+
+[define]
+prevalence = "I"
+
+[equations]
+dS = "(gamma*I(t - tau) - contact*S*I)*dt - sigma*S*I*dW"
+dI = "(contact*S*I - gamma*I)*dt + sigma*S*I*dW"
+"""
 
 
 def contacts(groups: int) -> np.ndarray:
@@ -21,37 +67,63 @@ def contacts(groups: int) -> np.ndarray:
 
 
 def ages() -> jd.Model:
-    """An SIRS model with 32 states, in which every age group meets every other."""
+    """32 states, in which every age group meets every other."""
+    matrix = f'"C[group, group]" = {contacts(AGE_GROUPS).tolist()}'
+    groups = _GROUPS.format(count=AGE_GROUPS, force="sum(C[a, b]*I[b], b)")
+    return _load(_TOP + matrix + groups)
+
+
+def patches(count: int) -> jd.Model:
+    """Patches on a line, each of which meets its neighbours after a delay."""
+    force = "I[a] + 0.1*(I[a - 1](t - 1) + I[a + 1](t - 1))"
+    return _load(_TOP + _GROUPS.format(count=count, force=force))
+
+
+def forced(by_a_series: bool) -> jd.Model:
+    """One group, whose contact rate is a constant or a long, uneven table."""
+    if not by_a_series:
+        return _load(_TOP + "contact = 0.3" + _FORCED)
+    rng = np.random.default_rng(0)
+    times = np.cumsum(rng.uniform(0.5, 1.5, SERIES_ROWS)) - 2
+    values = 0.3 + 0.01 * np.sin(times / 5)
+    rows = "".join(f"{t},{value}\n" for t, value in zip(times, values, strict=True))
+    series = '[series]\ncontact = { file = "contact.csv" }'
+    return _load(_TOP + series + _FORCED, {"contact.csv": "time,contact\n" + rows})
+
+
+def ages_written_out() -> jd.Model:
+    """The same as `ages`, with a scalar for each state."""
     forces = [
         " + ".join(f"{weight!r}*I{b}" for b, weight in enumerate(row, 1))
         for row in contacts(AGE_GROUPS).tolist()
     ]
-    return _groups(forces)
+    return _written_out(forces)
 
 
-def patches(count: int) -> jd.Model:
-    """The same on a ring of patches, each of which meets its two neighbours."""
+def ring_written_out(count: int) -> jd.Model:
+    """A ring of patches, with a scalar for each state."""
     forces = [
         f"I{a + 1} + 0.1*(I{(a - 1) % count + 1} + I{(a + 1) % count + 1})"
         for a in range(count)
     ]
-    return _groups(forces)
+    return _written_out(forces)
 
 
-def _groups(forces: list[str]) -> jd.Model:
+def _written_out(forces: list[str]) -> jd.Model:
     numbers = range(1, len(forces) + 1)
-    infected = [f"I{a}" for a in numbers]
-    lines = ["nonnegative = true", f"infected = {infected}", "[parameters]"]
-    lines += ["beta = 0.3", "gamma = 0.2", "tau = 4", "sigma = 0.1", "[history]"]
-    lines += [f"S{a} = 0.99\nI{a} = 0.01" for a in numbers]
-    lines.append("[define]")
+    infected = " + ".join(f"I{a}" for a in numbers)
+    lines = ["[history]", *(f"S{a} = 0.99\nI{a} = 0.01" for a in numbers)]
+    lines += ["[define]", f'prevalence = "{infected}"']
     lines += [f'new{a} = "beta*S{a}*({forces[a - 1]})"' for a in numbers]
     lines.append("[equations]")
     for a in numbers:
         lines.append(f'dS{a} = "(gamma*I{a}(t - tau) - new{a})*dt - sigma*new{a}*dW"')
         lines.append(f'dI{a} = "(new{a} - gamma*I{a})*dt + sigma*new{a}*dW"')
-    lines += ["[run]", "t_end = 400", f"dt = {AGE_STEP}"]
+    return _load(_TOP + "\n".join(lines))
+
+
+def _load(text: str, files: dict[str, str] | None = None) -> jd.Model:
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "groups.toml")
-        path.write_text("\n".join(lines))
-        return jd.load_model(path)
+        for name, content in {"model.toml": text, **(files or {})}.items():
+            Path(folder, name).write_text(content)
+        return jd.load_model(Path(folder, "model.toml"))

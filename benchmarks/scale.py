@@ -10,12 +10,13 @@ import sys
 import tempfile
 import time
 
+import models
 import numpy as np
 
 import jaxdelay as jd
 
 # Points as (beta1, sigma3), paths, steps, and the kind of job.
-# All are svir by euler in float64.
+# All are svir by euler in float64, but where the kind is a number of patches.
 CASES = {
     "small sweep in memory": ((64, 64), 16, 1000, "memory"),
     "100,000 points into a store": ((100, 1000), 16, 1000, "store"),
@@ -25,6 +26,8 @@ CASES = {
     "ten times the horizon": ((4, 4), 2048, 100_000, "memory"),
     "reverse mode, 10,000 steps": ((1, 1), 1000, 10_000, "reverse"),
     "reverse mode, 100,000 steps": ((1, 1), 1000, 100_000, "reverse"),
+    "1,000 patches": ((1, 1), 256, 2000, 1000),
+    "10,000 patches": ((1, 1), 256, 2000, 10_000),
 }
 
 
@@ -46,7 +49,10 @@ def measure(name: str) -> dict[str, float]:
     for _ in range(rounds):
         with tempfile.TemporaryDirectory() as folder:
             start = time.perf_counter()
-            if kind == "reverse":
+            if isinstance(kind, int):
+                patches, stats = models.patches(kind), {"level": "mean(prevalence)"}
+                jd.sweep(patches, stats=stats, paths=paths, progress=False)
+            elif kind == "reverse":
                 jd.sensitivity(
                     model,
                     "mean(I)",

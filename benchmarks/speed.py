@@ -49,6 +49,9 @@ RATIOS = [
     ("sweep", "sweep: C"),
     ("ages, ensemble", "ages, ensemble: C"),
     ("ages, sweep", "ages, sweep: C"),
+    ("ages, written out", "ages, ensemble: C"),
+    ("1,000 patches", "100 patches"),
+    ("a series", "a constant"),
     ("ensemble", "ensemble, on xla"),
     ("sweep", "sweep, on xla"),
     ("ensemble", "ensemble: NumPy"),
@@ -82,13 +85,16 @@ def ours(
     )
 
 
-def ages(betas: Any, paths: int) -> Workload:
-    vary = {"beta": betas} if len(betas) > 1 else None
-    stats = {"level": f"mean({' + '.join(AGES.infected)})"}
+def prevalence(
+    model: jd.Model, paths: int, betas: Any = (), engine: str = "auto"
+) -> Workload:
+    """Of one of `models`."""
+    vary = {"beta": betas} if len(betas) else None
+    stats = {"level": "mean(prevalence)"}
     options = {"paths": paths, "precision": "float32", "progress": False}
     return Workload(
-        len(betas) * paths * STEPS,
-        lambda: jd.sweep(AGES, vary, stats, **options)["level"],
+        max(len(betas), 1) * paths * STEPS,
+        lambda: jd.sweep(model, vary, stats, engine=engine, **options)["level"],
     )
 
 
@@ -177,8 +183,14 @@ def workloads() -> dict[str, Workload]:
         "particle filter, on xla": Workload(10_000 * 700, lambda: filtered("xla")),
         "ensemble, on xla": ours(engine="xla"),
         "sweep, on xla": ours(vary={"beta1": BETAS}, paths=256, engine="xla"),
-        "ages, ensemble": ages([0.3], 8192),
-        "ages, sweep": ages(AGE_BETAS, 256),
+        "ages, ensemble": prevalence(AGES, 8192),
+        "ages, sweep": prevalence(AGES, 256, AGE_BETAS),
+        "ages, on xla": prevalence(AGES, 2048, engine="xla"),
+        "ages, written out": prevalence(models.ages_written_out(), 8192),
+        "100 patches": prevalence(models.patches(100), 256),
+        "1,000 patches": prevalence(models.patches(1000), 256),
+        "a constant": prevalence(models.forced(by_a_series=False), 4 * PATHS),
+        "a series": prevalence(models.forced(by_a_series=True), 4 * PATHS),
         "one path, float64": Workload(
             10**6, lambda: jd.simulate(SVIR, t_end=10**4, paths=1, progress=False)["I"]
         ),
@@ -258,7 +270,7 @@ def main() -> None:
             print(f"| {first} | {second} | {rates[first] / rates[second]:.3g} |")
     if not arguments.words:
         print("\n| First answer | Seconds |\n|---|--:|")
-        for model in ("svir", "200 states"):
+        for model in ("svir", "200 scalar states", "1,000 patches"):
             print(f"| {model} | {first_answer(model):.2f} |")
     for name, workload in chosen.items():
         other = workload.agrees_with

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from jaxdelay.data.read import read_data
     from jaxdelay.derivatives.indices import global_sensitivity
     from jaxdelay.derivatives.local import sensitivity
-    from jaxdelay.ensemble.designs import sample
+    from jaxdelay.ensemble.ranges import sample
     from jaxdelay.fitting.fit import fit
     from jaxdelay.fitting.likelihood import likelihood_function, log_likelihood
     from jaxdelay.fitting.result import Fit
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from jaxdelay.jobs.simulate import simulate
     from jaxdelay.jobs.sweep import sweep
     from jaxdelay.language.load import load_model
-    from jaxdelay.model.public import Model
+    from jaxdelay.language.public import Model
     from jaxdelay.run.solve import solve
 
 # The public names that each module defines.
@@ -34,11 +34,11 @@ _HOMES = {
     "analysis.analyze": ["analyze"],
     "analysis.convergence": ["convergence"],
     "core.delays": ["Lag", "Window"],
-    "model.public": ["Model"],
+    "language.public": ["Model"],
     "data.read": ["read_data"],
     "derivatives.indices": ["global_sensitivity"],
     "derivatives.local": ["sensitivity"],
-    "ensemble.designs": ["sample"],
+    "ensemble.ranges": ["sample"],
     "jobs.simulate": ["simulate"],
     "jobs.sweep": ["sweep"],
     "fitting.fit": ["fit"],

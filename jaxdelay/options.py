@@ -3,17 +3,17 @@
 from collections.abc import Mapping
 from typing import Any, TypeAlias, TypedDict
 
-# A state's history or initial value: a number, an expression, or a function of (t, p).
-# It is checked when the run is set up.
-Start: TypeAlias = Any
+# A parameter or a start: a number, a text or a list, or for a start a function of
+# (t, p). It is checked when the run is set up.
+Entry: TypeAlias = Any
 
 
 class Options(TypedDict, total=False):
     """See docs/python.md. None stands for the default."""
 
-    params: Mapping[str, float] | None
-    history: Mapping[str, Start] | None
-    initial: Mapping[str, Start] | None
+    params: Mapping[str, Entry] | None
+    history: Mapping[str, Entry] | None
+    initial: Mapping[str, Entry] | None
     t_end: float | None
     dt: float | None
     scheme: str | None

@@ -12,6 +12,12 @@ ROOT = Path(__file__).parent.parent
 SCHEMES = ["euler", "heun", "milstein", "sstm", "nsfd", "positive"]
 
 
+def toml_value(value):
+    if not isinstance(value, dict):
+        return json.dumps(value)
+    return "{" + ", ".join(f'"{k}" = {toml_value(v)}' for k, v in value.items()) + "}"
+
+
 def toml(history, parameters=None, top="", **tables):
     """A model file.
 
@@ -27,7 +33,7 @@ def toml(history, parameters=None, top="", **tables):
         **tables,
     }
     body = (
-        "\n".join([f"[{name}]", *(f'"{k}" = {json.dumps(v)}' for k, v in t.items())])
+        "\n".join([f"[{name}]", *(f'"{k}" = {toml_value(v)}' for k, v in t.items())])
         for name, t in tables.items()
     )
     return "\n".join([top, *body, ""])

@@ -30,7 +30,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 @mock.patch.dict(LAWS)
 def test_page(page):
     text, names = page.read_text("utf-8"), {"__name__": "__main__"}
-    for link in re.findall(r"\]\((?!https:)([^)#]+)", text):
+    prose = re.sub(r"```.*?```|`[^`]*`", "", text, flags=re.DOTALL)
+    for link in re.findall(r"\]\((?!https:)([^)#]+)", prose):
         assert (page.parent / link).exists(), link
     for language, block in re.findall(
         r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE

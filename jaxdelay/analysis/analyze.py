@@ -1,6 +1,7 @@
 """Does the disease die out? Thresholds, equilibria, stability and invasion together."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, TypeAlias, Unpack
 
 import numpy as np
@@ -11,8 +12,8 @@ from jaxdelay.analysis.verdict import invasion_verdict
 from jaxdelay.arrays.types import Floats
 from jaxdelay.ensemble.invasion.rate import why_no_invasion_rate
 from jaxdelay.errors import shorten
+from jaxdelay.language.public import Model
 from jaxdelay.model.definition import Definition
-from jaxdelay.model.public import Model
 from jaxdelay.options import Options
 from jaxdelay.run import probes
 from jaxdelay.run.planning import plan_for
@@ -68,11 +69,19 @@ def parts_of_analysis(
     given: Model | str, options: Options, progress: bool | None
 ) -> Iterator[Report]:
     """The thresholds, the equilibria and the invasion rate, each once it is known."""
-    model = prepare(given, options, _WITHOUT)
-    system = System.of(model.equations, model.parameters)
+    whole = prepare(given, options, _WITHOUT)
+    model = whole.written_out("analyze")
+    # Stratonovich's correction is a part of the noise.
+    uncorrected = replace(whole, equations=replace(whole.equations, stratonovich=False))
+    quiet = uncorrected.written_out("analyze")
+    system = System.of(quiet.equations, model.parameters)
     _refuse_bad_input(model, system, options)
     yield {"thresholds": model.threshold_values()}
-    without_noise = _without_noise(model, system, options)
+    without_noise = _without_noise(quiet, system, options)
+    if draws := [draw.name for draw in model.equations.supplies.draws]:
+        without_noise["notes"].append(
+            f"The draws are at their medians: {', '.join(draws)}."
+        )
     yield without_noise
     yield _invasion(model, without_noise["equilibria"], options, progress)
 

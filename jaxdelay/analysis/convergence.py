@@ -20,8 +20,8 @@ from jaxdelay.ensemble.recorder import Measured, Statistic
 from jaxdelay.ensemble.review.divergence import why_diverged
 from jaxdelay.ensemble.review.report import Shares, report_paths
 from jaxdelay.errors import require_known, whole
+from jaxdelay.language.public import Model
 from jaxdelay.model.definition import FLAGS
-from jaxdelay.model.public import Model
 from jaxdelay.options import Options
 from jaxdelay.progress import progress_bar
 from jaxdelay.run import advice
@@ -80,7 +80,7 @@ def convergence(
     cause = why_diverged(run, {}) if shares.diverged else None
     report_paths(run, shares, cause, statistics=True)
 
-    scheme, noisy = SCHEMES[run.scheme], bool(run.model.noises)
+    scheme, noisy = SCHEMES[run.scheme], bool(run.model.is_random)
     declared = (
         [scheme.strong_order, scheme.weak_order]
         if noisy
@@ -95,7 +95,7 @@ def convergence(
         reference_dt=study.exact.plan.dt,
     )
     steps = run.dt / 2.0 ** np.arange(levels)
-    coords = {"dt": steps, "state": list(run.model.states)}
+    coords = {"dt": steps, "state": run.model.equations.elements}
     return xr.Dataset(_variables(moments, steps, noisy), coords, attrs)
 
 
@@ -109,7 +109,8 @@ class _Study:
         finer = _FINER_IF_SUMMED if run.model.equations.has_sums else _FINER
         finest = 2 ** (levels - 1) * finer
         count_steps("t_end", run.t_end, run.dt / finest)  # refuses too many
-        finals = tuple(Statistic(s, "final", StateNamed(s)) for s in run.model.states)
+        states = run.model.equations.axes.items()
+        finals = tuple(Statistic(s, "final", StateNamed(s), axes) for s, axes in states)
 
         def split(run: Run, factor: int) -> Pass:
             """The run with each step split so, on the noise of the finest."""
@@ -142,14 +143,14 @@ class _Study:
         return Moments.of(columns | flags)
 
     def _finals(self, measured: Measured) -> Floats:
-        return np.array(
-            [measured.values[s][0] for s in self.exact.plan.equations.states]
-        )
+        """Over (element, path)."""
+        by_state = [measured.values[s] for s in self.exact.plan.equations.states]
+        return np.concatenate([part.reshape(-1, part.shape[-1]) for part in by_state])
 
 
 def _arrangement(study: _Study, run: Run) -> Arrangement:
-    paths = run.paths if run.model.noises else 1
-    values = len(study.tested) * len(run.model.states)
+    paths = run.paths if run.model.is_random else 1
+    values = len(study.tested) * run.model.equations.size
     workload = Workload(1, paths, study.cost, study.exact.plan.bytes_per_lane, values)
     return arrange(run.engine, Offer.here(run.engine), workload, study.rehearse)
 
@@ -157,7 +158,7 @@ def _arrangement(study: _Study, run: Run) -> Arrangement:
 def _moments(
     study: _Study, run: Run, how: Arrangement, progress: bool | None
 ) -> Moments:
-    paths = run.paths if run.model.noises else 1
+    paths = run.paths if run.model.is_random else 1
     work = functools.partial(study.moments, how)
     with (
         progress_bar("convergence", paths * study.cost, progress) as advance,

@@ -31,8 +31,8 @@ def end_of_start(
     rate = radius(system.slopes(np.concatenate([start, scale, passed])).size).max()
     if not rate > 0:
         return None
-    eq = replace(model.equations, diffusion=None, nonnegative=False)
-    quiet = replace(model, equations=eq)
+    eq = replace(model.equations, diffusion=None, nonnegative=())
+    quiet = replace(model, equations=eq).at_medians()
     summed = eq.has_sums
     steps, dt = (
         (_STEPS_WITH_KERNELS, 8 * _STEP / rate) if summed else (_STEPS, _STEP / rate)

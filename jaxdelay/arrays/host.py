@@ -2,15 +2,16 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 import jax
 import numpy as np
 
 from jaxdelay.arrays.devices import host_device
-from jaxdelay.arrays.lanes import lanewise
+from jaxdelay.arrays.lanes import lane_shape, lanewise
 from jaxdelay.arrays.settings import job_rules
-from jaxdelay.arrays.types import Function, Tree
+from jaxdelay.arrays.types import Floats, Function, Tree, Value
 
 
 class NumPyFunction:
@@ -19,6 +20,10 @@ class NumPyFunction:
     @property
     def takes_numpy(self) -> bool:
         """A function that calls others overrides this, to ask them in turn."""
+        return True
+
+    def may_read(self, parameter: str) -> bool:
+        """A function that knows which parameters it reads overrides this."""
         return True
 
 
@@ -31,19 +36,44 @@ def takes_numpy(*functions: Function | None) -> bool:
     )
 
 
-def on_host(function: Function, *args: Tree) -> Tree:
-    """A function of scalars at concrete arguments, as NumPy arrays of their shape."""
+def on_host(function: Function, *args: Tree, lanes: int | None = None) -> Tree:
+    """A function of one lane at concrete arguments, as NumPy's arrays.
+
+    The arguments and results are laid out as for `lanewise`.
+    """
     args = jax.tree.map(lambda leaf: np.asarray(leaf, float), args)
-    shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(args)))
+    leaves = jax.tree.leaves(args)
+    shape = np.broadcast_shapes(*(lane_shape(leaf, lanes) for leaf in leaves))
     if takes_numpy(function):
         with np.errstate(all="ignore"):
             result = function(*args)
     else:
         with host():
-            result = jax.device_get(_jitted(function)(*args))
-    return jax.tree.map(
-        lambda leaf: np.broadcast_to(np.asarray(leaf, float), shape), result
-    )
+            result = jax.device_get(_jitted(function, lanes)(*args))
+
+    def on_every_lane(leaf: Value) -> Floats:
+        array = np.asarray(leaf, float)
+        return np.broadcast_to(array, np.broadcast_shapes(array.shape, shape))
+
+    return jax.tree.map(on_every_lane, result)
+
+
+def each_on_host(functions: Mapping[str, Function], *args: Tree) -> dict[str, Tree]:
+    """Several functions of the same arguments, which are laid out only once."""
+    results: dict[str, Tree] = on_host(_Each(tuple(functions.items())), *args)
+    return {name: results[name] for name in functions}
+
+
+@dataclass(frozen=True)
+class _Each(NumPyFunction):
+    functions: tuple[tuple[str, Function], ...]
+
+    def __call__(self, *args: Tree) -> dict[str, Tree]:
+        return {name: function(*args) for name, function in self.functions}
+
+    @property
+    def takes_numpy(self) -> bool:
+        return takes_numpy(*(function for _, function in self.functions))
 
 
 @contextlib.contextmanager
@@ -61,5 +91,5 @@ def host() -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=256)
-def _jitted(function: Function) -> Function:
-    return jax.jit(lambda *args: lanewise(function, *args, dtype=float))
+def _jitted(function: Function, lanes: int | None) -> Function:
+    return jax.jit(lambda *args: lanewise(function, *args, dtype=float, lanes=lanes))

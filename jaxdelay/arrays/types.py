@@ -13,6 +13,8 @@ Value: TypeAlias = Any
 Values: TypeAlias = dict[str, Value]
 # The same inside a compiled loop.
 Named: TypeAlias = dict[str, Array]
+Shape: TypeAlias = tuple[int, ...]
+
 # Any nest of tuples, lists and dicts of values.
 Tree: TypeAlias = Any
 # One of a model's functions. Where it is held, a comment says what it takes.

@@ -10,7 +10,7 @@ from jaxdelay.options import PLAIN, Options
 
 if TYPE_CHECKING:
     from jaxdelay.ensemble.designs import Vary
-    from jaxdelay.model.public import Model
+    from jaxdelay.language.public import Model
 
 
 def model_and_options(flags: RunFlags) -> "tuple[Model, Options]":
@@ -24,11 +24,11 @@ def _options(flags: RunFlags) -> Options:
     """The run options that were given. The library has the defaults of the rest."""
     options = Options()
     if params := flags["params"]:
-        options["params"] = parsing.pairs("--set", params, parsing.number)
+        options["params"] = parsing.pairs("--set", params, parsing.entry)
     if history := flags["history"]:
-        options["history"] = parsing.pairs("--history", history, parsing.number_or_text)
+        options["history"] = parsing.pairs("--history", history, parsing.entry)
     if initial := flags["initial"]:
-        options["initial"] = parsing.pairs("--initial", initial, parsing.number_or_text)
+        options["initial"] = parsing.pairs("--initial", initial, parsing.entry)
     plain = {name: flags.get(name) for name in PLAIN}  # click has parsed these
     given = {name: value for name, value in plain.items() if value is not None}
     return options | cast(Options, given)
@@ -43,7 +43,7 @@ def design(flags: DesignFlags, seed: int | None) -> "Vary":
     if not flags["sample"]:
         return parsing.pairs("--vary", flags["vary"], parsing.values)
 
-    from jaxdelay.ensemble.designs import sample
+    from jaxdelay.ensemble.ranges import sample
 
     method, colon, count = flags["sample"].partition(":")
     if not colon or not flags["vary"]:

@@ -72,7 +72,9 @@ def _repeated(flag: str, name: str, metavar: str, text: str) -> Decorator:
 
 
 _RUN_OPTIONS: dict[str, Decorator] = {
-    "params": _repeated("--set", "params", "NAME=VALUE", "Set a parameter."),
+    "params": _repeated(
+        "--set", "params", "NAME=VALUE", "Set a parameter: a number, a list or a draw."
+    ),
     "history": _repeated(
         "--history",
         "history",
@@ -138,7 +140,7 @@ DESIGN = stack(
         "--vary",
         "vary",
         "NAME=VALUES",
-        "Vary a parameter over a list (1,2,5) or n values (a:b:n).",
+        "Vary a parameter over a list (1,2,5), or n values (a:b:n or a:b:n:log).",
     ),
     click.option(
         "--design",
@@ -168,7 +170,7 @@ PATH_VIEW = stack(
         "--show",
         multiple=True,
         metavar="NAMES",
-        help="The states or statistics to plot.",
+        help="The states, definitions or statistics to plot.",
     ),
 )
 THRESHOLD = click.option(

@@ -8,13 +8,22 @@ import click
 import jaxdelay as jd
 from jaxdelay.cli import arguments
 from jaxdelay.cli.flags import JSON, PRESET, RunFlags, run_flags
-from jaxdelay.cli.output import print_json, table
+from jaxdelay.cli.output import Cell, print_json, table
 
 if TYPE_CHECKING:
-    from jaxdelay.model.document import Document
+    from jaxdelay.model.document import Document, Entry
 
 # The tables of a model that are shown after its equations, in this order.
-_SECTIONS = ("define", "parameters", "history", "initial", "thresholds", "run")
+_SECTIONS = (
+    "dimensions",
+    "define",
+    "parameters",
+    "series",
+    "history",
+    "initial",
+    "thresholds",
+    "run",
+)
 
 
 @click.command()
@@ -60,13 +69,20 @@ def _print_model(model: "jd.Model", name: str) -> None:
     table(model.title or name, ["equation", ""], sections["equations"].items())
     for section in _SECTIONS:
         if sections[section]:
-            table("", [section, ""], sections[section].items())
+            entries = sections[section].items()
+            table("", [section, ""], [(key, _cell(value)) for key, value in entries])
     click.echo(f"Noises: {', '.join(model.noises) or 'none'}")
     click.echo(f"Presets: {', '.join(document.presets) or 'none'}")
 
 
+def _cell(value: "Entry") -> Cell:
+    from jaxdelay.language.declarations import spelled
+
+    return spelled(value) if isinstance(value, list | dict) else value
+
+
 def _document_of(model: "jd.Model") -> "Document":
-    from jaxdelay.model.public import definition_of
+    from jaxdelay.language.public import definition_of
 
     document = definition_of(model).document
     assert document is not None  # a command's model always comes from a file

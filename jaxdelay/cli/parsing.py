@@ -1,5 +1,7 @@
 """From the text of a flag to its value. `place` names the flag in messages."""
 
+import contextlib
+import re
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, TypeVar
 
@@ -7,9 +9,12 @@ from jaxdelay.errors import JaxdelayError, finite, whole
 
 if TYPE_CHECKING:
     from jaxdelay.arrays.types import Floats
+    from jaxdelay.fitting.space import Limits
 
 Parsed = TypeVar("Parsed")
 
+_COMMA = re.compile(r",(?![^\[\]]*\])")  # one that is not inside square brackets
+_EQUALS = re.compile(r"=(?![^\[\]]*\]\s*=)")  # a label may hold one, as in >=65
 _MAX_VALUES = 10**8  # of one parameter: these alone take 800 MB
 
 
@@ -19,8 +24,8 @@ def pairs(
     """The items NAME=VALUE of a repeated flag, each read by `parse(place, text)`."""
     by_name = {}
     for item in items:
-        name, equals, text = (part.strip() for part in item.partition("="))
-        if not (name and equals and text):
+        name, text, *_ = (part.strip() for part in (*_EQUALS.split(item, 1), ""))
+        if not (name and text):
             raise JaxdelayError(f"{flag} takes NAME=VALUE, not '{item}'")
         if name in by_name:
             raise JaxdelayError(f"{flag} gives {name} twice")
@@ -30,7 +35,7 @@ def pairs(
 
 def listed(items: Iterable[str]) -> list[str]:
     """The names of a repeated flag, whose items may hold several between commas."""
-    names = [name.strip() for item in items for name in item.split(",")]
+    names = [name.strip() for item in items for name in _COMMA.split(item)]
     return [name for name in names if name]
 
 
@@ -54,28 +59,53 @@ def number_or_text(place: str, text: str) -> float | str:
     return finite(place, value)
 
 
-def span(place: str, text: str) -> tuple[float | None, float | None]:
-    """LOW:HIGH, with None for an end that is left out."""
-    if text.count(":") != 1:
-        raise JaxdelayError(f"{place}: write a range as LOW:HIGH, not '{text}'")
-    low, high = text.split(":")
-    return (
-        number(place, low) if low.strip() else None,
-        number(place, high) if high.strip() else None,
-    )
+def entry(place: str, text: str) -> object:
+    """A number, a text, or a list or a table as a model file writes it."""
+    import tomllib
+
+    if text.startswith(("[", "{")):
+        with contextlib.suppress(ValueError, RecursionError):
+            return tomllib.loads(f"value = {text}")["value"]
+    if re.fullmatch(r"[-+0-9.eE\s]+(,[-+0-9.eE\s]+)+", text):
+        return [number(place, part) for part in text.split(",")]
+    return number_or_text(place, text)
+
+
+def _without_log(text: str) -> tuple[list[str], bool]:
+    """The parts between colons, and whether one after the second was the word log."""
+    parts = [part.strip() for part in text.split(":")]
+    kept = parts[:2] + [part for part in parts[2:] if part != "log"]
+    return kept, len(kept) < len(parts)
+
+
+def span(place: str, text: str) -> "Limits":
+    """LOW:HIGH, with None for an end that is left out; or LOW:HIGH:log."""
+    parts, is_logarithmic = _without_log(text)
+    if len(parts) != 2:
+        raise JaxdelayError(
+            f"{place}: write a range as LOW:HIGH or LOW:HIGH:log, not '{text}'"
+        )
+    low, high = parts
+    if is_logarithmic:
+        return number(place, low), number(place, high), "log"
+    return number(place, low) if low else None, number(place, high) if high else None
 
 
 def values(place: str, text: str) -> "list[float] | Floats":
-    """A list such as 1,2,5, or n evenly spaced values written as a:b:n."""
+    """A list such as 1,2,5; or n values as a:b:n, or with equal ratios as a:b:n:log."""
     import numpy as np
 
     if ":" not in text:
         return [number(place, part) for part in text.split(",")]
-    if text.count(":") != 2:
+    parts, is_logarithmic = _without_log(text)
+    if len(parts) != 3:
         raise JaxdelayError(
-            f"{place}: write n values from a to b as a:b:n, not '{text}'"
+            f"{place}: write n values from a to b as a:b:n or a:b:n:log, not '{text}'. "
+            "A range with no count goes with --sample"
         )
-    low, high, count = (number(place, part) for part in text.split(":"))
+    low, high, count = (number(place, part) for part in parts)
     fewest = 1 if low == high else 2
     count = whole(f"{place}: the count", count, fewest, _MAX_VALUES)
-    return np.linspace(low, high, count)
+    if is_logarithmic and min(low, high) <= 0:
+        raise JaxdelayError(f"{place}: the ends of a logarithmic grid must be above 0")
+    return (np.geomspace if is_logarithmic else np.linspace)(low, high, count)

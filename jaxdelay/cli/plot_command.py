@@ -51,26 +51,29 @@ def plot(result: str, out: str, at: Repeated, **flags: Unpack[ViewFlags]) -> Non
     """Draw a saved RESULT: a .nc file, a fit's .json, or a store, finished or not."""
     target = check_target(out, PICTURES)
     loaded = jd.load_result(result)
-    for name, value in parsing.pairs("--at", at, parsing.number).items():
+    for name, value in parsing.pairs("--at", at, parsing.verbatim).items():
         if isinstance(loaded, jd.Fit):
             raise unknown("dimension", name, known=[])
         loaded = _slice_at(loaded, name, value)
     save_figure(_draw(loaded, flags), target)
 
 
-def _slice_at(result: "xr.Dataset", name: str, value: float) -> "xr.Dataset":
-    """The result at one value of a dimension, which its title then names."""
-    numeric = [str(dim) for dim in result.dims if result[dim].dtype.kind in "fi"]
-    require_known("dimension", [name], numeric)
+def _slice_at(result: "xr.Dataset", name: str, text: str) -> "xr.Dataset":
+    """The result at one value or label of a dimension, which its title then names."""
+    require_known("dimension", [name], list(map(str, result.dims)))
     grid = result[name].values
-    nearest = float(grid[abs(grid - value).argmin()])
-    if abs(nearest - value) > _SAME_VALUE * abs(value):
-        raise JaxdelayError(
-            f"{name} has no value {value:g}; the nearest is {nearest:.8g}"
-        )
+    if grid.dtype.kind in "fi":
+        value = parsing.number(f"--at {name}", text)
+        place, text = int(abs(grid - value).argmin()), f"{value:g}"
+        if abs(grid[place] - value) > _SAME_VALUE * abs(value):
+            raise JaxdelayError(
+                f"{name} has no value {value:g}; the nearest is {grid[place]:.8g}"
+            )
+    else:
+        require_known(f"label of {name}", [text], grid.tolist())
+        place = grid.tolist().index(text)
     title = result.attrs["title"] or result.attrs["model"]
-    part = result.sel({name: nearest})
-    return part.assign_attrs(title=f"{title}, {name} = {value:g}")
+    return result.isel({name: place}).assign_attrs(title=f"{title}, {name} = {text}")
 
 
 def _draw(result: "xr.Dataset | jd.Fit", flags: ViewFlags) -> "Figure":

@@ -39,11 +39,17 @@ _STARTS_WITH_NAME = re.compile(r"[^(]*=")
 
 
 class SimulateFlags(RunFlags, OutputFlags, PathViewFlags):
-    pass
+    keep: Repeated
 
 
 @click.command()
 @run_flags(without=("burn_in",))
+@click.option(
+    "--keep",
+    multiple=True,
+    metavar="NAMES",
+    help="The states and definitions to save. [default: the states]",
+)
 @_DATASET_OUTPUT
 @PATH_VIEW
 def simulate(**flags: Unpack[SimulateFlags]) -> None:
@@ -51,8 +57,7 @@ def simulate(**flags: Unpack[SimulateFlags]) -> None:
     from jaxdelay.cli import tables
 
     model, options = arguments.model_and_options(flags)
-    require_known("state in --show", parsing.listed(flags["show"]), model.states)
-    run = jd.simulate(model, **options)
+    run = jd.simulate(model, keep=_to_keep(model, flags), **options)
     deliver(
         run,
         flags,
@@ -62,8 +67,33 @@ def simulate(**flags: Unpack[SimulateFlags]) -> None:
     )
 
 
+def _to_keep(model: "jd.Model", flags: SimulateFlags) -> list[str] | None:
+    """What is to be shown is kept too."""
+    from jaxdelay.core.dimensions import Key
+    from jaxdelay.language.public import definition_of
+    from jaxdelay.language.vocabulary import Vocabulary
+
+    keep, shown = (
+        parsing.listed(flags["keep"]),
+        list(map(Key.of, parsing.listed(flags["show"]))),
+    )
+    if shown:
+        vocabulary = Vocabulary(definition_of(model))
+        require_known(
+            "state in --show", [key.name for key in shown], vocabulary.quantities
+        )
+        for key in filter(lambda key: key.subscripts, shown):
+            key.place_in(vocabulary.scope.axes_of(key.name))  # which checks its labels
+    return (
+        [*(keep or model.states), *(key.name for key in shown)]
+        if keep or shown
+        else None
+    )
+
+
 class SweepFlags(RunFlags, DesignFlags, LargeJobFlags, OutputFlags, ThresholdFlags):
     stat: Repeated
+    quantiles: str | None
 
 
 @click.command()
@@ -75,18 +105,23 @@ class SweepFlags(RunFlags, DesignFlags, LargeJobFlags, OutputFlags, ThresholdFla
     metavar="[NAME=]TEXT",
     help="A statistic, such as 'level=mean(I)'. Repeatable.",
 )
+@click.option(
+    "--quantiles",
+    metavar="LEVELS",
+    help="Add these over the paths, as in 0.05,0.5,0.95.",
+)
 @LARGE_JOB
 @_DATASET_OUTPUT
 @THRESHOLD
 def sweep(**flags: Unpack[SweepFlags]) -> None:
     """Statistics over many paths, at many parameter values.
 
-    A statistic is mean, var, min, max, final, growth or curve of an expression, or
-    invasion_rate().
+    A statistic is mean, var, min, max, final, total, growth, time_of_max, first_time or
+    curve of an expression; at(f, time); or invasion_rate().
     """
     from jaxdelay.cli import tables
+    from jaxdelay.language.public import definition_of
     from jaxdelay.model.definition import FLAGS
-    from jaxdelay.model.public import definition_of
 
     model, options = arguments.model_and_options(flags)
     stats = _statistics(flags["stat"])
@@ -95,11 +130,12 @@ def sweep(**flags: Unpack[SweepFlags]) -> None:
     variables = [*definition_of(model).thresholds, *stats, *FLAGS]
     require_known("name in --threshold", levels or (), variables)
     if flags["plot"]:
-        _require_drawable(vary, stats)
+        _require_drawable(model, vary, stats)
     result = jd.sweep(
         model,
         vary,
         stats or None,
+        quantiles=_quantiles(flags["quantiles"]),
         store=flags["store"],
         cluster=flags["cluster"],
         **options,
@@ -113,6 +149,10 @@ def sweep(**flags: Unpack[SweepFlags]) -> None:
     )
 
 
+def _quantiles(text: str | None) -> list[float] | None:
+    return None if text is None else list(parsing.values("--quantiles", text))
+
+
 def _statistics(items: Iterable[str]) -> dict[str, str]:
     """The texts of --stat by name. One that has no name is named after its text."""
     from jaxdelay.ensemble.statistics import name_for
@@ -124,17 +164,23 @@ def _statistics(items: Iterable[str]) -> dict[str, str]:
     return parsing.pairs("--stat", named, parsing.verbatim)
 
 
-def _require_drawable(vary: "Vary", stats: Mapping[str, str]) -> None:
+def _require_drawable(
+    model: "jd.Model", vary: "Vary", stats: Mapping[str, str]
+) -> None:
     """Refuse, before the work, a grid that is neither a line nor a map."""
+    from jaxdelay.ensemble.job import dims_of
+    from jaxdelay.ensemble.statistics import compile_statistics, named
+    from jaxdelay.language.public import definition_of
+
     if not isinstance(vary, dict):  # a table of points is drawn as a scatter
         return
-    dimensions = sum(len(values) > 1 for values in vary.values())
-    if any(text.startswith("curve") for text in stats.values()):
-        dimensions += 1
-    if dimensions not in (1, 2):
+    definition = definition_of(model)
+    _, statistics = compile_statistics(definition, named(stats or None, definition))
+    varied = sum(len(values) > 1 for values in vary.values())
+    if wrong := {varied + len(dims_of(each)) for each in statistics} - {1, 2}:
         raise JaxdelayError(
-            "--plot needs one or two varied parameters (a curve counts as one), "
-            f"not {dimensions}. "
+            "--plot needs one or two varied parameters (a curve or an index counts as "
+            f"one), not {max(wrong)}. "
             "For more, save with --out and draw slices with: jaxdelay plot --at"
         )
 

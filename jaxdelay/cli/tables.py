@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import math
 from typing import TYPE_CHECKING, TypedDict
@@ -10,6 +11,7 @@ import click
 import numpy as np
 
 from jaxdelay.cli.output import MAX_ROWS, Row, show, table
+from jaxdelay.core.dimensions import subscripted
 from jaxdelay.model.definition import FLAGS
 
 if TYPE_CHECKING:  # each command loads only what its result needs
@@ -20,6 +22,8 @@ if TYPE_CHECKING:  # each command loads only what its result needs
     from jaxdelay.arrays.types import Floats
     from jaxdelay.fitting.result import Fit
 
+_WORST_STATES = 5  # that stand for a large model
+_MOST_COLUMNS = 11
 _KINDS_OF_ERROR = ("strong", "weak")
 _SENSITIVITY_VARIABLES = ("value", "gradient", "elasticity")
 
@@ -48,11 +52,15 @@ def final_summary(run: xr.Dataset) -> dict[str, object]:
 
 def _final_distributions(run: xr.Dataset) -> dict[str, Distribution]:
     """Each state's distribution at the last time. A diverged path makes it NaN."""
-    return {
-        str(name): _distribution(run[name].values[:, -1].astype(float))
-        for name in run.data_vars
-        if name not in FLAGS
-    }
+    distributions = {}
+    for name in run.data_vars:
+        if name not in FLAGS:
+            last = run[name].isel(time=-1)
+            labels = itertools.product(*(last[dim].values for dim in last.dims[1:]))
+            columns = last.values.reshape(len(last), -1).T.astype(float)
+            for element, values in zip(labels, columns, strict=True):
+                distributions[subscripted(str(name), element)] = _distribution(values)
+    return distributions
 
 
 def _distribution(values: Floats) -> Distribution:
@@ -64,11 +72,24 @@ def _distribution(values: Floats) -> Distribution:
 
 def paths(run: xr.Dataset) -> None:
     header = [f"at t = {run.attrs['t_end']:g}", "mean", "sd", "5%", "median", "95%"]
+    saved = [run[name] for name in run.data_vars if name not in FLAGS]
+    if sum(math.prod(values.shape[2:]) for values in saved) > MAX_ROWS:
+        run = _with_arrays_summed(run.isel(time=[-1]))
     rows: list[Row] = [
         [state, last["mean"], last["sd"], last["q05"], last["median"], last["q95"]]
         for state, last in _final_distributions(run).items()
     ]
     table(_title(run), header, rows)
+
+
+def _with_arrays_summed(run: xr.Dataset) -> xr.Dataset:
+    for name in list(run.data_vars):
+        if dims := run[name].dims[2:]:
+            label = f"sum of {subscripted(str(name), dims)}"
+            run = run.assign({label: run[name].sum(dims, skipna=False)}).drop_vars(
+                [name]
+            )
+    return run
 
 
 def points(result: xr.Dataset) -> None:
@@ -81,10 +102,26 @@ def points(result: xr.Dataset) -> None:
     thresholds = json.loads(result.attrs["thresholds"])[:1] if is_sweep else []
     if "time" in result.dims:
         result = result.isel(time=-1, drop=True)
+    result = _with_quantiles_apart(result, labels)
     if math.prod(result.sizes.values()) > MAX_ROWS:
         _ranges_over_points(result, labels, thresholds)
     else:
         _every_point(result, labels, thresholds)
+
+
+def _with_quantiles_apart(result: xr.Dataset, labels: dict[str, str]) -> xr.Dataset:
+    """A variable for each level, which is added to `labels`."""
+    if "quantile" not in result.dims:
+        return result
+    for name in list(labels):
+        labels[name] = labels.pop(name)
+        for level in result["quantile"].values:
+            label = f"{name} {100 * level:g}%"
+            result = result.assign(
+                {label: result[f"{name}_quantile"].sel(quantile=level, drop=True)}
+            )
+            labels[label] = label
+    return result.drop_dims("quantile")
 
 
 def _labels(result: xr.Dataset) -> dict[str, str]:
@@ -134,13 +171,12 @@ def _every_point(
         result = result.expand_dims("point")
     frame = result.to_dataframe().reset_index()
     axes = list(json.loads(result.attrs["varied"]))
-    if "parameter" in frame:
-        axes.append("parameter")
+    axes += [str(dim) for dim in result.dims if dim not in (*axes, "point")]
     raised = [flag for flag in FLAGS if frame[flag].any()]
     without_error = [*thresholds, *raised]
     rows = []
     for _, point in frame.iterrows():
-        estimates = [show(point[name], point[f"{name}_se"]) for name in labels]
+        estimates = [show(point[name], point.get(f"{name}_se")) for name in labels]
         rows.append([*point[axes], *estimates, *point[without_error]])
     table(_title(result), [*axes, *labels.values(), *without_error], rows)
 
@@ -167,7 +203,12 @@ def _with_interval(row: pd.Series, name: str) -> str:
 def errors(result: xr.Dataset) -> None:
     """A convergence study: for each state, a row for each dt, and then the orders."""
     rows: list[Row] = []
-    for state in result["state"].values:
+    states = result["state"].values
+    if len(states) > MAX_ROWS:
+        relative = (result["strong"] / result["size"]).isel(dt=0).fillna(0).values
+        states = states[np.argsort(-relative)[:_WORST_STATES]]
+        click.echo(f"The {len(states)} states with the largest relative error:")
+    for state in states:
         of_state = result.sel(state=state)
         for index in range(result.sizes["dt"]):
             rows.append([str(state), *_error_cells(of_state.isel(dt=index))])
@@ -197,7 +238,11 @@ def analysis(part: Report) -> None:
         table("", ["threshold", "value"], part["thresholds"].items())
     if equilibria := part.get("equilibria"):
         header = [*equilibria[0]["state"], "disease-free", "stable", "rightmost root"]
-        table("Equilibria without noise", header, map(_equilibrium_row, equilibria))
+        rows: list[Row] = list(map(_equilibrium_row, equilibria))
+        if len(header) > _MOST_COLUMNS:  # a column for each equilibrium
+            rows = list(zip(header, *rows, strict=True))
+            header = ["", *(str(number + 1) for number in range(len(equilibria)))]
+        table("Equilibria without noise", header, rows)
     for note in part.get("notes", ()):
         click.echo(note)
     if rate := part.get("invasion_rate"):

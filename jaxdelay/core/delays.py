@@ -1,6 +1,7 @@
 """What a model declares that it reads from the past."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from jaxdelay.arrays.host import NumPyFunction, takes_numpy
 from jaxdelay.arrays.types import Function, Value, Values
@@ -28,7 +29,7 @@ class Window:
 
     `of`, `start` and `end` take the forms of `Lag`'s fields. With fixed limits, and no
     kernel or one of the form c s^k exp(-a s), the cost of a step does not depend on the
-    window's length.
+    window's length. With a kernel, `end` may be infinite.
 
     >>> recent = jd.Window("I", 0, "h")
     >>> fading = jd.Window("I", 0, "h", kernel=lambda s, p: jnp.exp(-s / p["h"]))
@@ -63,6 +64,9 @@ class Read:
     An integral sums kernel(s, p) * integrand(s, t, x, then, past, p), where `then`
     lists the signals at t - s and `past` holds the model's lags. The default integrand
     is the one signal.
+
+    Its functions may give arrays. They broadcast together, and the read is their value
+    element by element.
     """
 
     name: str
@@ -70,7 +74,18 @@ class Read:
     bounds: tuple[Function, ...]  # functions of (t, x, p)
     kernel: Function | None = None
     integrand: Function | None = None
+    is_endless: bool = False  # whether its upper limit stands for infinity
 
     @property
     def is_lag(self) -> bool:
         return len(self.bounds) == 1
+
+    def mapped(self, change: Callable[[Function], Function]) -> "Read":
+        """The read with each of its functions changed."""
+        return replace(
+            self,
+            signals=tuple(map(change, self.signals)),
+            bounds=tuple(map(change, self.bounds)),
+            kernel=self.kernel and change(self.kernel),
+            integrand=self.integrand and change(self.integrand),
+        )

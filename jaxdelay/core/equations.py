@@ -1,14 +1,24 @@
 """A model's equations without its numbers: the part that is compiled."""
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from jaxdelay.arrays.types import Function, Value, Values
+import jax.numpy as jnp
+
+from jaxdelay.arrays.host import takes_numpy
+from jaxdelay.arrays.types import Function, Shape, Value, Values
+from jaxdelay.core import frozen, ito
 from jaxdelay.core.delays import Read
-from jaxdelay.core.functions import Constant
+from jaxdelay.core.dimensions import Axes, Key, element_names, shape_of, size_of
+from jaxdelay.core.functions import Constant, ConstantArray
 from jaxdelay.core.structure import Structure, structure_of
+from jaxdelay.core.supplies import Supplies
 from jaxdelay.core.tracing import Traced, trace
 from jaxdelay.core.uses import Uses, names
+from jaxdelay.core.wiring import Wire
+from jaxdelay.errors import require_known
 
 _DEEPEST_NESTING = 2  # an integrand can hold a lag
 
@@ -19,6 +29,7 @@ class Variable(NamedTuple):
     name: str
     history: Function  # for t <= 0
     initial: Function | None = None  # at t = 0, if the state jumps there
+    axes: Axes = ()
 
     @property
     def at_zero(self) -> Function:
@@ -38,9 +49,14 @@ class Equations:
     reads: tuple[Read, ...]
     drift: Function  # gives {state: a value, or a list of terms}
     diffusion: Function | None  # gives {noise: {state: value}}
-    nonnegative: bool
+    nonnegative: tuple[str, ...]  # the states that should not go below zero
+    dimensions: Axes = ()  # a noise along some is named as in dW[age]
+    supplies: Supplies = field(default_factory=Supplies)
+    stratonovich: bool = False  # whether the noise is read in that sense instead
+    renewed: tuple[str, ...] = ()  # the states that `renewal` gives, from their past
+    renewal: Function | None = None  # of (t, x, past, p), giving {state: value}
 
-    @property
+    @functools.cached_property
     def structure(self) -> Structure:
         return structure_of(self)
 
@@ -48,9 +64,78 @@ class Equations:
     def states(self) -> tuple[str, ...]:
         return tuple(variable.name for variable in self.variables)
 
+    @functools.cached_property
+    def axes(self) -> dict[str, Axes]:
+        """By state."""
+        return {variable.name: variable.axes for variable in self.variables}
+
+    @property
+    def shapes(self) -> dict[str, Shape]:
+        return {state: shape_of(axes) for state, axes in self.axes.items()}
+
+    @property
+    def size(self) -> int:
+        """The number of scalars in the state."""
+        return sum(map(size_of, self.axes.values()))
+
+    @property
+    def kept_positive(self) -> tuple[str, ...]:
+        """The states whose losses a scheme may split off: those named, or all."""
+        chosen = self.nonnegative or self.states
+        return tuple(state for state in chosen if state not in self.renewed)
+
+    @property
+    def elements(self) -> list[str]:
+        """The names of those scalars."""
+        return [e for s, axes in self.axes.items() for e in element_names(s, axes)]
+
+    @property
+    def parameter_shapes(self) -> dict[str, Shape]:
+        """Of all that a run puts in `p`."""
+        return dict.fromkeys(self.parameters, ()) | self.supplies.random_numbers
+
+    @property
+    def has_arrays(self) -> bool:
+        """Whether any state, noise or read is one."""
+        of_noises = map(self.noise_axes, self.noises)
+        of_reads = self.structure.read_shapes.values()
+        return any((*self.axes.values(), *of_noises, *of_reads))
+
+    @property
+    def takes_numpy(self) -> bool:
+        """Whether all the functions of a step do, but for kernels and their limits."""
+        delays = [bound for lag in self.lags for bound in lag.bounds]
+        integrands = [read.integrand for read in self.reads]
+        of_reads = [*self.signals, *delays, *integrands]
+        is_plain = not (self.has_arrays or self.stratonovich)
+        return is_plain and takes_numpy(self.drift, self.diffusion, *of_reads)
+
+    @property
+    def starts_take_numpy(self) -> bool:
+        starts = [f for each in self.variables for f in (each.history, each.initial)]
+        return not (any(self.axes.values()) or self.renewed) and takes_numpy(*starts)
+
     @property
     def noises(self) -> tuple[str, ...]:
         return tuple(self.structure.diffusion)
+
+    @property
+    def noise_shapes(self) -> dict[str, Shape]:
+        return {noise: shape_of(self.noise_axes(noise)) for noise in self.noises}
+
+    @property
+    def is_random(self) -> bool:
+        """Whether one path may differ from another."""
+        return bool(self.noises or self.supplies.draws)
+
+    def noise_axes(self, noise: str) -> Axes:
+        known = {dimension.name: dimension for dimension in self.dimensions}
+        along = Key.of(noise).subscripts if known else ()
+        require_known(f"dimension of the noise {noise}", along, known)
+        return tuple(known[name] for name in along)
+
+    def wire(self, noise: str, state: str, g: Value, lanes: int) -> Wire:
+        return Wire.of(self.axes[state], self.noise_axes(noise), g, lanes)
 
     @property
     def lags(self) -> tuple[Read, ...]:
@@ -60,7 +145,7 @@ class Equations:
     def integrals(self) -> tuple[Read, ...]:
         return tuple(read for read in self.reads if not read.is_lag)
 
-    @property
+    @functools.cached_property
     def signals(self) -> tuple[Function, ...]:
         """All that is recorded. Reads of the same signal share its ring."""
         every = (signal for read in self.reads for signal in read.signals)
@@ -69,7 +154,8 @@ class Equations:
     @property
     def jumps(self) -> bool:
         """Whether any state has a value at 0 apart from its history."""
-        return any(variable.initial is not None for variable in self.variables)
+        has_initial = any(variable.initial is not None for variable in self.variables)
+        return has_initial or bool(self.renewed)
 
     @property
     def has_sums(self) -> bool:
@@ -113,34 +199,69 @@ class Equations:
     def terms(
         self, t: Value, x: Values, past: Values, p: Values
     ) -> dict[str, list[Value]]:
-        """The drift of each state, as a list of terms."""
-        return {
+        """The drift of each state in Ito's sense, as a list of terms."""
+        terms = {
             state: list(drift) if isinstance(drift, list | tuple) else [drift]
             for state, drift in self.drift(t, x, past, p).items()
         }
+        if self.stratonovich and self.diffusion:
+            for state, slopes in ito.self_slopes(self, t, x, past, p).items():
+                terms[state].append(slopes / 2)
+        return terms | {state: [0.0] for state in self.renewed}
 
     def before(self, t: Value, p: Values) -> Values:
         """The states in the history."""
-        return {variable.name: variable.history(t, p) for variable in self.variables}
+        return {v.name: _filled(v.history(t, p), v.axes) for v in self.variables}
 
     def at_zero(self, t: Value, p: Values) -> Values:
         """The states just after any jump at 0."""
-        return {variable.name: variable.at_zero(t, p) for variable in self.variables}
+        x = {v.name: _filled(v.at_zero(t, p), v.axes) for v in self.variables}
+        if self.renewal is None:
+            return x
+
+        def earlier(read: Read, lag: Value) -> Values:
+            return self.before(t - lag, p)
+
+        past = frozen.reads_along(self, t, x, p, earlier)
+        for _ in self.renewed:  # each may use the present values of the others
+            values = self.renewal(t, x, past, p)
+            x |= {s: _filled(values[s], self.axes[s]) for s in self.renewed}
+        return x
 
     def set_by(self, state: str) -> str:
         """What a new value at t = 0 replaces, which is "history" or "initial".
 
-        It is the history if that is one number, with no jump.
+        It is the history if that is a constant, with no jump.
         """
         variable = self.variables[self.states.index(state)]
-        is_one_number = isinstance(variable.history, Constant) and not variable.initial
-        return "history" if is_one_number else "initial"
+        is_constant = isinstance(variable.history, Constant | ConstantArray)
+        return "history" if is_constant and not variable.initial else "initial"
 
-    def trace(self, function: Function, place: str, guards: bool = False) -> Traced:
+    def trace(
+        self, function: Function, place: str, guards: Collection[str] = ()
+    ) -> Traced:
         """Dry-run a function of (t, x, past, p)."""
-        x, p = self.states, self.parameters
-        past = [read.name for read in self.reads]
+        x, p, past = self.shapes, self.parameter_shapes, self.structure.read_shapes
         return trace(function, place, guards, t=None, x=x, past=past, p=p)
+
+    def with_supplies(self, supplies: Supplies) -> "Equations":
+        """The same equations, whose functions find these in their parameters."""
+        supply = supplies.supply
+        variables = [
+            v._replace(
+                history=supply(v.history), initial=v.initial and supply(v.initial)
+            )
+            for v in self.variables
+        ]
+        return replace(
+            self,
+            variables=tuple(variables),
+            reads=tuple(read.mapped(supply) for read in self.reads),
+            drift=supply(self.drift),
+            diffusion=self.diffusion and supply(self.diffusion),
+            renewal=self.renewal and supply(self.renewal),
+            supplies=supplies,
+        )
 
     def expand(self, uses: Uses) -> Uses:
         """`uses`, with all that the reads among them use."""
@@ -148,3 +269,10 @@ class Equations:
         for _ in range(_DEEPEST_NESTING):
             uses = uses.union(*(by_read[name] for name in names(uses, "past")))
         return uses
+
+
+def _filled(value: Value, axes: Axes) -> Value:
+    """One number may stand for all of an array."""
+    return (
+        jnp.broadcast_to(jnp.asarray(value, float), shape_of(axes)) if axes else value
+    )

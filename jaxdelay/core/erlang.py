@@ -114,8 +114,6 @@ def _through(jaxpr: Jaxpr, eqn: JaxprEqn, operands: list[_Form]) -> Sequence[_Fo
     values = [form.value for form in operands if isinstance(form, _Constant)]
     if len(values) == len(operands):
         return [_Constant(value) for value in _evaluate(jaxpr, eqn, values)]
-    if any(getattr(variable.aval, "shape", None) != () for variable in eqn.outvars):
-        raise _OtherKernelError
     if name == "jit":
         return _follow(params["jaxpr"], operands)
     if name == "custom_jvp_call":

@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdelay.arrays.lanes import lanewise
-from jaxdelay.arrays.types import Function, Named, Value, Values
+from jaxdelay.arrays.types import Function, Value, Values
 from jaxdelay.core import erlang, quadrature
 from jaxdelay.core.ring import Position
 
@@ -69,8 +68,9 @@ class ErlangWeights:
     """
 
     def __init__(
-        self, kernel: Function, p: Named, dt: float, near: Position, far: Position
+        self, kernel: Function, call: Function, dt: float, near: Position, far: Position
     ) -> None:
+        """`call` applies a function of the parameters on every lane."""
         self.near, self.far = near, far
         self.dtype = near.part.dtype
         powers = []
@@ -80,7 +80,7 @@ class ErlangWeights:
             powers.append(form.power)
             return form.scale, form.exponent or erlang.Line(0.0, 0.0), origin
 
-        scale, exponent, origin = lanewise(numbers, p, dtype=self.dtype)
+        scale, exponent, origin = call(numbers)
         self._origin: Array = origin / dt
         self.power: int = powers[0]
         self.offset: Array = exponent.intercept

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdelay.arrays.types import Named, Value
+from jaxdelay.core import ito, renewal
 from jaxdelay.core.memory import Memory, Record
 from jaxdelay.core.uses import Input
 
@@ -39,10 +40,10 @@ class Field:
         self._n = n
         self._lead = lead
 
-        lags = memory.lags(record, n, x, written=True, lead=lead)
-        integrals = memory.integrals(record, n, x, lags, written=True)
+        lags = memory.lags(record, n, x, lead=lead)
+        integrals = memory.integrals(record, n, x, lags)
         if lead and integrals:
-            ahead = memory.integrals(record, n + 1, x, lags, written=False)
+            ahead = memory.integrals(record, n + 1, x, lags, memory.present(n + 1, x))
             integrals = {
                 name: (1 - lead) * value + lead * ahead[name]
                 for name, value in integrals.items()
@@ -61,6 +62,7 @@ class Field:
         """The drift at the end of the step, if the state there is `x`."""
         memory, n = self.memory, self._n + 1
         t = memory.instant(n, left=True)
+        x = renewal.settle(memory, self._record, n, x)
         past = memory.peek(self._record, n, x, left=True)
         return _summed(memory.call(self.eq.terms, t, x, past, memory.p))
 
@@ -76,16 +78,20 @@ class Field:
     def kicks(self, x: Named, dW: Named) -> Terms:
         """Each state's noise terms, g dW."""
         g = self.diffusion(x)
-        return {
-            state: [g[noise][state] * dW[noise] for noise in g if state in g[noise]]
-            for state in x
-        }
+        kicks: Terms = {state: [] for state in x}
+        for noise, column in g.items():
+            for state, factor in column.items():
+                wire = self.eq.wire(noise, state, factor, self.memory.lanes)
+                kicks[state].append(wire.kick(factor, dW[noise]))
+        return kicks
 
     def milstein_kicks(self, x: Named, dW: Named) -> Terms:
         """The noise terms, and Milstein's for each pair of noises j and k.
 
         That is (g_j . grad) g_k (dW_j dW_k - [j = k] dt)/2.
         """
+        if self.eq.has_arrays and self.eq.noises:
+            return self._milstein_kicks_of_arrays(x, dW)
         kicks = self.kicks(x, dW)
         for j, column in self.diffusion(x).items():
             slopes = self._slopes_along(column, x)
@@ -98,15 +104,30 @@ class Field:
                         kicks[state].append(slopes[k][state] * area)
         return kicks
 
+    def _milstein_kicks_of_arrays(self, x: Named, dW: Named) -> Terms:
+        """With K = g dW, all the pairs add up to ((K . grad) K - its mean)/2."""
+        memory, kicks = self.memory, self.kicks(x, dW)
+        noisy = {state: x[state] for state in x if kicks[state]}
+
+        def summed(moved: Named) -> Named:
+            terms = self.kicks(x | moved, dW)
+            return {s: jnp.broadcast_to(total(terms[s]), x[s].shape) for s in noisy}
+
+        slopes = ito.slopes_along(summed, noisy, summed(noisy))
+        self_slopes = functools.partial(ito.self_slopes, self.eq)
+        per_time = memory.call(self_slopes, self.t, x, self.past, memory.p)
+        for state in noisy:
+            kicks[state].append((slopes[state] - per_time[state] * self.dt) / 2)
+        return kicks
+
     def _slopes_along(self, column: Named, x: Named) -> Diffusion:
         """(g_j . grad) g, for the column g_j."""
 
         def diffusion_at(moved: Named) -> Diffusion:
             # A delay shorter than a step holds some of the present, and moves with it.
             y = x | moved
-            lags = self.memory.lags(
-                self._record, self._n, y, written=False, lead=self._lead
-            )
+            now = self.memory.present(self._n, y)
+            lags = self.memory.lags(self._record, self._n, y, now, lead=self._lead)
             return self.diffusion(y, self.past | lags)
 
         start = {state: x[state] for state in column}

@@ -1,18 +1,23 @@
 """The equations along a past that is given as a function, and not by a run."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdelay.arrays.lanes import lanewise
-from jaxdelay.arrays.types import Function, Value, Values
+from jaxdelay.arrays.host import NumPyFunction
+from jaxdelay.arrays.lanes import padded
+from jaxdelay.arrays.settings import array_rules
+from jaxdelay.arrays.types import Function, Shape, Value, Values
 from jaxdelay.core import quadrature
 from jaxdelay.core.delays import Read
-from jaxdelay.core.equations import Equations
 from jaxdelay.core.quadrature import Rule
+
+if TYPE_CHECKING:
+    from jaxdelay.core.equations import Equations
 
 # The states, so long ago.
 Earlier = Callable[[Value], Values]
@@ -23,8 +28,22 @@ class Coefficients(NamedTuple):
     diffusion: dict[str, Values]  # by noise, then by state
 
 
+@dataclass(frozen=True)
+class Start(NumPyFunction):
+    """The state at t = 0, as a function of (t, p)."""
+
+    eq: "Equations"
+
+    def __call__(self, t: Value, p: Values) -> Values:
+        return self.eq.at_zero(t, p)
+
+    @property
+    def takes_numpy(self) -> bool:
+        return self.eq.starts_take_numpy
+
+
 def along(
-    eq: Equations,
+    eq: "Equations",
     t: Value,
     x: Values,
     p: Values,
@@ -37,25 +56,34 @@ def along(
 
 
 def coefficients(
-    eq: Equations, t: Value, x: Values, past: Values, p: Values
+    eq: "Equations", t: Value, x: Values, past: Values, p: Values
 ) -> Coefficients:
     drift = {state: sum(terms) for state, terms in eq.terms(t, x, past, p).items()}
     return Coefficients(drift, eq.diffusion(t, x, past, p) if eq.diffusion else {})
 
 
 def reads_along(
-    eq: Equations,
+    eq: "Equations",
     t: Value,
     x: Values,
     p: Values,
     earlier: Callable[[Read, Value], Values],
     rule: Rule | None = None,
     seam: Value | None = None,
+    is_at_rest: bool = False,
 ) -> Values:
-    """The model's lags and integrals. The past may jump at the lag `seam`."""
+    """The model's lags and integrals. The past may jump at the lag `seam`.
+
+    If it `is_at_rest`, the elements of an array need not each be read at their own lag.
+    """
 
     def signal(read: Read, function: Function, lag: Value) -> Value:
-        return function(t - lag, earlier(read, lag), p)
+        def at(lag: Value) -> Value:
+            return function(t - lag, earlier(read, lag), p)
+
+        if not (eq.structure.bound_shapes[read.name] and np.ndim(lag)):
+            return at(lag)
+        return at(lag.mean()) + 0 * lag if is_at_rest else _each_at_its_lag(at, lag)
 
     lags = {
         read.name: signal(read, read.signals[0], read.bounds[0](t, x, p))
@@ -92,15 +120,26 @@ def integrand_of(
     return value * read.kernel(s, p) if read.kernel else value
 
 
+def _each_at_its_lag(function: Callable[[Value], Value], lags: Value) -> Value:
+    """Each element of a function of a scalar, at that element's lag."""
+    results = jax.vmap(function)(jnp.ravel(lags))
+    shape = np.broadcast_shapes(lags.shape, results.shape[1:])
+    which = np.broadcast_to(np.arange(lags.size).reshape(lags.shape), shape)
+    results = jax.vmap(lambda result: jnp.broadcast_to(result, shape))(results)
+    return jnp.take_along_axis(results, which[None], 0)[0]
+
+
 def integrate(
     integrand: Callable[[Value], Value],
     start: Value,
     end: Value,
     rule: Rule | None = None,
 ) -> Value:
-    """The integral of a function of one scalar, which may be singular at the limits."""
+    """The integral of a function of one lane, which may be singular at the limits."""
     rule = rule or quadrature.graded(precision=jnp.result_type(float).name)
-    return weighted_sum(lambda lags: lanewise(integrand, lags), start, end, rule)
+    with array_rules():
+        at_each_node = jax.vmap(lambda s: jnp.asarray(integrand(s), float), -1, -1)
+        return weighted_sum(lambda s: at_each_node(jnp.asarray(s)), start, end, rule)
 
 
 def weighted_sum(
@@ -114,8 +153,16 @@ def weighted_sum(
     may_be_singular = rule.at_an_end | (end == start)
     counts = xp.isfinite(values) | ~may_be_singular
     if xp is jnp:  # a value that is left out must not put NaN into a derivative
+        counts = _for_all_that_share(counts, np.shape(lags))
         values = integrand(xp.where(counts, lags, (start + end) / 2))
     return xp.where(counts, (end - start) * rule.weights * values, 0).sum(-1)
+
+
+def _for_all_that_share(holds: Value, shape: Shape) -> Value:
+    """Whether it holds for every element that a value of this shape broadcasts to."""
+    sizes = padded(shape, holds.ndim)
+    shared = [axis for axis, size in enumerate(sizes) if size == 1]
+    return holds.all(shared, keepdims=True).reshape(shape) if shared else holds
 
 
 def before_nodes(value: Value) -> Value:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdelay.arrays.lanes import lanewise
-from jaxdelay.arrays.types import Function, Named, Tree, Value
+from jaxdelay.arrays.lanes import lane_shape, lanewise, own_shape, padded
+from jaxdelay.arrays.types import Function, Named, Shape, Tree, Value
 from jaxdelay.core import clock, integration, kernels, positions, ring, windows
 from jaxdelay.core.delays import Read
 from jaxdelay.core.erlang_weights import ErlangWeights
@@ -41,17 +41,18 @@ class Memory:
     ) -> None:
         self.plan = plan
         self.eq = eq = plan.equations
-        self.p = p
         self.shape = shape
+        self.lanes = len(shape)  # the number of their axes
+        self._scalars = p
+        self.p = p
+        if any(array.free for array in eq.supplies.arrays):
+            self.p = p = p | self.call(eq.supplies.assembled, p)
         self.zero = jnp.zeros((), plan.dtype)
         self._anchor = anchor
         self._ring_of = {signal: index for index, signal in enumerate(eq.signals)}
 
         fixed = [read for read in eq.reads if not eq.moves(read)]
-        self._fixed = {
-            read.name: positions.locate(plan, read, self.zero, {}, p, anchor)
-            for read in fixed
-        }
+        self._fixed = {read.name: self._place(read, self.zero, {}) for read in fixed}
         self._sliding = [read for read in fixed if eq.is_flat(read)]
         self._fading = {read: self._fade(read) for read in fixed if eq.fades(read)}
         summed = [read for read in fixed if eq.is_summed(read)]
@@ -65,7 +66,12 @@ class Memory:
 
     def call(self, function: Function, *args: Tree) -> Tree:
         """One of the model's functions, on every lane."""
-        return lanewise(function, *args, dtype=self.plan.dtype)
+        return lanewise(function, *args, dtype=self.plan.dtype, lanes=self.lanes)
+
+    def on_lanes(self, value: Value, state: str | None = None) -> Array:
+        """A value with a place for every lane, and for every element of a state."""
+        own = self.eq.shapes[state] if state else own_shape(value, self.lanes)
+        return jnp.broadcast_to(value, (*own, *self.shape))
 
     def time(self, n: Array) -> Array:
         return n.astype(self.plan.dtype) * self.plan.dt
@@ -86,18 +92,18 @@ class Memory:
 
     def first_record(self) -> Record:
         """The record of the history. All paths share it, so it is worked out once."""
-        shapes = map(jnp.shape, self.p.values())
-        by_point = jnp.broadcast_shapes((1,) * len(self.shape), *shapes)
+        shapes = [lane_shape(value, self.lanes) for value in self.p.values()]
+        by_point = jnp.broadcast_shapes((1,) * self.lanes, *shapes)
         rings = tuple(
-            jnp.broadcast_to(self._first_ring(signal, rows), (rows, *by_point))
-            for signal, rows in zip(self.eq.signals, self.plan.rows, strict=True)
+            self._first_ring(signal, rows, (*own, *by_point))
+            for signal, rows, own in zip(
+                self.eq.signals,
+                self.plan.rows,
+                self.eq.structure.signal_shapes,
+                strict=True,
+            )
         )
-
-        def on_every_lane(array: Array) -> Array:
-            leading = array.shape[: array.ndim - len(by_point)]
-            return jnp.broadcast_to(array, (*leading, *self.shape))
-
-        record: Record = jax.tree.map(on_every_lane, self.resume(rings, jnp.int32(0)))
+        record: Record = jax.tree.map(self.on_lanes, self.resume(rings, jnp.int32(0)))
         return record
 
     def resume(self, rings: tuple[Array, ...], n: Array) -> Record:
@@ -111,7 +117,7 @@ class Memory:
 
     def write(self, record: Record, n: Array, x: Named) -> Record:
         """The record, with step n in it."""
-        now = self.signals(self.instant(n), x)
+        now = self.present(n, x)
         pairs = zip(record.rings, now, strict=True)
         rings = tuple(ring.write(old, n, value) for old, value in pairs)
         sums = {}
@@ -126,9 +132,11 @@ class Memory:
             fading[read.name] = form.write(record.fading[read.name], values, n)
         return Record(rings, sums, fading)
 
-    def _first_ring(self, signal: Function, rows: int) -> Array:
-        steps = self._along_rows(jnp.arange(-rows, 0, dtype=jnp.int32))
-        values = self._history(signal, self.time(steps))
+    def _first_ring(self, signal: Function, rows: int, shape: Shape) -> Array:
+        def row(t: Array) -> Array:
+            return jnp.broadcast_to(self._history(signal, t), shape)
+
+        values = jax.vmap(row)(self.time(jnp.arange(-rows, 0, dtype=jnp.int32)))
         # A history need not be defined in the spare rows.
         spare, needed = values[:_SPARE_ROWS], values[_SPARE_ROWS:]
         oldest = values[min(_SPARE_ROWS, rows - 1)]
@@ -155,36 +163,51 @@ class Memory:
             ends = ring.write(sums.ends, n - ago + rows, sums.end)
             return sums._replace(ends=ends), None
 
-        zero = jnp.zeros_like(values[0])
-        empty = Sums(zero, zero, zero, jnp.zeros_like(values))
+        shape = jnp.broadcast_shapes(
+            values.shape[1:], near.whole.shape, far.whole.shape
+        )
+        zero = jnp.zeros_like(values, shape=shape)
+        empty = Sums(zero, zero, zero, jnp.zeros_like(values, shape=(rows, *shape)))
         sums, _ = lax.scan(step, empty, jnp.arange(rows, 0, -1, dtype=jnp.int32))
         return sums
 
     # Reading
 
-    def peek(self, record: Record, n: Array, x: Named, left: bool = False) -> Named:
+    def peek(
+        self,
+        record: Record,
+        n: Array,
+        x: Named,
+        left: bool = False,
+        now: list[Array] | None = None,
+    ) -> Named:
         """All of the past at a step that the record does not hold yet.
 
         With `left` it is the past just before that time, as the end of a step needs.
+        `now` stands in for the signals of `x`.
         """
-        lags = self.lags(record, n, x, written=False, left=left)
-        return lags | self.integrals(record, n, x, lags, written=False, left=left)
+        now = self.present(n, x) if now is None else now
+        lags = self.lags(record, n, x, now, left=left)
+        return lags | self.integrals(record, n, x, lags, now, left=left)
+
+    def present(self, n: Array, x: Named) -> list[Array]:
+        """The signals at step n."""
+        return self.signals(self.instant(n), x)
 
     def lags(
         self,
         record: Record,
         n: Array,
         x: Named,
+        now: list[Array] | None = None,
         *,
-        written: bool,
         lead: float = 0,
         left: bool = False,
     ) -> Named:
         """The model's lags at step n, each shortened by `lead` steps.
 
-        Unless step n is `written`, the present is taken from `x`.
+        `now` holds the signals at step n, unless the record does.
         """
-        now = None if written else self.signals(self.instant(n), x)
         history_varies = TIME in self.eq.structure.history
         past = {}
         for read in self.eq.lags:
@@ -192,7 +215,8 @@ class Memory:
             lag = ring.shorten(lag, lead) if lead else lag
             signal = self._recorded(read.signals[0], record.rings, n, now, left)
             value = ring.blend(signal(lag.whole), signal(lag.whole + 1), lag.part)
-            if self.eq.moves(read) and history_varies:
+            is_one_lag = not self.eq.structure.bound_shapes[read.name]
+            if self.eq.moves(read) and history_varies and is_one_lag:
                 value = self._or_from_history(value, read.signals[0], n, lag, left)
             past[read.name] = value
         return past
@@ -203,12 +227,12 @@ class Memory:
         n: Array,
         x: Named,
         lags: Named,
+        now: list[Array] | None = None,
         *,
-        written: bool,
         left: bool = False,
     ) -> Named:
         """The model's integrals at step n, each by the cheapest form that is right."""
-        now = None if written else self.signals(self.instant(n), x)
+        written = now is None
         past = {}
         for read in self.eq.integrals:
             signals = [self._recorded(f, record.rings, n, now) for f in read.signals]
@@ -232,7 +256,11 @@ class Memory:
     def _locate(self, read: Read, n: Array, x: Named) -> tuple[Position, ...]:
         if read.name in self._fixed:
             return self._fixed[read.name]
-        return positions.locate(self.plan, read, self.time(n), x, self.p, self._anchor)
+        return self._place(read, self.time(n), x)
+
+    def _place(self, read: Read, t: Array, x: Named) -> tuple[Position, ...]:
+        p, anchor = self._scalars, self._anchor
+        return positions.locate(self.plan, read, t, x, p, anchor, self.lanes)
 
     def _recorded(
         self,
@@ -277,6 +305,7 @@ class Memory:
     ) -> integration.Window:
         near, far = self._locate(read, n, x)
         rings = [self._ring_of[signal] for signal in read.signals]
+        shape = (*self.eq.structure.read_shapes[read.name], *self.shape)
         return integration.Window(
             n=n,
             near=near,
@@ -285,7 +314,7 @@ class Memory:
             signals=signals,
             integrand=integrand,
             jump=self._jump and self._jump.of(rings),
-            zero=jnp.zeros_like(signals[0](near.whole), shape=self.shape),
+            zero=jnp.zeros_like(signals[0](near.whole), shape=shape),
             idioms=self.plan.idioms,
         )
 
@@ -301,21 +330,33 @@ class Memory:
         return integrand
 
     def _kernel(self, read: Read, lag: Array) -> Array:
+        """At lags that may have further axes before those of the read."""
         if read.kernel is None:
             return jnp.ones((), self.plan.dtype)
+        rank = self._rank(read)
+        if lag.ndim > rank:
+            return jax.vmap(functools.partial(self._kernel, read))(lag)
+        if not self.eq.structure.bound_shapes[read.name]:
+            lag = lag.reshape(lane_shape(lag, self.lanes))
         values: Array = self.call(read.kernel, lag * self.plan.dt, self.p)
-        return values
+        return values.reshape(padded(values.shape, rank))
 
     def _weigh(self, read: Read) -> kernels.Weights:
         lags = jnp.arange(positions.rows_of(self.plan, read), dtype=jnp.int32)
+        lags = lags.reshape(-1, *[1] * self._rank(read))
         kernel = functools.partial(self._kernel, read)
-        return kernels.weights(kernel, self._along_rows(lags), *self._fixed[read.name])
+        return kernels.weights(kernel, lags, *self._fixed[read.name])
 
     def _fade(self, read: Read) -> Fading:
         assert read.kernel is not None
         near, far = self._fixed[read.name]
-        return Fading(ErlangWeights(read.kernel, self.p, self.plan.dt, near, far))
 
-    def _along_rows(self, values: Array) -> Array:
-        """A vector on the first axis, before the axes of the lanes."""
-        return values.reshape(-1, *[1] * len(self.shape))
+        def of_the_parameters(function: Function) -> Tree:
+            return self.call(function, self.p)
+
+        weights = ErlangWeights(read.kernel, of_the_parameters, self.plan.dt, near, far)
+        return Fading(weights)
+
+    def _rank(self, read: Read) -> int:
+        """The number of axes of its values, with the lanes."""
+        return len(self.eq.structure.read_shapes[read.name]) + self.lanes

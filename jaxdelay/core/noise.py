@@ -1,6 +1,7 @@
 """Brownian increments that depend only on the seed, the path, the step and the noise.
 
-Each noise has its own key, hashed from the seed and its name. The counter
+Each noise has its own key, hashed from the seed and its name, as has each element of
+an array of noises. The counter
 (path, step // 2) gives the normals of two consecutive steps. Users' seeds depend on all
 of this: a change needs a new `STREAM` beside this one.
 """
@@ -8,7 +9,7 @@ of this: a change needs a new `STREAM` beside this one.
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdelay.arrays.types import Indices, Named, Value
+from jaxdelay.core.dimensions import Axes, Key, element_names, shape_of, size_of
+from jaxdelay.core.draws import LAWS
 from jaxdelay.core.normals import box_muller, threefry
 from jaxdelay.core.plan import Plan
 
@@ -24,6 +27,7 @@ STREAM = "threefry2x32-13/box-muller/1"
 # Random123, Threefry's reference library, knows of no statistical flaw from 13 rounds.
 KEY_ROUNDS, _DRAW_ROUNDS = 20, 13
 
+Noises = Mapping[str, Axes]  # by name
 Increments = Callable[[Value], Named]  # by the offset of a step within its block
 Source = Callable[[Array, int], Increments]  # from a block's first step and its length
 
@@ -55,7 +59,7 @@ def brownian(
     words: Value,
     paths: Array,
     *,
-    names: Sequence[str] | None = None,
+    names: Noises | None = None,
     refine: int = 1,
     even: bool = False,
 ) -> Source:
@@ -64,7 +68,10 @@ def brownian(
     `even` promises that every block starts at an even step. With an even `refine`,
     each increment is the sum of that many from the run at dt/refine.
     """
-    names = plan.equations.noises if names is None else names
+    eq = plan.equations
+    names = (
+        {name: eq.noise_axes(name) for name in eq.noises} if names is None else names
+    )
     if not names:
         return given({})
     if refine == 1 and plan.idioms.unrolls:
@@ -102,24 +109,34 @@ def brownian(
     return direct if refine == 1 else summed
 
 
+def drawn(plan: Plan, words: Value, paths: Array) -> Named:
+    """The standard numbers behind the draws of some paths."""
+    draws = plan.equations.supplies.draws
+    if not draws:
+        return {}
+    stream = _Stream(plan, words, {d.number: d.axes for d in draws}, paths, 1.0)
+    normals = stream.increments(stream.pairs(jnp.int32(0), 1)[0][:, 0])
+    return {d.number: LAWS[d.law].standard(normals[d.number]) for d in draws}
+
+
 def _unrolled(
-    plan: Plan, words: Value, paths: Array, names: Sequence[str], even: bool
+    plan: Plan, words: Value, paths: Array, names: Noises, even: bool
 ) -> Source:
     """The same increments for unrolled blocks, whose offsets are Python integers.
 
     Each pair of normals is an array of its own, so none need be stored and looked up.
     """
     stream = _Stream(plan, words, names, paths, math.sqrt(plan.dt))
-    keys = [stream.key_of(noise) for noise in range(len(names))]
+    keys = {name: stream.key_of(name) for name in names}
 
     def source(start: Array, length: int) -> Increments:
         starts_even = even and length % 2 == 0
 
         @functools.cache
-        def pair(noise: int, index: int) -> tuple[Array, Array]:
+        def pair(noise: str, index: int) -> tuple[Array, Array]:
             return stream.pair(keys[noise], (start >> 1) + index)
 
-        def normal(noise: int, place: int) -> Array:
+        def normal(noise: str, place: int) -> Array:
             if_even = pair(noise, place // 2)[place % 2]
             if starts_even:
                 return if_even
@@ -128,10 +145,7 @@ def _unrolled(
 
         def at(offset: Value) -> Named:
             place = int(offset) if length > 1 else 0
-            return {
-                name: stream.increment(normal(noise, place))
-                for noise, name in enumerate(names)
-            }
+            return {name: stream.increment(normal(name, place)) for name in names}
 
         return at
 
@@ -142,7 +156,7 @@ class _Stream:
     """The normals of some noises on some paths. Arrays are (noise, pair, *lanes)."""
 
     def __init__(
-        self, plan: Plan, words: Value, names: Sequence[str], paths: Array, scale: float
+        self, plan: Plan, words: Value, names: Noises, paths: Array, scale: float
     ) -> None:
         self._plan = plan
         self._names = names
@@ -151,9 +165,14 @@ class _Stream:
         spare = plan.idioms.paths_drawn(paths.size) - paths.size
         self._paths = jnp.pad(paths.ravel(), (0, spare)) if spare else paths
 
-        digests = b"".join(hashlib.sha256(name.encode()).digest()[:8] for name in names)
+        self._first: dict[str, int] = {}  # of each noise's elements, among them all
+        elements: list[str] = []
+        for name, axes in names.items():
+            self._first[name] = len(elements)
+            elements += element_names(Key.of(name).name, axes) if axes else [name]
+        digests = b"".join(hashlib.sha256(e.encode()).digest()[:8] for e in elements)
         lanes = [1] * self._paths.ndim
-        hashes = np.frombuffer(digests, "<u4").reshape(len(names), 2, 1, *lanes)
+        hashes = np.frombuffer(digests, "<u4").reshape(len(elements), 2, 1, *lanes)
         key = threefry((words[0], words[1]), hashes[:, 0], hashes[:, 1], KEY_ROUNDS)
         self._key = plan.idioms.noise_key(*key)
 
@@ -164,8 +183,11 @@ class _Stream:
         words = threefry(self._key, self._paths, counters, _DRAW_ROUNDS)
         return box_muller(*self._plan.idioms.random_words(*words))
 
-    def key_of(self, noise: int) -> list[Array]:
-        return [word[noise].reshape(()) for word in self._key]
+    def key_of(self, noise: str) -> list[Array]:
+        """With the noise's own axes, before those of the paths."""
+        own = shape_of(self._names[noise])
+        shape = (*own, *[1] * self._paths.ndim) if own else ()
+        return [self._of_noise(word, noise).reshape(shape) for word in self._key]
 
     def pair(self, key: list[Array], counter: Array) -> tuple[Array, Array]:
         """The two normals of one key and one counter, in the shape of the paths."""
@@ -173,19 +195,24 @@ class _Stream:
         return box_muller(*words)
 
     def increment(self, normal: Array) -> Array:
-        """One noise's increment, from a normal of `pair`."""
+        """One noise's increment, from its normals."""
         if self._paths.shape != self._shape:
-            normal = normal[: math.prod(self._shape)].reshape(self._shape)
+            normal = normal[..., : math.prod(self._shape)]
+            normal = normal.reshape(*normal.shape[:-1], *self._shape)
         return normal.astype(self._plan.dtype) * self._scale
 
     def increments(self, normals: Array) -> Named:
         """Each noise's increment, from one step's normals."""
-        if self._paths.shape != self._shape:
-            normals = normals[:, : math.prod(self._shape)].reshape(-1, *self._shape)
         return {
-            name: normals[index].astype(self._plan.dtype) * self._scale
-            for index, name in enumerate(self._names)
+            name: self.increment(self._of_noise(normals, name)) for name in self._names
         }
+
+    def _of_noise(self, values: Array, noise: str) -> Array:
+        first, axes = self._first[noise], self._names[noise]
+        if not axes:
+            return values[first]
+        part = values[first : first + size_of(axes)]
+        return part.reshape(*shape_of(axes), *values.shape[1:])
 
 
 def _row(block: Array, pair: Array) -> Array:

@@ -1,5 +1,6 @@
 """Everything about a run that is fixed at compile time."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,10 +35,16 @@ class Plan:
         return dtype
 
     @property
+    def recorded(self) -> int:
+        """The numbers in one lane's rings."""
+        sizes = map(math.prod, self.equations.structure.signal_shapes)
+        return sum(rows * size for rows, size in zip(self.rows, sizes, strict=True))
+
+    @property
     def bytes_per_lane(self) -> int:
         """The working set of one lane. An integral keeps a second ring."""
         eq = self.equations
         copies = 1 if all(read.is_lag for read in eq.reads) else 2
-        others = _VALUES_PER_STATE * len(eq.states) + _OTHER_VALUES
+        others = _VALUES_PER_STATE * eq.size + _OTHER_VALUES
         others += _VALUES_PER_MOMENT * eq.moments
-        return self.dtype.itemsize * (copies * sum(self.rows) + others)
+        return self.dtype.itemsize * (copies * self.recorded + others)

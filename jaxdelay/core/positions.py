@@ -1,11 +1,13 @@
 """Where in the ring a read looks: its delay, or its limits, counted in steps."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdelay.arrays.lanes import lanewise
-from jaxdelay.arrays.types import Named, Value
+from jaxdelay.arrays.types import Named, Shape, Value
 from jaxdelay.core import ring
 from jaxdelay.core.delays import Read
 from jaxdelay.core.plan import Plan
@@ -22,7 +24,13 @@ def rows_of(plan: Plan, read: Read) -> int:
 
 
 def locate(
-    plan: Plan, read: Read, t: Array, x: Named, p: Named, anchor: Named | None
+    plan: Plan,
+    read: Read,
+    t: Array,
+    x: Named,
+    p: Named,
+    anchor: Named | None,
+    lanes: int,
 ) -> tuple[Position, ...]:
     """One position for a lag, and two for an integral.
 
@@ -32,10 +40,9 @@ def locate(
     if plan.max_delay is not None:
         limit = plan.max_delay / plan.dt
     slack = _SLACK * float(np.finfo(plan.dtype).eps) * jnp.abs(t) / plan.dt
-    lags = _bounds_in_steps(plan, read, t, x, p)
-    anchors = (
-        _bounds_in_steps(plan, read, t, x, anchor) if anchor else [None] * len(lags)
-    )
+    in_steps = functools.partial(_bounds_in_steps, plan, read, lanes, t, x)
+    lags = in_steps(p)
+    anchors = in_steps(anchor) if anchor else [None] * len(lags)
     places = [
         ring.locate(lag, limit, anchored, slack)
         for lag, anchored in zip(lags, anchors, strict=True)
@@ -44,20 +51,26 @@ def locate(
 
 
 def _bounds_in_steps(
-    plan: Plan, read: Read, t: Array, x: Named, p: Named
+    plan: Plan, read: Read, lanes: int, t: Array, x: Named, p: Named
 ) -> list[Array]:
     """Only what the bounds use is mapped, so lanes with one delay share one row."""
     eq, zero = plan.equations, jnp.zeros((), plan.dtype)
     uses = eq.structure.bounds[read.name]
 
+    def zeros(shapes: dict[str, Shape]) -> Named:
+        return {
+            k: jnp.zeros(shape, plan.dtype) if shape else zero
+            for k, shape in shapes.items()
+        }
+
     def bounds(t: Array, used_x: Named, used_p: Named) -> list[Value]:
-        states = dict.fromkeys(eq.states, zero) | used_x
-        parameters = dict.fromkeys(p, zero) | used_p
+        states = zeros(eq.shapes) | used_x
+        parameters = zeros(eq.parameter_shapes) | used_p
         return [bound(t, states, parameters) for bound in read.bounds]
 
     used_x = {name: x[name] for name in names(uses, "x")}
     used_p = {name: p[name] for name in names(uses, "p")}
-    values = lanewise(bounds, t, used_x, used_p, dtype=plan.dtype)
+    values = lanewise(bounds, t, used_x, used_p, dtype=plan.dtype, lanes=lanes)
     return [value / plan.dt for value in values]
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdelay.arrays.lanes import padded
 from jaxdelay.arrays.rows import get_row, set_row
 from jaxdelay.arrays.types import Value
 
@@ -122,10 +123,12 @@ def _read_deferred(ring: Deferred, step: Array) -> Array:
 
 
 def _take(ring: Array, row: Array) -> Array:
-    """One row for all the lanes, or a row for each."""
+    """One row for all the lanes, or a row for each lane or element."""
     if row.size == 1:
         return get_row(ring, row.reshape(()))
-    row_by_lane = row.reshape((1,) * (ring.ndim - row.ndim) + row.shape)
+    rank = max(ring.ndim - 1, row.ndim)
+    ring = ring.reshape(len(ring), *padded(ring.shape[1:], rank))
+    row_by_lane = row.reshape(padded(row.shape, 1 + rank))
     return jnp.take_along_axis(ring, row_by_lane, 0, mode="promise_in_bounds")[0]
 
 
@@ -135,4 +138,5 @@ def blend(newer: Array, older: Array, part: Array) -> Array:
 
 
 def _row_of(ring: Array, n: Array) -> Array:
-    return lax.rem(n, np.int32(len(ring)))
+    """No n is negative, and a remainder costs less without a sign."""
+    return lax.rem(n.astype(jnp.uint32), np.uint32(len(ring))).astype(jnp.int32)

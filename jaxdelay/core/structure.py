@@ -5,12 +5,14 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
+import numpy as np
 
-from jaxdelay.arrays.types import Function, Value, Values
+from jaxdelay.arrays.types import Function, Shape, Tree, Value, Values
 from jaxdelay.core import erlang
 from jaxdelay.core.delays import Read
-from jaxdelay.core.tracing import Traced, trace
+from jaxdelay.core.tracing import Traced, require_shape, trace
 from jaxdelay.core.uses import LAG, TIME, Uses, union
+from jaxdelay.core.wiring import places_in, shapes_allowed
 from jaxdelay.errors import JaxdelayError, require_known
 
 if TYPE_CHECKING:
@@ -18,10 +20,15 @@ if TYPE_CHECKING:
 
 
 class Structure(NamedTuple):
-    drift: dict[str, Uses]  # by state
+    drift: dict[str, Uses]  # by state; for a renewed one, what renews it
     diffusion: dict[str, dict[str, Uses]]  # by noise, then by state
     bounds: dict[str, Uses]  # by read: what its delay or limits use
     reads: dict[str, Uses]  # by read: all that it uses
+    signals: tuple[Uses, ...]  # in the order of their rings
+    read_shapes: dict[str, Shape]
+    bound_shapes: dict[str, Shape]  # by read: that of its delay or limits
+    kernel_shapes: dict[str, Shape]  # by read
+    signal_shapes: tuple[Shape, ...]
     history: Uses
     switches: Uses  # what reaches a comparison or a rounding, anywhere
     switches_in_time: bool  # whether t does so after the history
@@ -43,11 +50,20 @@ class Structure(NamedTuple):
 
 @functools.lru_cache(maxsize=128)
 def structure_of(eq: "Equations") -> Structure:
-    drift, diffusion = _trace_drift(eq), _trace_diffusion(eq)
-    reads = {read.name: _trace_read(eq, read) for read in eq.reads}
-    history = trace(eq.before, "history", t=None, p=eq.parameters)
-    initial = trace(eq.at_zero, "initial", t=None, p=eq.parameters)
-
+    lags = {read.name: _trace_read(eq, read, {}) for read in eq.lags}
+    lag_shapes = {name: traced.shape for name, traced in lags.items()}
+    reads = {
+        r.name: lags.get(r.name) or _trace_read(eq, r, lag_shapes) for r in eq.reads
+    }
+    past = {name: traced.shape for name, traced in reads.items()}
+    diffusion = _trace_diffusion(eq, past)
+    drift = _trace_drift(eq, past)
+    history, initial = _trace_starts(eq)
+    by_signal = {
+        function: traced
+        for read in eq.reads
+        for function, traced in zip(read.signals, reads[read.name].signals, strict=True)
+    }
     signals = [part for read in reads.values() for part in read.signals]
     integrands = [part for read in reads.values() for part in read.integrands]
     in_steps = [drift, diffusion, *signals, *integrands]
@@ -60,6 +76,11 @@ def structure_of(eq: "Equations") -> Structure:
         diffusion=dict(diffusion.outputs),
         bounds={name: _uses(read.bounds) for name, read in reads.items()},
         reads={name: _uses(read.parts) for name, read in reads.items()},
+        signals=tuple(by_signal[function].uses for function in eq.signals),
+        read_shapes=past,
+        bound_shapes={name: _shape(read.bounds) for name, read in reads.items()},
+        kernel_shapes={name: _shape(read.kernels) for name, read in reads.items()},
+        signal_shapes=tuple(_shape([by_signal[function]]) for function in eq.signals),
         history=history.uses,
         switches=union(part.switches for part in every),
         switches_in_time=any(TIME in part.switches for part in in_steps),
@@ -85,29 +106,78 @@ def _uses(parts: list[Traced]) -> Uses:
     return union(part.uses for part in parts)
 
 
-def _trace_drift(eq: "Equations") -> Traced:
-    drift = eq.trace(eq.drift, "drift", eq.nonnegative)
-    _require_dict(drift.outputs, "drift must return a dict from state to value")
-    require_known("state in the drift", drift.outputs, eq.states)
-    for state in eq.states:
-        if state not in drift.outputs:
-            raise JaxdelayError(
-                f"drift gives nothing for the state '{state}'; "
-                "return 0 if it has no drift"
-            )
+def _shape(parts: list[Traced]) -> Shape:
+    leaves = [leaf for part in parts for leaf in jax.tree.leaves(part.results)]
+    return np.broadcast_shapes(*(leaf.shape for leaf in leaves))
+
+
+def _trace_field(
+    eq: "Equations", function: Function, place: str, past: dict[str, Shape]
+) -> Traced:
+    x, p = eq.shapes, eq.parameter_shapes
+    return trace(function, place, eq.nonnegative, t=None, x=x, past=past, p=p)
+
+
+def _trace_starts(eq: "Equations") -> tuple[Traced, Traced]:
+    def of_each(functions: dict[str, Function], place: str) -> Traced:
+        def every(t: Value, p: Values) -> Values:
+            return {state: function(t, p) for state, function in functions.items()}
+
+        traced = trace(every, place, t=None, p=eq.parameter_shapes)
+        for state, shape in eq.shapes.items():
+            require_shape(f"{place} of {state}", traced.results[state], shape)
+        return traced
+
+    history = of_each({v.name: v.history for v in eq.variables}, "history")
+    return history, of_each({v.name: v.at_zero for v in eq.variables}, "initial")
+
+
+def _trace_drift(eq: "Equations", past: dict[str, Shape]) -> Traced:
+    def checked(*args: Tree) -> Values:
+        drift = eq.drift(*args)
+        _require_dict(drift, "it must return a dict from state to value")
+        require_known("state in the drift", drift, eq.states)
+        for state in eq.states:
+            if state not in drift and state not in eq.renewed:
+                raise JaxdelayError(
+                    f"it gives nothing for the state '{state}'; "
+                    "return 0 if it has no drift"
+                )
+        renewed = eq.renewal(*args) if eq.renewal else {}
+        return {**(eq.terms(*args) if eq.stratonovich else drift), **renewed}
+
+    drift = _trace_field(eq, checked, "drift", past)
+    for state, shape in eq.shapes.items():
+        require_shape(f"the drift of {state}", drift.results[state], shape)
     return drift
 
 
-def _trace_diffusion(eq: "Equations") -> Traced:
-    diffusion = eq.trace(eq.diffusion or (lambda *_: {}), "diffusion", eq.nonnegative)
+def _trace_diffusion(eq: "Equations", past: dict[str, Shape]) -> Traced:
+    diffusion = _trace_field(eq, eq.diffusion or (lambda *_: {}), "diffusion", past)
     shape = "diffusion must return {noise: {state: value}}"
     _require_dict(diffusion.outputs, shape)
-    for column in diffusion.outputs.values():
+    for noise, column in diffusion.outputs.items():
         _require_dict(column, shape)
         require_known("state in the diffusion", column, eq.states)
         if not all(isinstance(entry, frozenset) for entry in column.values()):
             raise JaxdelayError(shape)
+        for state in column:
+            _require_wired(eq, noise, state, diffusion.results[noise][state])
     return diffusion
+
+
+def _require_wired(eq: "Equations", noise: str, state: str, g: Tree) -> None:
+    place, axes = f"the factor of {noise} in d{state}", eq.noise_axes(noise)
+    allowed = shapes_allowed(eq.axes[state], axes)
+    is_dense = eq.wire(noise, state, g, 0).is_dense
+    if is_dense or places_in(eq.axes[state], axes) is None:
+        if g.shape != allowed[-1]:
+            raise JaxdelayError(
+                f"{place} has the shape {g.shape}, and needs {allowed[-1]}: "
+                "the axes of the state, and then those of the noise"
+            )
+    else:
+        require_shape(place, g, allowed[0])
 
 
 class _TracedRead(NamedTuple):
@@ -120,17 +190,27 @@ class _TracedRead(NamedTuple):
     def parts(self) -> list[Traced]:
         return [*self.bounds, *self.signals, *self.kernels, *self.integrands]
 
+    @property
+    def shape(self) -> Shape:
+        values = self.integrands or self.signals
+        return _shape([*self.bounds, *self.kernels, *values])
 
-def _trace_read(eq: "Equations", read: Read) -> _TracedRead:
-    place, x, p = f"the delay {read.name}", eq.states, eq.parameters
+
+def _trace_read(eq: "Equations", read: Read, lags: dict[str, Shape]) -> _TracedRead:
+    place, x, p = f"the delay {read.name}", eq.shapes, eq.parameter_shapes
     bounds = [trace(bound, place, t=None, x=x, p=p) for bound in read.bounds]
     signals = [trace(f, place, eq.nonnegative, t=None, x=x, p=p) for f in read.signals]
     kernels, integrands = [], []
     if read.kernel:
         kernels.append(trace(read.kernel, f"the kernel of {read.name}", s=None, p=p))
+    if not eq.dimensions:
+        require_shape(place, [part.results for part in bounds + signals + kernels], ())
+    try:
+        then = {str(k): _shape([*bounds, part]) for k, part in enumerate(signals)}
+        _shape([*bounds, *kernels, *([] if read.integrand else signals)])
+    except ValueError as error:
+        raise JaxdelayError(f"the parts of {place} do not fit: {error}") from None
     if read.integrand:
-        then = [str(index) for index in range(len(read.signals))]
-        lags = [lag.name for lag in eq.lags]
         integrand = functools.partial(_listed, read.integrand)
         integrands.append(
             trace(integrand, place, s=None, t=None, x=x, then=then, past=lags, p=p)

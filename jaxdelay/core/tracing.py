@@ -1,6 +1,6 @@
 """A dry run of one of a model's functions, which checks it and finds what it uses."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -9,12 +9,12 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from jaxdelay.arrays.settings import array_rules
-from jaxdelay.arrays.types import Function, Tree, Value
+from jaxdelay.arrays.types import Function, Shape, Tree, Value, Values
 from jaxdelay.core.uses import Flow, Input, Switches, Uses, follow, union
 from jaxdelay.errors import JaxdelayError, unknown
 
-# For each argument, in order: None for a scalar, or the names in its dict.
-Signature = Mapping[str, Sequence[str] | None]
+# For each argument, in order: None for a scalar, or the shapes in its dict by name.
+Signature = Mapping[str, Mapping[str, Shape] | None]
 
 _WORDS = {"x": "state", "past": "delay", "p": "parameter"}
 
@@ -23,6 +23,7 @@ class Traced(NamedTuple):
     outputs: Tree  # the function's result, with each value replaced by what it uses
     switches: Uses  # inputs that reach a comparison or a rounding
     equalities: Uses  # those that reach a test of equality
+    results: Tree  # the function's result, as values that have only a shape
 
     @property
     def uses(self) -> Uses:
@@ -32,50 +33,60 @@ class Traced(NamedTuple):
 def trace(
     function: Function,
     place: str,
-    guards: bool = False,
+    guards: Collection[str] = (),
     /,
-    **arguments: Iterable[str] | None,
+    **signature: Mapping[str, Shape] | None,
 ) -> Traced:
     """Dry-run `function`, whose arguments are given as keywords, as in `Signature`.
 
-    With `guards`, comparing a state with 0 is not a switch, because nonnegative states
-    never cross it. `place` names the function in errors.
+    `guards` are nonnegative states. Comparing one with 0 is not a switch, because it
+    never crosses. If all states are, that goes for the past too. `place` names the
+    function in errors.
     """
-    signature = {
-        argument: None if keys is None else list(keys)
-        for argument, keys in arguments.items()
+    inputs = {
+        Input(argument, name): shape
+        for argument, shapes in signature.items()
+        for name, shape in ({"": ()} if shapes is None else shapes).items()
     }
-    inputs = [
-        Input(argument, name)
-        for argument, keys in signature.items()
-        for name in ([""] if keys is None else keys)
-    ]
-    jaxpr, shapes = _jaxpr(function, place, signature, len(inputs))
-    leaves, structure = jax.tree.flatten(shapes)
-    if any(leaf.shape for leaf in leaves):
-        raise JaxdelayError(
-            f"{place} must give scalars, not arrays: it is written for one path"
-        )
-    flows = [
-        Flow(frozenset([i]), frozenset([i]), guards and i.argument in ("x", "past"))
-        for i in inputs
-    ]
+    jaxpr, results = _jaxpr(function, place, signature, inputs.values())
+    guarded = {Input("x", state) for state in guards}
+    if guards and len(guards) == len(signature.get("x") or ()):
+        guarded.update(each for each in inputs if each.argument == "past")
+    flows = [Flow(frozenset([i]), frozenset([i]), i in guarded) for i in inputs]
     found = Switches(set(), set())
     uses = [flow.uses for flow in follow(jaxpr, flows, found)]
     return Traced(
-        outputs=jax.tree.unflatten(structure, uses),
+        outputs=jax.tree.unflatten(jax.tree.structure(results), uses),
         switches=frozenset(found.inputs),
         equalities=frozenset(found.equalities),
+        results=results,
     )
 
 
-def _jaxpr(
-    function: Function, place: str, signature: Signature, count: int
-) -> tuple[Jaxpr, Tree]:
-    """The function's jaxpr over `count` scalars, and the shapes of its result."""
+def require_shape(place: str, result: Tree, wanted: Shape) -> None:
+    """Refuse a result of a dry run that does not broadcast to this shape."""
+    for leaf in jax.tree.leaves(result):
+        if fits(leaf.shape, wanted):
+            continue
+        if not wanted:
+            raise JaxdelayError(
+                f"{place} must give scalars, not arrays: it is written for one path"
+            )
+        raise JaxdelayError(f"{place} has the shape {leaf.shape}, and needs {wanted}")
 
-    def of_scalars(*scalars: Value) -> Tree:
-        stream = iter(scalars)
+
+def fits(shape: Shape, wanted: Shape) -> bool:
+    pairs = zip(reversed(shape), reversed(wanted), strict=False)
+    return len(shape) <= len(wanted) and all(a in (1, b) for a, b in pairs)
+
+
+def _jaxpr(
+    function: Function, place: str, signature: Signature, shapes: Iterable[Shape]
+) -> tuple[Jaxpr, Tree]:
+    """The function's jaxpr over all its inputs in turn, and its results' shapes."""
+
+    def of_inputs(*inputs: Value) -> Tree:
+        stream = iter(inputs)
         args: list[Tree] = []
         for argument, keys in signature.items():
             if keys is None:
@@ -85,19 +96,17 @@ def _jaxpr(
                 args.append(_Named(word, [(key, next(stream)) for key in keys]))
         return function(*args)
 
-    scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    inputs = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
     try:
         # This may be float32, though the run will not be.
         with np.errstate(over="ignore"), array_rules():
-            closed, shapes = jax.make_jaxpr(of_scalars, return_shape=True)(
-                *[scalar] * count
-            )
+            closed, results = jax.make_jaxpr(of_inputs, return_shape=True)(*inputs)
     except JaxdelayError as error:
         raise JaxdelayError(f"{place}: {error}") from None
     except Exception as error:
         call = f"{place}, called as f({', '.join(signature)})"
         raise JaxdelayError(f"{call}, failed. {_explained(error)}") from error
-    return closed.jaxpr, shapes
+    return closed.jaxpr, results
 
 
 def _explained(error: Exception) -> str:
@@ -121,6 +130,12 @@ class _Named(dict[str, Value]):
 
     def __missing__(self, name: str) -> Value:
         raise unknown(self.word, name, self)
+
+    def __copy__(self) -> "_Named":
+        return _Named(self.word, self.items())
+
+    def __or__(self, other: Values) -> "_Named":  # type: ignore[override]
+        return _Named(self.word, [*self.items(), *other.items()])
 
     def tree_flatten(self) -> tuple[list[Value], tuple[str, tuple[str, ...]]]:
         return list(self.values()), (self.word, tuple(self))

@@ -12,7 +12,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 
 class Input(NamedTuple):
-    """One scalar that a model's function takes."""
+    """One scalar or array that a model's function takes."""
 
     argument: str  # "t", "s", "x", "past", "then" or "p"
     name: str  # of the state, read or parameter; empty for t and s
@@ -27,10 +27,11 @@ _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 _ROUNDINGS = {"sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
 _CALLS = {"scan", "checkpoint", "remat2", "closed_call"}
 _KEEP_SIGN = {"add", "mul", "convert_element_type"}
+_KEEP_ELEMENTS = {"reduce_sum", "slice", "squeeze", "reshape", "broadcast_in_dim"}
 # Library functions that compare values inside, and yet are continuous.
 _CONTINUOUS = {
     "_interp", "sinc", "hypot", "logaddexp", "softplus", "elu", "leaky_relu",
-    "_power", "power",
+    "_power", "power", "_interpolated", "_tamed",
 }  # fmt: skip
 
 
@@ -97,6 +98,8 @@ def _through(eqn: JaxprEqn, operands: list[Flow], found: Switches) -> list[Flow]
         return [result._replace(nonnegative_states=nonnegative)]
     if name == "jit" and eqn.params["name"] not in _CONTINUOUS:
         return follow(eqn.params["jaxpr"].jaxpr, operands, found)
+    if name in _KEEP_ELEMENTS:
+        return [result._replace(nonnegative_states=operands[0].nonnegative_states)]
     if name == "cond":
         for branch in eqn.params["branches"]:
             follow(branch.jaxpr, operands[1:], found)

@@ -94,6 +94,47 @@ def read_data(
     >>> jd.read_data("cases.csv")["Cases"].to_dict()
     {0.0: 7.0, 1.0: 12.0}
     """
+    frame = read_in_file_order(
+        path,
+        time,
+        where=where,
+        columns=columns,
+        start=start,
+        end=end,
+        origin=origin,
+        unit=unit,
+        dayfirst=dayfirst,
+        weeks=weeks,
+        decimal=decimal,
+        missing=missing,
+        encoding=encoding,
+        sheet=sheet,
+        combine=combine,
+    )
+    if not frame.index.is_monotonic_increasing:
+        frame.attrs["notes"].append("the rows were put in time order")
+    return frame.sort_index()
+
+
+def read_in_file_order(
+    path: PathLike,
+    time: str | Sequence[str] | None = None,
+    *,
+    where: Mapping[str, object] | None = None,
+    columns: Sequence[str] | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    origin: Moment | None = None,
+    unit: str | float | None = None,
+    dayfirst: bool | None = None,
+    weeks: str | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str] = (),
+    encoding: str | None = None,
+    sheet: str | None = None,
+    combine: str | None = None,
+) -> pd.DataFrame:
+    """The same, with the rows as the file has them."""
     require_known("decimal mark", [decimal or "."], (".", ","))
     require_known("kind of weeks", [weeks or "iso"], ("iso", "mmwr"))
     require_known("way to combine rows", [combine or "sum"], ("sum", "count"))
@@ -128,9 +169,6 @@ def read_data(
         frame.index = span.model_time(
             table, clock, times, frame.index.to_numpy(), hints, unit
         )
-    if not frame.index.is_monotonic_increasing:
-        table.note("the rows were put in time order")
-    frame = frame.sort_index()
     frame.attrs["notes"] = table.notes
     return frame
 

@@ -234,6 +234,18 @@ def read_table(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Table:
+    content, notes = open_file(path, encoding, sheet)
+    if not isinstance(content, str):
+        return _tabulate(content, "", expected, notes)
+    separator = layout.choose_separator(content, expected)
+    notes[0] += f", separated by {grid.SEPARATORS.get(separator, separator)}"
+    return _tabulate(list(grid.split(content, separator)), separator, expected, notes)
+
+
+def open_file(
+    path: PathLike, encoding: str | None, sheet: str | None
+) -> tuple[str | list[Row], list[str]]:
+    """Its text, or the rows of a workbook; and notes on how it was opened."""
     raw = read_bytes(path, grid.MAX_BYTES)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise JaxdelayError(
@@ -244,15 +256,13 @@ def read_table(
         notes = [f"the sheet '{sheet}' of a workbook"]
         if encoding:
             notes.append("encoding has no effect, since a workbook names its own")
-        return _tabulate(rows, "", expected, notes)
+        return rows, notes
     if sheet is not None:
         raise JaxdelayError("sheet was given, but this is not a workbook")
     text, used = decode(raw, "it", encoding)
     if not encoding and not used.startswith("utf"):
         used += " (a guess: set encoding if the names look wrong)"
-    separator = layout.choose_separator(text, expected)
-    note = f"text in {used}, separated by {grid.SEPARATORS.get(separator, separator)}"
-    return _tabulate(list(grid.split(text, separator)), separator, expected, [note])
+    return text, [f"text in {used}"]
 
 
 def _tabulate(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdelay.ensemble.designs import Ranges, sample
+from jaxdelay.ensemble.ranges import Box, sample
 from jaxdelay.errors import JaxdelayError
 
 Evaluate = Callable[[np.ndarray], np.ndarray]  # from (row, parameter) to (row,)
@@ -37,7 +37,7 @@ class Estimate(NamedTuple):
         }
 
 
-def _problem(box: Ranges) -> dict[str, object]:
+def _problem(box: Box) -> dict[str, object]:
     return {
         "num_vars": len(box),
         "names": list(box),
@@ -50,7 +50,7 @@ def _half_width(terms: np.ndarray) -> np.ndarray:
     return np.asarray(_Z * terms.std(axis=0, ddof=1) / np.sqrt(len(terms)))
 
 
-def sobol(box: Ranges, points: int, seed: int, evaluate: Evaluate) -> Indices:
+def sobol(box: Box, points: int, seed: int, evaluate: Evaluate) -> Indices:
     """The share of the variance that each parameter explains, alone and in all."""
     from SALib.analyze.sobol import analyze
     from SALib.sample.sobol import sample as saltelli_sample
@@ -104,7 +104,7 @@ def _sobol_of_large_sample(rows: np.ndarray) -> tuple[Estimate, Estimate]:
     return share(b * (mixed - a)), share((mixed - a) ** 2 / 2)
 
 
-def morris(box: Ranges, points: int, seed: int, evaluate: Evaluate) -> Indices:
+def morris(box: Box, points: int, seed: int, evaluate: Evaluate) -> Indices:
     """The mean size, the mean and the spread of the effects of each parameter."""
     from SALib.analyze.morris import analyze
     from SALib.sample.morris import sample as trajectories
@@ -124,9 +124,7 @@ def morris(box: Ranges, points: int, seed: int, evaluate: Evaluate) -> Indices:
     return size.named("mu_star") | {"mu": mean, "sigma": spread}
 
 
-def _elementary_effects(
-    box: Ranges, table: np.ndarray, values: np.ndarray
-) -> np.ndarray:
+def _elementary_effects(box: Box, table: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The change per whole range, by trajectory and parameter.
 
     With k parameters a trajectory has k + 1 rows, and moves each parameter once.
@@ -140,7 +138,7 @@ def _elementary_effects(
     return np.asarray(effects)
 
 
-def prcc(box: Ranges, points: int, seed: int, evaluate: Evaluate) -> Indices:
+def prcc(box: Box, points: int, seed: int, evaluate: Evaluate) -> Indices:
     """The correlation of ranks, with the other parameters regressed out of both."""
     from scipy import stats
 

@@ -6,20 +6,20 @@ from dataclasses import dataclass
 from typing import NamedTuple, Unpack
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from jaxdelay.arrays.host import on_host
 from jaxdelay.derivatives import estimators
 from jaxdelay.derivatives.estimators import Evaluate, Indices
 from jaxdelay.derivatives.local import statistic_text
-from jaxdelay.ensemble.designs import Ranges, checked_ranges
+from jaxdelay.ensemble.designs import to_be_varied
+from jaxdelay.ensemble.ranges import Box, GivenRange, Ranges, checked_ranges, points_in
+from jaxdelay.ensemble.statistics import compile_statistics
 from jaxdelay.errors import JaxdelayError, JaxdelayWarning, require_known, warn, whole
 from jaxdelay.files import PathLike
 from jaxdelay.jobs.sweep import sweep
-from jaxdelay.model.public import Model
-from jaxdelay.names import respelled
+from jaxdelay.language.public import Model
 from jaxdelay.options import Options
+from jaxdelay.run import probes
 from jaxdelay.run.machine import free_memory
 from jaxdelay.run.resolve import Run, resolve
 
@@ -37,7 +37,7 @@ _ROUNDING_SHARE = 0.3
 
 
 class _Method(NamedTuple):
-    estimate: Callable[[Ranges, int, int, Evaluate], Indices]
+    estimate: Callable[[Box, int, int, Evaluate], Indices]
     default_points: int
     fewest_points: Callable[[int], int]  # from the number of parameters
     rows_per_point: Callable[[int], int]
@@ -52,7 +52,7 @@ _METHODS = {
 
 def global_sensitivity(
     model: Model | str,
-    ranges: Mapping[str, tuple[float, float]],
+    ranges: Mapping[str, GivenRange],
     of: str | None = None,
     *,
     method: str = "sobol",
@@ -66,7 +66,7 @@ def global_sensitivity(
 
     Args:
         model: A model, a built-in name or a path.
-        ranges: (low, high) by parameter.
+        ranges: (low, high) or (low, high, "log"), by parameter.
         of: Any statistic but a curve; by default the mean of the infected states' sum.
         method: "sobol", "morris" or "prcc" (partial rank correlation on a Latin
             hypercube).
@@ -88,14 +88,20 @@ def global_sensitivity(
     True
     """
     run = resolve(model, options)
-    box = respelled(checked_ranges(ranges), run.model.parameters)
-    require_known("parameter", box, run.model.parameters)
+    given = checked_ranges(ranges)
+    box = dict(zip(to_be_varied(run.model, given).names, given.values(), strict=True))
     require_known("method", [method], _METHODS)
     text = statistic_text(run.model, of)
     if text.lstrip().startswith("curve"):
         raise JaxdelayError(
             "global sensitivity needs one number for each point: "
             "use mean or final, not curve"
+        )
+    _, (statistic,) = compile_statistics(run.model, {"of": text})
+    if statistic.axes:
+        raise JaxdelayError(
+            f"global sensitivity needs one number for each point, and {text} has one "
+            f"for each {statistic.axes[0].name}. Pick a label, or take a sum"
         )
     points = _checked_points(_METHODS[method], points, len(box))
     study = _Study(model, run, box, text, options, cluster)
@@ -111,7 +117,7 @@ def global_sensitivity(
             )
         return values
 
-    indices = _METHODS[method].estimate(box, points, run.seed, evaluate)
+    indices = _METHODS[method].estimate(study.ends, points, run.seed, evaluate)
     variables = {
         name: ("parameter", np.asarray(values, float))
         for name, values in indices.items()
@@ -121,7 +127,7 @@ def global_sensitivity(
         of=text,
         method=method,
         points=points,
-        ranges=box,
+        ranges={name: each.as_given for name, each in box.items()},
         engine=study.engine,
     )
     return xr.Dataset(variables, {"parameter": list(box)}, attrs)
@@ -153,6 +159,11 @@ class _Study:
     cluster: object
     engine: str | None = None  # the one that ran the first sweep
 
+    @property
+    def ends(self) -> Box:
+        """Tables of points are on the same scales as these."""
+        return {name: each.ends for name, each in self.box.items()}
+
     def measure(
         self,
         table: np.ndarray,
@@ -163,7 +174,7 @@ class _Study:
         """The statistic at each row of `table`, and its standard error."""
         result = sweep(
             self.model,
-            pd.DataFrame(table, columns=list(self.box)),
+            points_in(self.box, table),
             {"value_": self.text},
             store=store,
             cluster=self.cluster,
@@ -176,7 +187,7 @@ class _Study:
     def require_finite(self, table: np.ndarray, values: np.ndarray) -> None:
         if np.isfinite(values).all():
             return
-        row = zip(self.box, table[np.argmin(np.isfinite(values))], strict=True)
+        row = points_in(self.box, table).iloc[np.argmin(np.isfinite(values))].items()
         place = ", ".join(f"{name} = {value:g}" for name, value in row)
         raise JaxdelayError(
             f"{self.text} is not finite at {place}. "
@@ -202,8 +213,8 @@ class _Study:
         The states count towards the size, since a statistic may be their difference.
         """
         model = self.run.model
-        start = on_host(model.equations.at_zero, 0.0, dict(model.parameters))
-        size = max(1.0, np.abs(values).max(), *np.abs(list(start.values())))
+        level = probes.typical_level(model.equations, model.parameters)
+        size = max(1.0, np.abs(values).max(), level)
         rounding = self.run.steps * float(np.finfo(self.run.precision).eps)
         return bool(np.ptp(values) <= size * max(rounding, _SMALL_SPREAD))
 
@@ -211,7 +222,7 @@ class _Study:
         """Whether the values change much when their points barely do."""
         evenly = np.linspace(0, len(values) - 1, _TRIAL_POINTS).astype(int)
         rows = np.unique([*evenly, values.argmin(), values.argmax()])
-        low, high = np.array(list(self.box.values())).T
+        low, high = np.array(list(self.ends.values())).T
         inwards = np.where(table[rows] < (low + high) / 2, 1, -1)
         moved = table[rows] + _SLIVER * (high - low) * inwards
         with warnings.catch_warnings():

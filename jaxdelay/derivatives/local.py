@@ -6,18 +6,20 @@ from typing import Unpack
 
 import xarray as xr
 
+from jaxdelay.core.dimensions import distinct_names
 from jaxdelay.core.uses import names
 from jaxdelay.derivatives.slopes import VALUE, Slopes
 from jaxdelay.ensemble.designs import Vary, design_for
 from jaxdelay.ensemble.kernel import Method
 from jaxdelay.ensemble.recorder import CURVE, INVASION, Statistic
+from jaxdelay.ensemble.reductions import KINDS
 from jaxdelay.ensemble.statistics import compile_statistics
 from jaxdelay.errors import JaxdelayError, require_known
 from jaxdelay.files import PathLike
 from jaxdelay.jobs.execute import Where, execute
+from jaxdelay.language.public import Model
 from jaxdelay.model.definition import Definition
-from jaxdelay.model.public import Model
-from jaxdelay.names import as_defined
+from jaxdelay.model.freeing import Freed, freed
 from jaxdelay.options import Options
 from jaxdelay.run.guards import why_not_differentiable
 from jaxdelay.run.resolve import resolve
@@ -45,7 +47,7 @@ def sensitivity(
         model: A model, a built-in name or a path.
         of: A smooth statistic; by default the mean of the infected states' sum.
             `curve(I)` gives the derivative of E[I(t)] over time.
-        wrt: The parameters; by default all.
+        wrt: The parameters, which may be arrays or their elements; by default all.
         mode: "forward", "reverse", or "auto" to choose by the number of parameters.
         vary, store, cluster, progress, **options: As for `sweep`.
 
@@ -59,14 +61,14 @@ def sensitivity(
     True
     """
     run = resolve(model, options)
-    design = design_for(run.model, vary, options.get("params"))
+    run, design = design_for(run, vary, options.get("params"))
     text = statistic_text(run.model, of)
-    parameters = _parameters(run.model, wrt)
-    with_its_reads, (statistic,) = compile_statistics(run.model, {VALUE: text})
+    with_them_free, parameters = _parameters(run.model, wrt)
+    with_its_reads, (statistic,) = compile_statistics(with_them_free, {VALUE: text})
     run = replace(run, model=with_its_reads)
     _require_smooth(run.model, statistic, text, parameters)
     require_known("mode", [mode], ("auto", "forward", "reverse"))
-    forward_only = statistic.kind in (CURVE, INVASION)
+    forward_only = statistic.kind in (CURVE, INVASION) or bool(statistic.axes)
     if mode == "reverse" and forward_only:
         raise JaxdelayError(f"{text} is differentiated in forward mode only")
 
@@ -92,17 +94,23 @@ def statistic_text(model: Definition, of: object) -> str:
         raise JaxdelayError(
             f"the model names no infected states, so give a statistic: of={example}"
         )
-    return f"mean({' + '.join(model.infected)})"
+    return f"mean({' + '.join(_all_of(model, state) for state in model.infected)})"
 
 
-def _parameters(model: Definition, wrt: Sequence[str] | str | None) -> list[str]:
-    given = model.parameters if wrt is None else wrt
-    listed = [given] if isinstance(given, str) else given
-    parameters = [as_defined(name, model.parameters) for name in listed]
-    require_known("parameter", parameters, model.parameters)
-    if not parameters or len(set(parameters)) < len(parameters):
+def _all_of(model: Definition, state: str) -> str:
+    indices = ", ".join(distinct_names(model.equations.axes[state]))
+    return f"sum({state}[{indices}], {indices})" if indices else state
+
+
+def _parameters(model: Definition, wrt: Sequence[str] | str | None) -> Freed:
+    known = model.every_parameter
+    given = [k for k in known if not isinstance(known[k], str)] if wrt is None else wrt
+    model, names = freed(
+        model, [given] if isinstance(given, str) else given, "parameter"
+    )
+    if not names or len(set(names)) < len(names):
         raise JaxdelayError("wrt must name at least one parameter, and each only once")
-    return parameters
+    return Freed(model, names)
 
 
 def _cheaper_mode(job: Slopes) -> str:
@@ -115,6 +123,17 @@ def _require_smooth(
     model: Definition, statistic: Statistic, text: str, wrt: list[str]
 ) -> None:
     eq = model.equations
+    if statistic.kind in KINDS and KINDS[statistic.kind].jumps:
+        raise JaxdelayError(
+            f"{text} moves by whole steps, so each path's derivative is 0 or "
+            "undefined. Take differences with sweep, or use global_sensitivity"
+        )
+    if statistic.time:
+        for name in set(wrt) & set(names(eq.trace(statistic.time, text).uses, "p")):
+            raise JaxdelayError(
+                f"{name} moves the time in {text}, along which a noisy path has no "
+                "derivative. Leave it out of wrt, or take differences with sweep"
+            )
     if statistic.of:
         switches = eq.expand(eq.trace(statistic.of, text).switches)
         if names(switches, "x") or set(names(switches, "p")) & set(wrt):

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxdelay.arrays.types import Floats, Mask, Values
-from jaxdelay.ensemble.job import Description, Doubts, Job, lost_points
+from jaxdelay.ensemble.job import Description, Doubts, Job, dims_of, lost_points
 from jaxdelay.ensemble.moments import Columns, Moments
-from jaxdelay.ensemble.recorder import CURVE, Measured
+from jaxdelay.ensemble.recorder import Measured
 
 # The columns that are averaged. A store's notes on unfinished paths have these names.
 VALUE = "value"
@@ -35,7 +35,7 @@ class Slopes(Job):
         if not first.method.reverse:
             return super().lane_bytes * first.copies
         # A checkpoint for each of sqrt(steps) blocks, and one block's residuals.
-        residuals = _RESIDUAL_BYTES * len(first.plan.equations.states)
+        residuals = _RESIDUAL_BYTES * first.plan.equations.size
         blocks = math.isqrt(first.steps) + 1
         return (super().lane_bytes + residuals) * _REVERSE_COPIES * blocks
 
@@ -50,11 +50,11 @@ class Slopes(Job):
 
     def variables(self) -> dict[str, Description]:
         text = self.texts[VALUE]
-        time = ("time",) if self.statistics[0].kind == CURVE else ()
-        by_parameter = ("parameter", *time)
+        dims_of_value = dims_of(self.statistics[0])
+        by_parameter = ("parameter", *dims_of_value)
         described = {}
         for name, dims, label in (
-            (VALUE, time, text),
+            (VALUE, dims_of_value, text),
             ("gradient", by_parameter, f"gradient of {text}"),
             ("elasticity", by_parameter, f"elasticity of {text}"),
         ):

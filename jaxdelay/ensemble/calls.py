@@ -55,7 +55,7 @@ class ByLane:
     def __init__(self, run: Pass, varied: tuple[str, ...], tile: Tile) -> None:
         self.timetable = schedule(run, varied, tile, Fused())
         block = Fused().noise_block(tile)
-        noises = len(run.plan.equations.noises)
+        noises = sum(map(math.prod, run.plan.equations.noise_shapes.values()))
         is_shared = tile.points > 1 and not tile.points_last
         is_cut_short = self.timetable.kernel.block < block and run.method.refine == 1
         ahead = 0

@@ -1,28 +1,31 @@
 """The points of a sweep: a grid, or the rows of a table."""
 
-import datetime
 import math
 import os
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxdelay.arrays.host import on_host
 from jaxdelay.arrays.types import Floats, Value, Values
-from jaxdelay.errors import JaxdelayError, finite, require_known, whole
+from jaxdelay.core.functions import ParameterNamed
+from jaxdelay.ensemble.ranges import LOG, Range, refuse_times
+from jaxdelay.errors import JaxdelayError, whole
 from jaxdelay.files import PathLike
+from jaxdelay.language.overrides import override
 from jaxdelay.model.definition import Definition
-from jaxdelay.names import as_defined, respelled
+from jaxdelay.model.freeing import Freed, freed
+from jaxdelay.names import as_defined
+from jaxdelay.run.resolve import Run
 
 MAX_POINTS = 10**9
-_MOST_SAMPLED = 10**8
 _PROBES = 256
 
 Vary: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame | PathLike | None
-Ranges = dict[str, tuple[float, float]]  # (low, high) by parameter
 Box = tuple[slice, ...]  # a block of a design's points: a range along each of its axes
 Points = dict[str, Floats]  # by parameter, a value for each point
 
@@ -82,8 +85,13 @@ class Design:
         return probes
 
 
-def design_for(model: Definition, vary: Value, fixed: Collection[str] | None) -> Design:
-    """`fixed` holds the parameters that the caller set, which cannot also vary."""
+def design_for(
+    run: Run, vary: Value, fixed: Collection[str] | None
+) -> tuple[Run, Design]:
+    """The design, and the run with a scalar parameter for each name in it.
+
+    `fixed` holds the parameters that the caller set, which cannot also vary.
+    """
     if isinstance(vary, str | os.PathLike):
         from jaxdelay.data.table import read_points
 
@@ -100,39 +108,58 @@ def design_for(model: Definition, vary: Value, fixed: Collection[str] | None) ->
             "a table of points needs at least one row, "
             "and one column for each parameter"
         )
-    columns = respelled(dict(vary.items()), model.parameters)
-    require_known("parameter to vary", columns, model.parameters)
-    already_set = {as_defined(name, model.parameters) for name in fixed or ()}
-    for name in columns:
-        if name in already_set:
-            raise JaxdelayError(f"{name} is both set and varied; give it once")
-    values = {name: _numbers(name, column) for name, column in columns.items()}
+    columns = dict(vary.items())
+    model, names = to_be_varied(run.model, columns, fixed or ())
+    values = {
+        name: _numbers(name, column)
+        for name, column in zip(names, columns.values(), strict=True)
+    }
     design = Design(values, is_table)
     if design.size > MAX_POINTS:
         raise JaxdelayError(
             f"the grid {design.shape} is past the limit of {MAX_POINTS:,} points; "
             "use jd.sample"
         )
-    return design
+    return replace(run, model=model), design
 
 
-def _refuse_times(place: str, given: object) -> None:
-    """NumPy would read a date or a duration as a count of some tiny unit."""
-    array = np.asarray(given)
-    items = array.ravel() if array.dtype == object else array.ravel()[:1]
-    kinds = (np.timedelta64, np.datetime64, datetime.timedelta, datetime.date)
-    if any(isinstance(item, kinds) for item in items):
+def to_be_varied(
+    model: Definition, keys: Collection[str], fixed: Collection[str] = ()
+) -> Freed:
+    """A parameter that was drawn is not drawn while it is varied."""
+    draws = [draw.name for draw in model.equations.supplies.draws if not draw.axes]
+    for name in set(draws) & {as_defined(key, draws) for key in keys}:
+        value = model.equations.supplies.supply(ParameterNamed(name))
+        model = override(model, {name: float(on_host(value, dict(model.parameters)))})
+    model, names = freed(model, keys, "parameter to vary", whole_arrays=False)
+    already_set = {as_defined(key, names).replace(" ", "") for key in fixed}
+    for name in names:
+        if name.replace(" ", "") in already_set:
+            raise JaxdelayError(f"{name} is both set and varied; give it once")
+        if names.count(name) > 1:
+            raise JaxdelayError(f"'{name}' is given twice, in two spellings")
+    return Freed(model, names)
+
+
+def _by_ratios(name: str, given: Value) -> Value:
+    """(low, high, count, "log") stands for values that are spaced by equal ratios."""
+    if not isinstance(given, tuple | list) or LOG not in map(str, given[-2:]):
+        return given
+    if len(given) != 4:
         raise JaxdelayError(
-            f"{place} must be plain numbers in the model's unit of time, not dates or "
-            'durations. For days, divide durations by pd.Timedelta("1D")'
+            f'a logarithmic grid of {name} needs its count: (low, high, 20, "log"). '
+            "For random points in a range, use jd.sample"
         )
+    count = given[3] if given[2] == LOG else given[2]
+    low, high, _ = Range.of(name, (*given[:2], LOG))
+    return np.geomspace(low, high, whole(f"the count of {name}", count, 2, MAX_POINTS))
 
 
 def _numbers(name: str, given: Value) -> Floats:
     """The values of one parameter, as a flat array of finite floats."""
-    place = f"the values of {name}"
+    place, given = f"the values of {name}", _by_ratios(name, given)
     try:
-        _refuse_times(place, given)
+        refuse_times(place, given)
         if np.iscomplexobj(given):
             raise JaxdelayError(f"{place} must be real numbers, not complex ones")
         if np.ma.isMaskedArray(given):
@@ -150,52 +177,3 @@ def _numbers(name: str, given: Value) -> Floats:
             f"value {first + 1} of {name} is {values[first]}; it must be finite"
         )
     return values
-
-
-def checked_ranges(ranges: object) -> Ranges:
-    if not isinstance(ranges, Mapping) or not ranges:
-        raise JaxdelayError('ranges must be a dict such as {"beta1": (8, 16)}')
-    result = {}
-    for name, pair in ranges.items():
-        if np.shape(pair) != (2,):
-            raise JaxdelayError(f"the range of {name} must be a pair, (low, high)")
-        _refuse_times(f"the ends of the range of {name}", pair)
-        low, high = (finite(f"the range of {name}", value) for value in pair)
-        if low >= high:
-            raise JaxdelayError(
-                f"the range of {name} must go from low to high, "
-                f"not from {low:g} to {high:g}"
-            )
-        result[name] = (low, high)
-    return result
-
-
-def sample(
-    ranges: Mapping[str, tuple[float, float]],
-    points: int,
-    method: str = "lhs",
-    seed: int = 0,
-) -> pd.DataFrame:
-    """A table of points for `vary=`, spread evenly over a box of parameters.
-
-    `method` is "lhs" (Latin hypercube) or "sobol" (scrambled, which needs a power of
-    two of points).
-
-    >>> jd.sample({"beta1": (8, 16), "tau1": (0.5, 2)}, 64, "sobol").shape
-    (64, 2)
-    """
-    from scipy.stats import qmc
-
-    box = checked_ranges(ranges)
-    points = whole("points", points, 1, _MOST_SAMPLED)
-    require_known("sampling method", [method], ("lhs", "sobol"))
-    if method == "sobol" and points & (points - 1):
-        below = 1 << points.bit_length() - 1
-        raise JaxdelayError(
-            f"a Sobol sample is balanced only at a power of two: "
-            f"use {below} or {2 * below} points"
-        )
-    sampler = qmc.Sobol if method == "sobol" else qmc.LatinHypercube
-    in_unit_cube = sampler(len(box), rng=whole("seed", seed, 0)).random(points)
-    lows, highs = zip(*box.values(), strict=True)
-    return pd.DataFrame(qmc.scale(in_unit_cube, lows, highs), columns=list(box))

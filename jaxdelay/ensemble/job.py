@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxdelay.arrays.types import Floats, Mask, Values
+from jaxdelay.core.dimensions import coordinates, distinct_names
 from jaxdelay.ensemble.designs import Design
 from jaxdelay.ensemble.invasion.rate import Invasion
 from jaxdelay.ensemble.kernel import Method
@@ -14,6 +15,7 @@ from jaxdelay.ensemble.measure import Control, Lanes, measure, rehearse
 from jaxdelay.ensemble.moments import Columns, Moments
 from jaxdelay.ensemble.passes import PLAINLY, Pass
 from jaxdelay.ensemble.recorder import CURVE, INVASION, Measured, Statistic
+from jaxdelay.ensemble.statistics import check_times
 from jaxdelay.run.planning import plan_for
 from jaxdelay.run.resolve import Run
 
@@ -37,6 +39,7 @@ class Job:
     invasions: tuple[Invasion, ...]
     noisy: bool
     paths: int  # one serves for all when there is no noise
+    quantiles: tuple[float, ...] = ()  # the levels that are asked for
 
     @classmethod
     def build(
@@ -48,6 +51,7 @@ class Job:
         method: Method = PLAINLY,
     ) -> Self:
         main = None
+        check_times(run, statistics, design.spread())
         if plain := tuple(s for s in statistics if s.kind != INVASION):
             stride = run.stride if any(s.kind == CURVE for s in plain) else None
             main = Pass.of(run, plain, design.spread(), stride, method)
@@ -56,7 +60,7 @@ class Job:
             plan_for(run, design.spread())
         names = [s.name for s in statistics if s.kind == INVASION]
         invasions = tuple(Invasion.of(run, design, name, method) for name in names)
-        noisy = bool(run.model.noises)
+        noisy = run.model.is_random
         return cls(statistics, texts, main, invasions, noisy, run.paths if noisy else 1)
 
     @property
@@ -88,7 +92,11 @@ class Job:
         with np.errstate(all="ignore"):
             parts = [measure(self.main, lanes, control)] if self.main else []
             parts += [invasion.measure(lanes, control) for invasion in self.invasions]
-            return Moments.of(self.columns(_combined(parts)))
+            columns = self.columns(_combined(parts))
+            samples = {name: columns[name] for name in self.texts}
+            return Moments.of(columns)._replace(
+                samples=(samples,) if self.quantiles else ()
+            )
 
     def columns(self, measured: Measured) -> Columns:
         """What is averaged over the paths."""
@@ -99,7 +107,7 @@ class Job:
         descriptions = {}
         for statistic in self.statistics:
             name, text = statistic.name, self.texts[statistic.name]
-            dims = ("time",) if statistic.kind == CURVE else ()
+            dims = dims_of(statistic)
             spread, error = (
                 f"spread of {text} across paths",
                 f"standard error of {text}",
@@ -109,7 +117,20 @@ class Job:
             )
             descriptions[f"{name}_sd"] = Description(dims, {"long_name": spread})
             descriptions[f"{name}_se"] = Description(dims, {"long_name": error})
+            if self.quantiles:
+                label = {"long_name": f"quantile of {text} across paths"}
+                descriptions[f"{name}_quantile"] = Description(
+                    ("quantile", *dims), label
+                )
         return descriptions | self._biases()
+
+    @property
+    def coords(self) -> Values:
+        """Those of the dimensions that its variables have, apart from time."""
+        coords: Values = {"quantile": list(self.quantiles)} if self.quantiles else {}
+        for statistic in self.statistics:
+            coords |= coordinates(statistic.axes)
+        return coords
 
     def summarise(self, moments: Moments, p: Values) -> Columns:
         """The variables at the parameters `p`, with the points on its last axis."""
@@ -118,6 +139,8 @@ class Job:
             variables[name] = moments.mean[name]
             variables[f"{name}_sd"] = moments.sd(name, self.noisy)
             variables[f"{name}_se"] = moments.se(name, self.noisy)
+            if self.quantiles:
+                variables[f"{name}_quantile"] = moments.quantiles(name, self.quantiles)
         return variables | self._estimates(moments)
 
     def doubts(self, chunk: Columns) -> Doubts:
@@ -157,6 +180,11 @@ class Job:
                 "invasion_rate(), which renormalises"
             )
         return f"{self.texts[statistic.name]} is not finite: {cause}"
+
+
+def dims_of(statistic: Statistic) -> tuple[str, ...]:
+    time = ("time",) if statistic.kind == CURVE else ()
+    return (*time, *distinct_names(statistic.axes))
 
 
 def _combined(parts: list[Measured]) -> Measured:

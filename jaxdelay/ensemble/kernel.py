@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdelay.arrays.types import Named, Tree, Value, Values
-from jaxdelay.core import loop, noise
-from jaxdelay.core.loop import Carry
+from jaxdelay.core import loop, noise, stepping
 from jaxdelay.core.memory import Memory
 from jaxdelay.core.plan import Plan
+from jaxdelay.core.stepping import Carry
 from jaxdelay.engines.protocol import Tile
 from jaxdelay.ensemble.recorder import Measured, Recorder, RecorderFactory, Statistic
 from jaxdelay.ensemble.reductions import Reducer
@@ -37,7 +37,7 @@ class Inputs(NamedTuple):
     seed: Value  # two words
     first_path: Value
     burn: Value  # in steps
-    increments: Values | None = None  # (step, path), if they are the caller's
+    increments: Values | None = None  # (step, *axes, path), if they are the caller's
     source: noise.Source | None = None  # of noise that is drawn already
 
 
@@ -80,22 +80,32 @@ class Kernel:
         along_points = (1, -1) if self.tile.points_last else (-1, 1)
         fixed = zip(self.plan.equations.parameters, inputs.fixed, strict=True)
         varied = zip(self.varied, inputs.varied, strict=True)
-        return dict(fixed) | {name: row.reshape(along_points) for name, row in varied}
+        p = dict(fixed) | {name: row.reshape(along_points) for name, row in varied}
+        return p | noise.drawn(self.plan, inputs.seed, self._paths(inputs))
+
+    @property
+    def _along_paths(self) -> tuple[int, int]:
+        return (-1, 1) if self.tile.points_last else (1, -1)
+
+    def _paths(self, inputs: Inputs) -> Array:
+        paths: Array = inputs.first_path + jnp.arange(self.tile.paths, dtype=jnp.uint32)
+        return paths.reshape(self._along_paths)
 
     def source(self, inputs: Inputs) -> noise.Source:
         if inputs.source:
             return inputs.source
-        along_paths = (-1, 1) if self.tile.points_last else (1, -1)
         if inputs.increments is not None:
-            given = inputs.increments.items()
+            shapes = self.plan.equations.noise_shapes
             return noise.given(
-                {k: dW.reshape(len(dW), *along_paths) for k, dW in given}
+                {
+                    name: dW.reshape(len(dW), *shapes[name], *self._along_paths)
+                    for name, dW in inputs.increments.items()
+                }
             )
-        paths = inputs.first_path + jnp.arange(self.tile.paths, dtype=jnp.uint32)
         return noise.brownian(
             self.plan,
             inputs.seed,
-            paths.reshape(along_paths),
+            self._paths(inputs),
             refine=self.method.refine,
             even=self.even,
         )
@@ -130,15 +140,17 @@ class Kernel:
         state, tally = carry
         counted_steps = (state.n - inputs.burn).astype(self.plan.dtype)
         values = recorder.finish(state, tally, counted_steps) | rows
-        return carry, Measured(values, {}, state.went_negative(), state.diverged())
+        return carry, Measured(
+            values, {}, state.went_negative(memory), state.diverged(memory)
+        )
 
     def _checkpoint_every(self, steps: int) -> int:
         """The block that balances what checkpoints store against what one block does.
 
         A checkpoint holds the rings. So the longer they are, the fewer are made.
         """
-        per_step = _KEPT_PER_STATE * len(self.plan.equations.states)
-        per_checkpoint = sum(self.plan.rows) + per_step
+        per_step = _KEPT_PER_STATE * self.plan.equations.size
+        per_checkpoint = self.plan.recorded + per_step
         return max(min(math.isqrt(steps * per_checkpoint // per_step), steps), 1)
 
     def _forward(
@@ -201,7 +213,7 @@ class _Legs(NamedTuple):
     widest_gap: int | None
 
     def begin(self) -> Carry:
-        state = loop.begin(self.memory)
+        state = stepping.begin(self.memory)
         return Carry(state, self.recorder.start(state))
 
     def run(self, carry: Carry, steps: int | Array, block: int) -> tuple[Carry, Named]:

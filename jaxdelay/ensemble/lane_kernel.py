@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdelay.arrays.rows import get_row, set_row
-from jaxdelay.arrays.types import Named, Tree
+from jaxdelay.arrays.types import Function, Named, Tree
 from jaxdelay.core import noise
 from jaxdelay.engines.protocol import PerLane, Tile, unmarked
 from jaxdelay.ensemble.kernel import Inputs, Kernel
@@ -58,21 +58,18 @@ class LaneKernel:
                 return inputs
             return inputs._replace(source=self._drawn(kernel, inputs, start, stops[-1]))
 
-        def at_a_point(_: None, row: tuple[Array, Tree]) -> tuple[None, Tree]:
-            point, carry = row
-            return None, kernel(inputs._replace(varied=point[:, None]), carry, stops)
+        def at_a_point(point: Array, carry: Tree) -> Tree:
+            return kernel(inputs._replace(varied=point[:, None]), carry, stops)
 
-        def on_a_path(_: None, row: tuple[Array, Tree]) -> tuple[None, Tree]:
-            path, carry = row
+        def on_a_path(path: Array, carry: Tree) -> Tree:
             alone = inputs._replace(first_path=path, varied=inputs.varied[:, None])
-            return None, kernel(with_its_noise(alone), carry, stops)
+            return kernel(with_its_noise(alone), carry, stops)
 
         if self.kernel.tile.points_last:
-            _, results = lax.scan(on_a_path, None, (inputs.first_path, carry))
+            carry, measured = _row_by_row(on_a_path, inputs.first_path, carry)
         else:
             inputs = with_its_noise(inputs)
-            _, results = lax.scan(at_a_point, None, (inputs.varied.T, carry))
-        carry, measured = results
+            carry, measured = _row_by_row(at_a_point, inputs.varied.T, carry)
         return jax.tree.map(_marked, carry), PerLane(measured)
 
     def _drawn(
@@ -94,9 +91,11 @@ class LaneKernel:
             return kept
 
         plan = kernel.plan
-        zeros = jnp.zeros((self.ahead, *_ONE_LANE), plan.dtype)
         blocks = lax.div(end - start + (self.block - 1), np.int32(self.block))
-        empty = dict.fromkeys(plan.equations.noises, zeros)
+        empty = {
+            name: jnp.zeros((self.ahead, *shape, *_ONE_LANE), plan.dtype)
+            for name, shape in plan.equations.noise_shapes.items()
+        }
         tables = lax.fori_loop(np.int32(0), blocks, draw_block, empty)
 
         def kept(first: Array, length: int) -> noise.Increments:
@@ -106,6 +105,14 @@ class LaneKernel:
             }
 
         return kept
+
+
+def _row_by_row(function: Function, rows: Array, carry: Tree) -> Tree:
+    """One row needs no loop, so the engine sees what all its lanes can share."""
+    if len(rows) > 1:
+        return lax.map(lambda row: function(*row), (rows, carry))
+    results = function(*jax.tree.map(lambda array: array[0], (rows, carry)))
+    return jax.tree.map(lambda array: array[None], results)
 
 
 def _marked(array: Array) -> Array | PerLane:

@@ -20,8 +20,6 @@ from jaxdelay.ensemble.kernel import Inputs
 from jaxdelay.ensemble.passes import Pass
 from jaxdelay.ensemble.recorder import Measured
 
-_ROW_AXIS = -3  # of a curve
-
 
 class Control:
     """Shared by the threads of a job, to report work and to stop."""
@@ -96,9 +94,8 @@ def _inputs(
     if spare_points := tile.points - varied.shape[1]:
         varied = np.pad(varied, ((0, 0), (0, spare_points)), "edge")
     if increments is not None:
-        padding = (0, 0), (0, tile.paths - len(paths))
         increments = {
-            noise: np.pad(dW[paths.start : paths.stop].T.astype(dtype), padding)
+            noise: _of_a_tile(dW[paths.start : paths.stop].astype(dtype), tile)
             for noise, dW in increments.items()
         }
     return Inputs(
@@ -109,6 +106,12 @@ def _inputs(
         burn=np.int32(run.burn),
         increments=increments,
     )
+
+
+def _of_a_tile(increments: Floats, tile: Tile) -> Floats:
+    """With the paths last, and zeros for those that pad the tile."""
+    padding = [(0, tile.paths - len(increments))] + [(0, 0)] * (increments.ndim - 1)
+    return np.moveaxis(np.pad(increments, padding), 0, -1)
 
 
 def _run_tile(
@@ -134,22 +137,22 @@ def _run_tile(
         control.advance(lanes_used * run.cost * (int(stops[-1]) - done) / run.steps)
         done = int(stops[-1])
     return pieces[-1]._replace(
-        values=_joined([piece.values for piece in pieces], run.curves, rows),
-        slopes=_joined([piece.slopes for piece in pieces], run.curves, rows),
+        values=_joined([piece.values for piece in pieces], run.curves, rows, 0),
+        slopes=_joined([piece.slopes for piece in pieces], run.curves, rows, 1),
     )
 
 
-def _joined(calls: list[Values], curves: list[str], rows: Indices) -> Values:
+def _joined(calls: list[Values], curves: list[str], rows: Indices, axis: int) -> Values:
     """The last call's results, with each curve's rows from all the calls."""
     results = dict(calls[-1])
     for name in results.keys() & curves:
         parts = [call[name] for call in calls]
-        stops = parts[0] if len(parts) == 1 else np.concatenate(parts, _ROW_AXIS)
+        stops = parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
         no_stop_skipped = rows[-1] == len(rows) - 1  # and then no copy is needed
         results[name] = (
-            stops[..., : len(rows), :, :]
+            stops[(slice(None),) * axis + (slice(len(rows)),)]
             if no_stop_skipped
-            else stops.take(rows, _ROW_AXIS)
+            else stops.take(rows, axis)
         )
     return results
 

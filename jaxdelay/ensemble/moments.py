@@ -13,6 +13,7 @@ class Moments(NamedTuple):
     paths: int
     mean: Columns
     squares: Columns  # sums of squared deviations from the mean
+    samples: tuple[Columns, ...] = ()  # each path's values, in parts, for quantiles
 
     @classmethod
     def of(cls, columns: Columns) -> "Moments":
@@ -35,7 +36,14 @@ class Moments(NamedTuple):
                 between = gap * gap * self.paths * share
                 mean[name] = self.mean[name] + gap * share
                 squares[name] = self.squares[name] + other.squares[name] + between
-        return Moments(paths, mean, squares)
+        return Moments(paths, mean, squares, self.samples + other.samples)
+
+    def quantiles(self, name: str, levels: tuple[float, ...]) -> Floats:
+        """With the levels on a first axis."""
+        values = np.concatenate([part[name] for part in self.samples], -1, dtype=float)
+        with np.errstate(all="ignore"):
+            result: Floats = np.quantile(values, levels, -1, overwrite_input=True)
+        return result
 
     def sd(self, name: str, noisy: bool = True) -> Floats:
         """NaN for one noisy path, which says nothing of the spread."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from jaxdelay.arrays.types import Values
+from jaxdelay.core.dimensions import size_of
 from jaxdelay.core.plan import Plan
 from jaxdelay.ensemble.kernel import Method
 from jaxdelay.ensemble.recorder import CURVE, Statistic
@@ -13,6 +14,7 @@ PLAINLY = Method()
 
 _ROWS_PER_STEP = 32  # of a summed window, that cost as much as a step
 _MOMENTS_PER_STEP = 2  # of an Erlang kernel, likewise
+_STATES_PER_STEP, _NUMBERS_PER_STEP = 8, 64  # the latter of a contact matrix
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,10 @@ class Pass:
         return [s.name for s in self.statistics if s.kind == CURVE]
 
     @property
+    def values_per_row(self) -> int:
+        return sum(size_of(s.axes) for s in self.statistics if s.kind == CURVE)
+
+    @property
     def copies(self) -> int:
         """Of each value: itself, and a derivative by each parameter."""
         return 1 + len(self.method.wrt)
@@ -63,4 +69,6 @@ class Pass:
         rows_summed = sum(map(eq.is_summed, eq.reads)) * max(self.plan.rows, default=0)
         integrals = rows_summed / _ROWS_PER_STEP + eq.moments / _MOMENTS_PER_STEP
         per_step = 1 + integrals + self.method.refine // 2
-        return float(self.steps * per_step * self.copies)
+        numbers = sum(size_of(array.axes) for array in eq.supplies.arrays)
+        breadth = max(eq.size / _STATES_PER_STEP + numbers / _NUMBERS_PER_STEP, 1)
+        return float(self.steps * per_step * breadth * self.copies)

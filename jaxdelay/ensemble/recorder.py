@@ -7,8 +7,9 @@ from typing import NamedTuple, Protocol
 from jax import Array
 
 from jaxdelay.arrays.types import Function, Named, Value, Values
-from jaxdelay.core.loop import State, Tally, Watcher
+from jaxdelay.core.dimensions import Axes
 from jaxdelay.core.memory import Memory
+from jaxdelay.core.stepping import State, Tally, Watcher
 
 # A curve is the value at each saved time. The invasion rate has runs of its own.
 CURVE, INVASION = "curve", "invasion_rate"
@@ -19,6 +20,8 @@ class Statistic:
     name: str
     kind: str  # CURVE, INVASION, or one of `reductions.KINDS`
     of: Function | None  # of (t, x, past, p)
+    axes: Axes = ()  # those of its free indices
+    time: Function | None = None  # of the same arguments: the second of at(f, time)
 
 
 class Recorder(Watcher, Protocol):
@@ -40,7 +43,7 @@ RecorderFactory = Callable[[Memory, tuple[Statistic, ...]], Recorder]
 class Measured(NamedTuple):
     """Each path's results. The lanes are on the last two axes of every array."""
 
-    values: Values  # by name; a curve has its rows on the axis before the lanes
+    values: Values  # by name; a curve has its rows on the first axis
     slopes: Values  # their derivatives, with the parameter on a first axis
     went_negative: Value
     diverged: Value

@@ -8,10 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdelay.arrays.types import Function, Named, Tree, Value
-from jaxdelay.core.loop import State, Tally
+from jaxdelay.arrays.types import Function, Named, Tree, Value, Values
+from jaxdelay.core import ring
+from jaxdelay.core.dimensions import shape_of
 from jaxdelay.core.memory import Memory
+from jaxdelay.core.ring import Position
+from jaxdelay.core.stepping import State, Tally
 from jaxdelay.ensemble.recorder import CURVE, Statistic
+
+_NEVER = np.iinfo(np.int32).max  # a step
 
 
 class Sum(NamedTuple):
@@ -84,13 +89,60 @@ def _the_last(tally: None, last: Array, steps: Array, dt: float) -> Array:
     return last
 
 
+def _total(tally: tuple[Array, Sum], last: Array, steps: Array, dt: float) -> Array:
+    """The trapezoid rule."""
+    first, later = tally
+    return (later.total + (first - last) / 2) * dt
+
+
+class Timed(NamedTuple):
+    """A value, for the kinds that need to know when it is taken."""
+
+    value: Array
+    n: Array  # the step
+    asked: Position | None  # the step that at(f, time) asks for
+
+
+def _share_at_its_time(now: Timed) -> Array:
+    """The value is linear between steps."""
+    assert now.asked is not None
+    whole, part = now.asked
+    weight = jnp.where(now.n == whole, 1 - part, jnp.where(now.n == whole + 1, part, 0))
+    return jnp.where(weight > 0, weight * now.value, 0)
+
+
+def _highest(tally: tuple[Array, Array], now: Timed) -> tuple[Array, Array]:
+    """The greatest value so far, and the first step that had it."""
+    value, n = tally
+    return jnp.maximum(value, now.value), jnp.where(now.value > value, now.n, n)
+
+
+def _time_of_highest(
+    tally: tuple[Array, Array], last: Timed, steps: Array, dt: float
+) -> Array:
+    value, n = tally
+    return jnp.where(jnp.isnan(value), value, n.astype(value.dtype) * dt)
+
+
+def _step_if_true(now: Timed) -> Array:
+    return jnp.where(now.value != 0, now.n, _NEVER)
+
+
+def _first_time(n: Array, last: Timed, steps: Array, dt: float) -> Array:
+    return jnp.minimum(n, last.n).astype(last.value.dtype) * dt
+
+
 class Kind(NamedTuple):
     # The tally, from the value at burn_in.
-    start: Callable[[Array], Tally]
+    start: Callable[[Value], Tally]
     # Takes in the value after each step, if the kind needs those.
-    step: Callable[[Tally, Array], Tally] | None
+    step: Callable[[Tally, Value], Tally] | None
     # The statistic, from the tally, the last value, the number of steps and dt.
-    finish: Callable[[Tally, Array, Array, float], Array]
+    finish: Callable[[Tally, Value, Array, float], Array]
+    # Whether each of those values comes as a `Timed`.
+    is_timed: bool = False
+    # Whether it moves by whole steps, and so has no derivative.
+    jumps: bool = False
 
 
 KINDS = {
@@ -100,6 +152,31 @@ KINDS = {
     "max": Kind(lambda value: jnp.full_like(value, -jnp.inf), jnp.maximum, _the_tally),
     "final": Kind(lambda value: None, None, _the_last),
     "growth": Kind(lambda value: value, None, _growth),
+    "total": Kind(
+        start=lambda value: (value, Sum.empty(value)),
+        step=lambda tally, value: (tally[0], tally[1].plus(value)),
+        finish=_total,
+    ),
+    "at": Kind(
+        start=_share_at_its_time,
+        step=lambda tally, now: tally + _share_at_its_time(now),
+        finish=_the_tally,
+        is_timed=True,
+    ),
+    "time_of_max": Kind(
+        start=lambda now: (now.value, jnp.broadcast_to(now.n, now.value.shape)),
+        step=_highest,
+        finish=_time_of_highest,
+        is_timed=True,
+        jumps=True,
+    ),
+    "first_time": Kind(
+        start=_step_if_true,
+        step=lambda n, now: jnp.minimum(n, _step_if_true(now)),
+        finish=_first_time,
+        is_timed=True,
+        jumps=True,
+    ),
 }
 
 
@@ -111,7 +188,7 @@ def observe(memory: Memory, functions: Sequence[Function], state: State) -> list
 
     past = memory.peek(state.record, state.n, state.x)
     values = memory.call(every_function, memory.time(state.n), state.x, past, memory.p)
-    return [jnp.broadcast_to(value, memory.shape) for value in values]
+    return list(values)
 
 
 Tallies = dict[str, Tally]  # by statistic
@@ -124,6 +201,7 @@ class Reducer:
         self._memory = memory
         self._curves = [s for s in statistics if s.kind == CURVE]
         self._reduced = [s for s in statistics if s.kind != CURVE]
+        self._asked = {s.name: self._step_of(s.time) for s in statistics if s.time}
 
     def start(self, state: State) -> Tallies:
         values = self._values(self._reduced, state)
@@ -154,9 +232,19 @@ class Reducer:
             for s in self._reduced
         }
 
-    def _values(self, statistics: list[Statistic], state: State) -> Named:
-        functions = {s.name: s.of for s in statistics if s.of}
-        if not functions:
+    def _values(self, statistics: list[Statistic], state: State) -> Values:
+        if not statistics:
             return {}
-        values = observe(self._memory, list(functions.values()), state)
-        return dict(zip(functions, values, strict=True))
+        memory, values = self._memory, Values()
+        observed = observe(memory, [s.of for s in statistics if s.of], state)
+        for statistic, value in zip(statistics, observed, strict=True):
+            value = jnp.broadcast_to(value, (*shape_of(statistic.axes), *memory.shape))
+            is_timed = statistic.kind != CURVE and KINDS[statistic.kind].is_timed
+            asked = self._asked.get(statistic.name)
+            values[statistic.name] = Timed(value, state.n, asked) if is_timed else value
+        return values
+
+    def _step_of(self, time: Function) -> Position:
+        memory = self._memory
+        when = memory.call(time, memory.zero, {}, {}, memory.p)
+        return ring.locate(when / memory.plan.dt, limit=_NEVER)

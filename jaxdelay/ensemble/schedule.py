@@ -98,7 +98,7 @@ def _stops_per_call(run: Pass, tile: Tile, stops: Indices, longest: int) -> int:
     in_time = max(longest // _widest_gap(stops), 1)
     if run.stride and not run.curves:
         return min(in_time, _STOPS_PER_CALL)
-    values_per_stop = max(tile.lanes * len(run.curves) * run.copies, 1)
+    values_per_stop = max(tile.lanes * run.values_per_row * run.copies, 1)
     in_memory = max(_VALUES_PER_CALL // values_per_stop, 1)
     if run.steps <= longest:
         return min(len(stops), in_memory)

@@ -1,23 +1,20 @@
 """From the texts of statistics to their names and functions."""
 
-import itertools
 import re
-from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from collections.abc import Mapping
 
+from jaxdelay.arrays.host import on_host
+from jaxdelay.arrays.types import Values
 from jaxdelay.ensemble.recorder import CURVE, INVASION, Statistic
 from jaxdelay.ensemble.reductions import KINDS
-from jaxdelay.errors import JaxdelayError, require_known
+from jaxdelay.errors import JaxdelayError
+from jaxdelay.language.calls import split_call
 from jaxdelay.language.scope import quoting
-from jaxdelay.language.vocabulary import Vocabulary
+from jaxdelay.language.vocabulary import AlongPaths, Vocabulary
 from jaxdelay.model.definition import RESERVED, Definition
+from jaxdelay.run.resolve import Run
 
-
-class Call(NamedTuple):
-    """A text of the form name(inside)."""
-
-    name: str
-    inside: str
+_ROUNDING = 1e-15  # of t_end
 
 
 def named(stats: object, model: Definition) -> dict[str, str]:
@@ -59,24 +56,6 @@ def _claim(name: object, text: object, taken: set[str]) -> None:
         taken.add(variable)
 
 
-def split_call(text: str, what: str, known: Collection[str]) -> Call:
-    """`what` says what the text is, with its article, and `known` has its names."""
-    match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text, re.DOTALL)
-    if not match or _closes_early(match[2]):
-        raise JaxdelayError(
-            f"{what} must be one call, of {', '.join(known)}, "
-            "with the whole expression inside"
-        )
-    require_known(what.removeprefix("a ").removeprefix("an "), [match[1]], known)
-    return Call(match[1], match[2])
-
-
-def _closes_early(inside: str) -> bool:
-    """Whether the outer bracket is closed within, as in mean(S) + mean(I)."""
-    depths = itertools.accumulate((c == "(") - (c == ")") for c in inside)
-    return any(depth < 0 for depth in depths)
-
-
 def compile_statistics(
     model: Definition, texts: Mapping[str, str]
 ) -> tuple[Definition, tuple[Statistic, ...]]:
@@ -96,6 +75,33 @@ def _compile(name: str, text: str, vocabulary: Vocabulary) -> Statistic:
         if formulas:
             raise JaxdelayError(f"{kind} takes no expression")
         return Statistic(name, kind, None)
+    if kind == "at":
+        return _at_a_time(name, formulas, vocabulary.model)
     if len(formulas) != 1:
         raise JaxdelayError(f"{kind} takes one expression")
-    return Statistic(name, kind, formulas[0])
+    return Statistic(name, kind, *formulas[0])
+
+
+def _at_a_time(name: str, formulas: list[AlongPaths], model: Definition) -> Statistic:
+    if len(formulas) != 2:
+        raise JaxdelayError("at takes an expression and a time, as in at(I, 30)")
+    value, time = formulas
+    uses = model.equations.trace(time.function, "the time").uses
+    if time.axes or {used.argument for used in uses} - {"p"}:
+        raise JaxdelayError("the time must be one number, or use only parameters")
+    return Statistic(name, "at", *value, time.function)
+
+
+def check_times(run: Run, statistics: tuple[Statistic, ...], values: Values) -> None:
+    """The time of each at(f, time) must lie within the run, at every point."""
+    first, slack = run.time(run.burn), _ROUNDING * run.t_end
+    for statistic in statistics:
+        if statistic.time is None:
+            continue
+        times = on_host(statistic.time, 0.0, {}, {}, {**run.model.parameters, **values})
+        outside = times[~((times >= first - slack) & (times <= run.t_end + slack))]
+        if outside.size:
+            raise JaxdelayError(
+                f"{statistic.name} asks for the time {outside[0]:g}, and statistics "
+                f"cover the times from {first:g} to t_end = {run.t_end:g}"
+            )

@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdelay.arrays.lanes import over_own_axes
 from jaxdelay.arrays.types import Named
-from jaxdelay.core import loop, noise
+from jaxdelay.core import noise, stepping
 from jaxdelay.core.memory import Memory
 from jaxdelay.core.schemes import SCHEMES
 from jaxdelay.fitting.arrays import Floats
@@ -60,14 +61,17 @@ def positions(rows: Rows) -> Position:
     return Position(left, np.where(shares_step, shrink, 0), sd)
 
 
-def on_step(memory: Memory, state: loop.State) -> Instant:
+def on_step(memory: Memory, state: stepping.State) -> Instant:
     past = memory.peek(state.record, state.n, state.x)
     return Instant(memory.time(state.n), state.x, past)
 
 
-def first_straddle(memory: Memory, state: loop.State) -> Straddle:
-    zeros = jnp.zeros(memory.shape, memory.plan.dtype)
-    return Straddle(state.x, dict.fromkeys(memory.eq.noises, zeros))
+def first_straddle(memory: Memory, state: stepping.State) -> Straddle:
+    zeros = {
+        name: jnp.zeros((*shape, *memory.shape), memory.plan.dtype)
+        for name, shape in memory.eq.noise_shapes.items()
+    }
+    return Straddle(state.x, zeros)
 
 
 def extend_bridge(
@@ -77,7 +81,8 @@ def extend_bridge(
     names = {name: f"bridge of {name}" for name in bridge}
     particles = jnp.arange(memory.shape[0], dtype=jnp.uint32)
     plan = memory.plan
-    source = noise.brownian(plan, words, particles, names=[*names.values()])
+    axes = {names[name]: memory.eq.noise_axes(name) for name in bridge}
+    source = noise.brownian(plan, words, particles, names=axes)
     draws = source(row, 1)(jnp.int32(0))
     return {
         name: value * position.kept + draws[names[name]] * position.sd
@@ -86,7 +91,7 @@ def extend_bridge(
 
 
 def within_step(
-    memory: Memory, state: loop.State, straddle: Straddle, left: Array
+    memory: Memory, state: stepping.State, straddle: Straddle, left: Array
 ) -> Instant:
     """The instant `left` of a step before `state`."""
     end = on_step(memory, state)
@@ -102,11 +107,11 @@ def within_step(
     return Instant(blend(start.t, end.t), x, past)
 
 
-def _step_before(memory: Memory, state: loop.State, x: Named) -> Instant:
+def _step_before(memory: Memory, state: stepping.State, x: Named) -> Instant:
     """The instant one step before `state`, which its record already holds."""
     n = jnp.maximum(state.n - 1, 0)
-    lags = memory.lags(state.record, n, x, written=True)
-    integrals = memory.integrals(state.record, n, x, lags, written=True)
+    lags = memory.lags(state.record, n, x)
+    integrals = memory.integrals(state.record, n, x, lags)
     return Instant(memory.time(n), x, lags | integrals)
 
 
@@ -117,10 +122,12 @@ def _with_bridge(memory: Memory, start: Instant, line: Named, bridge: Named) -> 
     x = dict(line)
     for name, column in memory.call(memory.eq.diffusion, *start, memory.p).items():
         for state, coefficient in column.items():
-            x[state] = x[state] + coefficient * bridge[name]
+            wire = memory.eq.wire(name, state, coefficient, memory.lanes)
+            x[state] = x[state] + wire.kick(coefficient, bridge[name])
     if not (memory.eq.nonnegative or SCHEMES[memory.plan.scheme].splits_losses):
         return x
     leaves = jnp.zeros(memory.shape, bool)
-    for state in x:
-        leaves |= (x[state] < 0) & (line[state] >= 0)
+    for state in memory.eq.kept_positive:
+        crosses = (x[state] < 0) & (line[state] >= 0)
+        leaves |= over_own_axes(jnp.any, crosses, memory.lanes)
     return {state: jnp.where(leaves, line[state], x[state]) for state in x}

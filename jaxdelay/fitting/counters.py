@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdelay.arrays.types import Named
-from jaxdelay.core import loop
+from jaxdelay.core import stepping
 from jaxdelay.core.field import Field
 from jaxdelay.core.memory import Memory
 from jaxdelay.core.plan import Plan
@@ -56,7 +56,8 @@ def _is_summed(plan: Plan, quantity: str) -> bool:
         return False
     columns = plan.equations.structure.diffusion.values()
     has_noise = any(quantity in column for column in columns)
-    return quantity in plan.equations.states and not has_noise
+    eq = plan.equations
+    return quantity in eq.states and quantity not in eq.renewed and not has_noise
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Counting:
     memory: Memory
     quantities: Sequence[str]  # by change
 
-    def after_step(self, tally: Tally, state: loop.State) -> Tally:
+    def after_step(self, tally: Tally, state: stepping.State) -> Tally:
         if not tally.gains:
             return Tally(tally.now, state.x, {})
         field = Field(self.memory, state.record, state.n - 1, tally.now, 0)

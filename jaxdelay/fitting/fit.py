@@ -21,6 +21,7 @@ from jaxdelay.fitting.profiles import profile_all
 from jaxdelay.fitting.report import fit_attrs, report
 from jaxdelay.fitting.result import Fit
 from jaxdelay.fitting.search import explore
+from jaxdelay.fitting.space import Bounds
 from jaxdelay.fitting.surface import (
     CHECKING,
     GAUGING,
@@ -32,7 +33,7 @@ from jaxdelay.fitting.surface import (
     Surface,
     in_turn,
 )
-from jaxdelay.model.public import Model
+from jaxdelay.language.public import Model
 from jaxdelay.options import Options
 from jaxdelay.progress import progress_bar
 from jaxdelay.workers.threads import Threads, local_workers
@@ -53,7 +54,7 @@ def fit(
     observe: Mapping[str, str],
     free: Sequence[str],
     *,
-    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    bounds: Bounds | None = None,
     t0: float | None = None,
     particles: int | None = None,
     starts: int = 4,
@@ -71,9 +72,10 @@ def fit(
             the growth of C since the previous row, change(C, 7) that over the last 7
             units of time, and change(C, since_last_value) that since the column's
             previous value.
-        free: The parameters to fit. A state's name frees its value at the start.
-        bounds: (low, high) by name. Without bounds, a parameter that starts positive
-            stays positive.
+        free: The parameters to fit, which may be arrays or their elements. A state's
+            name frees its value at the start.
+        bounds: (low, high) or (low, high, "log"), by name. Without bounds, a parameter
+            that starts positive stays positive.
         t0: The time on the data's clock at which the model starts; 0 by default. The
             model's t is the time since then.
         particles: By default, enough to keep the filter's noise near 0.45, within a

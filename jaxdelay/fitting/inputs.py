@@ -6,13 +6,17 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from jaxdelay.arrays.types import Value
+from jaxdelay.core.dimensions import Key, element_name, subscripted
+from jaxdelay.core.equations import Equations
 from jaxdelay.core.functions import ParameterNamed
 from jaxdelay.core.plan import Plan
 from jaxdelay.core.uses import names
-from jaxdelay.errors import JaxdelayError, finite, require_known
+from jaxdelay.errors import JaxdelayError, finite, require_known, unknown
 from jaxdelay.fitting.frames import DataHistory, history_from
 from jaxdelay.fitting.space import Axis, Bounds, make_axis
 from jaxdelay.model.definition import Definition
+from jaxdelay.model.freeing import MAX_FREE, freed, places_of
 from jaxdelay.names import as_defined, respelled
 from jaxdelay.run import probes
 from jaxdelay.run.planning import plan_for
@@ -23,7 +27,7 @@ _MANY_DELAYS = 10  # from here on, only the corners of their bounds are tried
 
 def parameter_of(model: Definition, name: str) -> str:
     """The parameter behind a free name. A state's is its value at the start."""
-    return f"{name}(0)" if name in model.states else name
+    return name if name in model.parameters else f"{name}(0)"
 
 
 def with_observation_parameters(
@@ -33,11 +37,11 @@ def with_observation_parameters(
     if not isinstance(observe, Mapping) or not isinstance(params, Mapping):
         return model  # their own checks come later
     words = set(re.findall(r"\w+", " ".join(map(str, observe.values()))))
-    new = words - {*model.parameters, *model.states}
+    new = words - {*model.every_parameter, *model.states}
     added = {
         name: finite(f"parameter {name}", value)
         for name, value in params.items()
-        if name in new
+        if name in new and name not in model.equations.supplies.axes
     }
     return model.with_parameters(added)
 
@@ -49,7 +53,9 @@ def histories_from_data(
     if not isinstance(history, Mapping):
         return {}
     columns = {str(name).lower() for name in data.columns}
-    columns -= {name.lower() for name in model.parameters}
+    columns -= {
+        name.lower() for name in (*model.parameters, *model.equations.supplies.axes)
+    }
     return {
         state: history_from(data, text, t0)
         for state, text in history.items()
@@ -69,28 +75,68 @@ def with_free(
             "free must be a list of names; give starts in params, and limits in bounds"
         )
     free = [free] if isinstance(free, str) else list(free or ())
-    known = (*model.parameters, *model.states)
-    free = [as_defined(name, known) for name in free]
-    require_known("free parameter or state", free, known)
-    if len(set(free)) < len(free):
-        raise JaxdelayError("free names a parameter twice")
     if bounds is not None and not isinstance(bounds, Mapping):
         raise JaxdelayError('bounds must be a dict such as {"tau": (8, 20)}')
-    bounds = respelled(bounds or {}, free)
-    require_known("free parameter in bounds", bounds, free)
-
     eq = model.equations
-    starts = {**model.parameters, **probes.start(eq, model.parameters)}
-    for state in eq.states:
-        if state not in free:
-            continue
-        name = parameter_of(model, state)
-        added, start = {name: starts[state]}, {state: ParameterNamed(name)}
-        if eq.set_by(state) == "history":
-            model = model.with_parameters(added).with_starts(history=start)
+    starts = probes.start(eq, model.parameters)
+    values: dict[str, float] = {}
+    for key in free:
+        name, subscripts = Key.of(key) if isinstance(key, str) else Key("", ())
+        if (state := as_defined(name, eq.states)) in eq.states:
+            found = _starts(eq, Key(state, subscripts), starts[state])
+            model = _with_free_start(model, state, eq.set_by(state), found)
+            chosen = {
+                element_name(state, eq.axes[state], k): v for k, v in found.items()
+            }
         else:
-            model = model.with_parameters(added).with_starts(initial=start)
-    return model, tuple(make_axis(name, starts[name], bounds) for name in free)
+            if as_defined(name, model.every_parameter) not in model.every_parameter:
+                raise unknown(
+                    "free parameter or state", key, [*model.every_parameter, *eq.states]
+                )
+            model, scalars = freed(model, [key], "free parameter or state")
+            chosen = {scalar: model.parameters[scalar] for scalar in scalars}
+        if values.keys() & chosen.keys():
+            raise JaxdelayError("free names a parameter twice")
+        values |= chosen
+    limits = _by_element(bounds or {}, list(values))
+    return model, tuple(
+        make_axis(name, start, limits) for name, start in values.items()
+    )
+
+
+def _starts(eq: Equations, key: Key, start: Value) -> dict[int, float]:
+    """The value at t = 0 of each element that a key names, by its place."""
+    places = places_of(key, eq.axes[key.name])
+    if len(places) > MAX_FREE:
+        raise JaxdelayError(f"{key.name} is past the limit of {MAX_FREE:,} free values")
+    return {place: float(np.ravel(start)[place]) for place in places}
+
+
+def _with_free_start(
+    model: Definition, state: str, kind: str, starts: dict[int, float]
+) -> Definition:
+    axes = model.equations.axes[state]
+    for place, value in starts.items():
+        name = f"{element_name(state, axes, place)}(0)"
+        model = model.with_parameters({name: value})
+        model = model.with_start(
+            kind, state, ParameterNamed(name), place if axes else None
+        )
+    return model
+
+
+def _by_element(bounds: Bounds, free: list[str]) -> Bounds:
+    """The bounds of an array hold for each of its free elements that has none."""
+    arrays = {Key.of(name).name for name in free}
+    given = {
+        subscripted(*Key.of(key)) if isinstance(key, str) else key: pair
+        for key, pair in respelled(bounds, [*free, *arrays]).items()
+    }
+    require_known("free parameter in bounds", given, [*free, *arrays])
+    of_arrays = {
+        name: given[Key.of(name).name] for name in free if Key.of(name).name in given
+    }
+    return of_arrays | given
 
 
 def plan_for_bounds(run: Run, axes: Sequence[Axis]) -> Plan:

@@ -14,13 +14,14 @@ from jax.typing import ArrayLike
 from jaxdelay.arrays.settings import array_rules
 from jaxdelay.arrays.types import Named
 from jaxdelay.core import noise
+from jaxdelay.core.dimensions import Key
 from jaxdelay.engines import AUTO, FUSED, XLA, current_engine, refusal
 from jaxdelay.errors import JaxdelayError, require_known, warn, whole
 from jaxdelay.fitting.collapses import collapse
 from jaxdelay.fitting.observations import dependence
 from jaxdelay.fitting.precision import ENABLE_FLOAT64, rounding_doubt
 from jaxdelay.fitting.problem import FILTER, Evaluation, Problem, build_problem
-from jaxdelay.model.public import Model
+from jaxdelay.language.public import Model
 from jaxdelay.names import respelled
 from jaxdelay.options import Options
 from jaxdelay.run.guards import guard
@@ -107,7 +108,7 @@ def likelihood_function(
 
     @array_rules()
     def function(params: Mapping[str, ArrayLike], key: Array | None = None) -> Array:
-        params = respelled(params, known)
+        params = _by_element(respelled(params, known), known)
         require_known("free parameter", params, known)
         if key is None and problem.method == FILTER:
             raise JaxdelayError(
@@ -122,6 +123,26 @@ def likelihood_function(
         return _differentiable(replace(problem, kernel=kernel))(values, words)
 
     return jax.jit(function)
+
+
+def _by_element(
+    params: Mapping[str, ArrayLike], free: list[str]
+) -> dict[str, ArrayLike]:
+    """With a whole array as its elements, if they are what is free."""
+    scalars: dict[str, ArrayLike] = {}
+    for key, value in params.items():
+        elements = [name for name in free if name != key and Key.of(name).name == key]
+        if elements and np.size(value) != len(elements):
+            raise JaxdelayError(
+                f"{key} needs {len(elements)} values, not {np.size(value)}"
+            )
+        pairs = (
+            zip(elements, jnp.asarray(value).ravel(), strict=True)
+            if elements
+            else [(key, value)]
+        )
+        scalars.update(pairs)
+    return scalars
 
 
 def _warn_of_unscored_cases(problem: Problem) -> None:

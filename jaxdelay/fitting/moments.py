@@ -126,5 +126,5 @@ def moment_equations(eq: Equations, observed: tuple[str, ...], dt: float) -> Equ
         reads=tuple(_on_lane_clock(eq, read) for read in eq.reads),
         drift=_MomentDrift(eq, observed, dt),
         diffusion=None,
-        nonnegative=False,
+        nonnegative=(),
     )

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from jaxdelay.arrays.types import Function
+from jaxdelay.core.dimensions import Key, element_name
 from jaxdelay.core.uses import Uses
-from jaxdelay.ensemble.statistics import split_call
 from jaxdelay.errors import JaxdelayError, require_known
 from jaxdelay.fitting.laws import LAWS
+from jaxdelay.language.calls import split_call
 from jaxdelay.language.scope import quoting
 from jaxdelay.language.tokens import tokenize
 from jaxdelay.language.vocabulary import Vocabulary
@@ -64,9 +65,10 @@ def compile_observations(model: Definition, observe: Mapping[str, str]) -> Obser
     changes: list[Change] = []
     for position, (name, text) in enumerate(observe.items()):
         with quoting(name, text):
-            if text.strip().isidentifier():
-                require_known("state", [text.strip()], model.states)
-                observations.append(Observation(name, state=text.strip()))
+            if "(" not in text and Key.of(text.strip()).name.isidentifier():
+                observations.append(
+                    Observation(name, state=_element(model, text.strip()))
+                )
                 continue
             law, inside = split_call(text, "an observation law", LAWS)
             arguments = _compile_arguments(vocabulary, inside, position, changes)
@@ -75,6 +77,18 @@ def compile_observations(model: Definition, observe: Mapping[str, str]) -> Obser
                 raise JaxdelayError(f"the form is {law}({', '.join(wanted)})")
             observations.append(Observation(name, law, arguments))
     return Observed(vocabulary.model, tuple(observations), tuple(changes))
+
+
+def _element(model: Definition, text: str) -> str:
+    """The state, or the element of one, that a column gives exactly."""
+    key = Key.of(text)
+    require_known("state", [key.name], model.states)
+    axes = model.equations.axes[key.name]
+    return (
+        element_name(key.name, axes, key.place_in(axes))
+        if axes or key.subscripts
+        else text
+    )
 
 
 def _compile_arguments(
@@ -95,7 +109,13 @@ def _compile_arguments(
         changes.append(Change(function, quantity, position, span, accrues))
         return graph.leaf("read", change_name(len(changes) - 1))
 
-    return tuple(vocabulary.along_paths(text, {"change": change}))
+    arguments = vocabulary.along_paths(text, {"change": change})
+    if axes := next((each.axes for each in arguments if each.axes), None):
+        raise JaxdelayError(
+            f"a column holds one number, and this law has one for each {axes[0].name}. "
+            f"Pick a label, as in I[{axes[0].labels[0]}], or take a sum"
+        )
+    return tuple(argument.function for argument in arguments)
 
 
 def _take_out_intervals(text: str) -> tuple[str, list[_ChangeCall]]:

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdelay.arrays.types import Function, Named
-from jaxdelay.core import loop, noise
+from jaxdelay.core import loop, noise, stepping
 from jaxdelay.core.elementary import ratio
 from jaxdelay.core.memory import Memory
 from jaxdelay.core.plan import Plan
@@ -86,10 +86,11 @@ class Filtered(NamedTuple):
 class _Swarm(NamedTuple):
     """All that a particle inherits."""
 
-    state: loop.State
+    state: stepping.State
     baselines: list[Array]  # by change: the quantity where its interval began
     straddle: Straddle | None  # None if every row lies on the grid
     gains: counters.Gains  # of the changes that are summed step by step
+    drawn: Named  # the standard numbers of its draws
 
 
 class _Carry(NamedTuple):
@@ -109,13 +110,15 @@ class Filter:
 
     def __call__(self, p: Named, words: Array, rows: Schedule) -> Filtered:
         count, dtype = self.particles, self.plan.dtype
-        memory = Memory(self.plan, p, (count,))
-        state = loop.begin(memory)
+        drawn = noise.drawn(self.plan, words, jnp.arange(count, dtype=jnp.uint32))
+        memory = Memory(self.plan, p | drawn, (count,))
+        state = stepping.begin(memory)
         swarm = _Swarm(
             state,
             self._quantities(memory, between.on_step(memory, state)),
             None if rows.position is None else between.first_straddle(memory, state),
             counters.first_gains(memory, self.change_texts),
+            drawn,
         )
         start = _Carry(
             swarm, jnp.arange(count, dtype=jnp.int32), jnp.ones(count, dtype)
@@ -127,7 +130,8 @@ class Filter:
         ) -> tuple[_Carry, Filtered]:
             row, number, uniform = inputs
             swarm = move(carry.swarm, carry.parents, row, number, p, words)
-            swarm, logs, arguments = self._observe(memory, swarm, row)
+            now = Memory(self.plan, p | swarm.drawn, (count,)) if drawn else memory
+            swarm, logs, arguments = self._observe(now, swarm, row)
             weights, term, effective = _weigh(logs, carry.unit_weights)
             parents = carry.parents
             if count > 1:
@@ -153,7 +157,7 @@ class Filter:
         words: Array,
     ) -> _Swarm:
         """Copy the parents, and run to the first step at or after the row."""
-        state, baselines, straddle, gains = jax.tree.map(
+        state, baselines, straddle, gains, drawn = jax.tree.map(
             lambda values: resampling.inherit(values, parents), swarm
         )
         tally = None
@@ -162,26 +166,30 @@ class Filter:
             tally = counters.Tally(before, state.x, gains)
         paths = jnp.arange(self.particles, dtype=jnp.uint32)
         state, tally = self.plan.idioms.each_lane(
-            self._advance, (p, words, row.step, row.widest_gap), (paths, state, tally)
+            self._advance,
+            (p, words, row.step, row.widest_gap),
+            (paths, state, tally, drawn),
         )
         if tally is None:
-            return _Swarm(state, baselines, None, gains)
+            return _Swarm(state, baselines, None, gains, drawn)
         if row.position is None:
-            return _Swarm(state, baselines, None, tally.gains)
-        memory = Memory(self.plan, p, (self.particles,))
+            return _Swarm(state, baselines, None, tally.gains, drawn)
+        memory = Memory(self.plan, p | drawn, (self.particles,))
         bridge = between.extend_bridge(
             memory, straddle.bridge, row.position, words, number
         )
-        return _Swarm(state, baselines, Straddle(tally.before, bridge), tally.gains)
+        return _Swarm(
+            state, baselines, Straddle(tally.before, bridge), tally.gains, drawn
+        )
 
     def _advance(
         self,
         shared: tuple[Named, Array, Array, Gap | None],
-        lanes: tuple[Array, loop.State, counters.Tally | None],
-    ) -> loop.Carry:
+        lanes: tuple[Array, stepping.State, counters.Tally | None, Named],
+    ) -> stepping.Carry:
         """Run some particles to a step."""
-        (p, words, step, gap), (paths, state, tally) = shared, lanes
-        memory = Memory(self.plan, p, paths.shape)
+        (p, words, step, gap), (paths, state, tally, drawn) = shared, lanes
+        memory = Memory(self.plan, p | drawn, paths.shape)
         source = noise.brownian(self.plan, words, paths)
         watcher = counters.Counting(memory, self.change_texts) if tally else None
         steps, at_most = step - state.n, gap.steps if gap else None
@@ -212,7 +220,7 @@ class Filter:
         logs, arguments = memory.call(
             self._log_density, list(row.values), now.t, now.x, past, memory.p
         )
-        logs = jnp.where(jnp.isnan(logs) | swarm.state.diverged(), -jnp.inf, logs)
+        logs = jnp.where(jnp.isnan(logs) | swarm.state.diverged(memory), -jnp.inf, logs)
         logs = jnp.broadcast_to(logs, memory.shape)
         return swarm._replace(baselines=baselines, gains=gains), logs, arguments
 

@@ -15,6 +15,7 @@ from jaxdelay.core.noise import seed_words
 from jaxdelay.core.plan import Plan
 from jaxdelay.core.uses import names
 from jaxdelay.engines import FUSED, XLA, Offer, choose_engine, current_engine, refusal
+from jaxdelay.ensemble.invasion.rate import drawn_in_the_dynamics
 from jaxdelay.errors import JaxdelayError, warn
 from jaxdelay.fitting import frames, inputs
 from jaxdelay.fitting.arrays import Floats, Words
@@ -26,12 +27,13 @@ from jaxdelay.fitting.rows import Rows, places_of, read_rows
 from jaxdelay.fitting.space import Axis, Bounds
 from jaxdelay.fitting.spacing import spacing_doubts
 from jaxdelay.fitting.transitions import Predicted, TransitionLikelihood, Transitions
+from jaxdelay.language.public import Model
 from jaxdelay.model.definition import Definition
-from jaxdelay.model.public import Model
 from jaxdelay.options import OVERRIDES
 from jaxdelay.run import advice, probes
 from jaxdelay.run.machine import free_memory
 from jaxdelay.run.resolve import Run, as_definition, positive, prepare, resolve
+from jaxdelay.run.series_reach import check_series
 
 TRANSITION = "transition likelihood"
 FILTER = "particle filter"
@@ -144,11 +146,11 @@ def build_problem(
             'history={"STATE": "COLUMN"}'
         )
 
+    model, axes = inputs.with_free(model, free, bounds)
     observed = compile_observations(model, observe)
     exact = _is_exact(observed)
     rows = read_rows(data, observed.observations, start, dt, exact or not from_data)
-    model, axes = inputs.with_free(observed.model, free, bounds)
-    run = _resolve(model, options, max(int(rows.steps[-1]), 1) * dt)
+    run = _resolve(observed.model, options, max(int(rows.steps[-1]), 1) * dt)
     if exact:
         if options.get("scheme") not in (None, "euler"):
             warn(
@@ -228,8 +230,16 @@ def _plan(run: Run, axes: tuple[Axis, ...]) -> Plan:
 def _transition_problem(
     run: Run, axes: tuple[Axis, ...], observed: Observed, rows: Rows, t0: float
 ) -> Problem:
-    plan = replace(_plan(run, axes), scheme="euler", theta=0)
+    eq = run.model.equations
+    if cause := drawn_in_the_dynamics(run.model) or next(iter(eq.renewed), None):
+        raise JaxdelayError(
+            f"exact observations cannot follow {cause}, which is drawn or renewed. "
+            'Give them a measurement error, as in "normal(I, 0.01)"'
+        )
+    by_element = run.written_out("the likelihood of exact observations")
+    plan = replace(_plan(by_element, axes), scheme="euler", theta=0)
     p = _starting_parameters(run, axes)
+    check_series(run, p)
     exact = prepare_transitions(plan, p, observed.observations, rows)
     states = tuple(observation.state for observation in exact.observations)
     return Problem(
@@ -287,11 +297,12 @@ def _filter_problem(
 def _has_noise(plan: Plan, p: dict[str, float], t_end: float) -> bool:
     eq = plan.equations
     x = probes.random_states(eq, p, 1)
-    times = np.linspace(0, t_end, probes.SAMPLES)
-    diffusion = on_host(probes.Coefficients(eq), times, x, x, p)[1]
+    times = np.linspace(0, t_end, probes.sample_count(eq))
+    noise = on_host(probes.MovesAt(eq), times, x, x, p, lanes=1).noise
     # If the model switches on a state, the samples might miss where the noise is on.
-    switched = bool(names(eq.structure.switches, "x"))
-    return any(switched or np.any(value != 0) for value in jax.tree.leaves(diffusion))
+    may_be_missed = bool(eq.noises and names(eq.structure.switches, "x"))
+    is_drawn = bool(eq.supplies.draws)
+    return is_drawn or may_be_missed or any(np.any(v != 0) for v in noise.values())
 
 
 def _reads_time(observed: Observed, with_history: bool) -> bool:

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdelay.ensemble.ranges import Range
 from jaxdelay.errors import JaxdelayError, finite
 
-Bounds = Mapping[str, tuple[float | None, float | None]]
+Limits = tuple[float | None, float | None] | tuple[float, float, str]
+Bounds = Mapping[str, Limits]
 
 REACH = 14.0  # the search stays within exp(14), a million times, of the start
 _LARGEST_EXPONENT = 300  # well inside the range of a float
@@ -22,8 +24,16 @@ class Axis(NamedTuple):
     start: float
     low: float
     high: float
+    is_logarithmic: bool = False  # if so, all that holds for the value's logarithm
+
+    @property
+    def _of_logarithm(self) -> "Axis":
+        start, low, high = map(math.log, (self.start, self.low, self.high))
+        return Axis(self.name, start, low, high)
 
     def value(self, z: float) -> float:
+        if self.is_logarithmic:
+            return min(max(math.exp(self._of_logarithm.value(z)), self.low), self.high)
         low, high = self.low, self.high
         z = min(max(z, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
         if math.isfinite(low) and math.isfinite(high):
@@ -41,6 +51,8 @@ class Axis(NamedTuple):
     @property
     def origin(self) -> float:
         """The coordinate of the start, moved just inside a bound that it lies on."""
+        if self.is_logarithmic:
+            return self._of_logarithm.origin
         low, high, start = self.low, self.high, self.start
         if math.isfinite(low) and math.isfinite(high):
             share = (start - low) / (high - low)
@@ -66,11 +78,13 @@ def make_axis(name: str, start: float, bounds: Bounds) -> Axis:
                 "Start it elsewhere (params, initial), or give bounds"
             )
         return Axis(name, start, 0.0 if start > 0 else -math.inf, math.inf)
-    if np.asarray(bounds[name], object).shape != (2,):
+    shape = np.asarray(bounds[name], object).shape
+    is_logarithmic = shape == (3,) and Range.of(name, bounds[name]).is_logarithmic
+    if shape != (2,) and not is_logarithmic:
         raise JaxdelayError(
             f"the bounds of {name} must be a pair, (low, high); None leaves a side open"
         )
-    given_low, given_high = bounds[name]
+    given_low, given_high = bounds[name][:2]
     low = _bound(name, given_low, -math.inf)
     high = _bound(name, given_high, math.inf)
     if not low < high:
@@ -83,7 +97,7 @@ def make_axis(name: str, start: float, bounds: Bounds) -> Axis:
             f"{name} starts at {start:g}, outside its bounds [{low:g}, {high:g}]; "
             "set a start with params"
         )
-    return Axis(name, start, low, high)
+    return Axis(name, start, low, high, is_logarithmic)
 
 
 def _bound(name: str, value: float | None, if_open: float) -> float:

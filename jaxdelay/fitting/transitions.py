@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from jaxdelay.arrays.types import Named
-from jaxdelay.core import loop, noise
+from jaxdelay.core import loop, noise, stepping
 from jaxdelay.core.memory import Memory
 from jaxdelay.core.plan import Plan
 from jaxdelay.fitting.arrays import Floats, Integers
@@ -104,12 +104,12 @@ class TransitionLikelihood:
             FIRST_TIME: jnp.asarray(data.starts) * plan.dt,
             STEPS: jnp.asarray(data.lengths),
         }
-        stepping = replace(plan, equations=equations, scheme="euler")
-        memory = Memory(stepping, p | clocks, shape)
+        of_moments = replace(plan, equations=equations, scheme="euler")
+        memory = Memory(of_moments, p | clocks, shape)
         x = {state: jnp.zeros(shape, plan.dtype) for state in equations.states}
         x |= dict(zip(self.observed, jnp.asarray(data.before), strict=True))
         record = memory.resume(self._rings(p, data.track), jnp.int32(0))
-        state = loop.State(jnp.int32(0), x, record, None)
+        state = stepping.State(jnp.int32(0), x, record, None)
         steps = jnp.asarray(data.longest)
         return loop.advance(memory, state, steps, noise.given({}), _BLOCK)[0].x
 
@@ -118,8 +118,8 @@ class TransitionLikelihood:
         plan = self.plan
         if not plan.rows:
             return ()
-        memory = Memory(plan, p, ())
         times = jnp.asarray(track.places) * plan.dt
+        memory = Memory(plan, p, times.shape)
         x = memory.call(plan.equations.before, jnp.minimum(times, 0), p)
         for state, values in zip(self.observed, track.values, strict=True):
             x[state] = jnp.where(times < 0, x[state], values)

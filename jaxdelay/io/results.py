@@ -71,8 +71,15 @@ def _write_netcdf(result: xr.Dataset, path: Path) -> None:
 def _write_csv(result: xr.Dataset, path: Path) -> None:
     """One row for each point, written in slices of the first dimension.
 
-    Text is only ever a name, so no cell can be taken for a formula.
+    A label that a spreadsheet would take for a formula gets an apostrophe before it.
     """
+    labelled = [name for name in result.coords if result[name].dtype.kind in "UOT"]
+    result = result.assign_coords(
+        {
+            name: result[name].copy(data=_as_text(result[name].values))
+            for name in labelled
+        }
+    )
     widest = max(result.data_vars.values(), key=lambda variable: variable.ndim).dims
     dims = [*widest, *(dim for dim in result.dims if dim not in widest)]
     with open(path, "w", encoding="utf-8", newline="") as file:
@@ -85,6 +92,13 @@ def _write_csv(result: xr.Dataset, path: Path) -> None:
         for first in range(0, length, step):
             part = result.isel({dims[0]: slice(first, first + step)})
             part.to_dataframe(dims).to_csv(file, header=first == 0)
+
+
+def _as_text(labels: np.ndarray) -> np.ndarray:
+    texts = [
+        f"'{label}" if str(label)[:1] in "=+-@" else label for label in labels.flat
+    ]
+    return np.array(texts, object).reshape(labels.shape)
 
 
 def _map_leaves(value: Any, function: Callable[[object], object]) -> Any:

@@ -25,13 +25,15 @@ from jaxdelay.files import PathLike
 from jaxdelay.model.definition import FLAGS
 from jaxdelay.progress import Advance, progress_bar
 from jaxdelay.run import advice
+from jaxdelay.run.machine import free_memory
 from jaxdelay.run.resolve import Attrs, Run
 from jaxdelay.stores.sinks import InMemory, Schema, Sink
 from jaxdelay.workers.cluster import Cluster, cluster_workers
 from jaxdelay.workers.threads import local_workers
-from jaxdelay.workers.units import Arrangement, Unit, arrange
+from jaxdelay.workers.units import Arrangement, Layout, Unit, arrange
 
 _VARIABLES_PER_VALUE = 3  # a statistic has a mean, a spread and an error
+_BYTES_PER_SAMPLE = 20  # a value, its copy in float64, and room to spare
 _SMALL_DESIGN = 2**15  # points; its thresholds are worked out in one go
 
 
@@ -52,7 +54,7 @@ def execute(
     coords: Values | None = None,
 ) -> xr.Dataset:
     """`coords` holds those of any dimensions that the job adds, apart from time."""
-    schema = _schema(job, run, design, attrs, coords or {})
+    schema = _schema(job, run, design, attrs, job.coords | (coords or {}))
     if where.store is not None:
         # Zarr is slow to import, and most runs do without it.
         from jaxdelay.stores.corrections import outdated_result
@@ -60,14 +62,15 @@ def execute(
         outdated = outdated_result(where.store, schema, run, job.statistics)
         if outdated is not None:
             return outdated
-    advice.check_scheme(_as_stepped(job, run), design.spread())
-
+    observed = tuple(each.of for each in job.statistics if each.of)
+    advice.check_scheme(_as_stepped(job, run), design.spread(), observed)
     work = functools.partial(_moments_of, job)
     with contextlib.ExitStack() as stack:
         cluster = None
         if where.cluster is not None:
             cluster = stack.enter_context(cluster_workers(where.cluster, work))
         sink = stack.enter_context(_sink(job, run, schema, where.store, cluster))
+        _require_room_for_quantiles(job, schema, sink.layout)
         label = attrs["job"] if job.main else "invasion rate"
         total = design.size * job.paths * job.cost
         advance = stack.enter_context(progress_bar(label, total, where.progress))
@@ -81,6 +84,21 @@ def execute(
         result = sink.result()
     report_sweep(job, run, design, collector.findings, result)
     return result
+
+
+def _require_room_for_quantiles(job: Job, schema: Schema, layout: Layout) -> None:
+    """They are exact, so each box keeps the value of every path until it is done."""
+    if not job.quantiles:
+        return
+    per_path = (
+        sum(math.prod(schema.shape(name)) for name in job.texts) // schema.design.size
+    )
+    needed = _BYTES_PER_SAMPLE * per_path * math.prod(layout.chunk) * job.paths
+    if needed > free_memory():
+        raise JaxdelayError(
+            f"quantiles over {job.paths:,} paths need {needed / 1e9:,.1f} GB, more "
+            "than is free. Use fewer paths, or fewer rows of any curve (save_every)"
+        )
 
 
 def _as_stepped(job: Job, run: Run) -> Run:
@@ -98,6 +116,11 @@ def _schema(job: Job, run: Run, design: Design, attrs: Attrs, coords: Values) ->
     variables, thresholds = job.variables(), run.model.thresholds
     if any("time" in variable.dims for variable in variables.values()):
         coords = coords | {"time": run.saved_times()}
+    if clash := variables.keys() & coords.keys():
+        raise JaxdelayError(
+            f"'{clash.pop()}' names both a dimension and a part of the result; "
+            "rename one"
+        )
     for name in (*design.values, *thresholds):
         if name in variables or name in coords:
             raise JaxdelayError(

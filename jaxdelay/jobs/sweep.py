@@ -1,17 +1,19 @@
 """Statistics over many paths, at many points."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Unpack
 
+import numpy as np
 import xarray as xr
 
 from jaxdelay.ensemble.designs import Vary, design_for
 from jaxdelay.ensemble.job import Job
 from jaxdelay.ensemble.statistics import compile_statistics, named
+from jaxdelay.errors import JaxdelayError, finite
 from jaxdelay.files import PathLike
 from jaxdelay.jobs.execute import Where, execute
-from jaxdelay.model.public import Model
+from jaxdelay.language.public import Model
 from jaxdelay.options import Options
 from jaxdelay.run.resolve import resolve
 
@@ -21,6 +23,7 @@ def sweep(
     vary: Vary = None,
     stats: Mapping[str, str] | Sequence[str] | str | None = None,
     *,
+    quantiles: Sequence[float] | None = None,
     store: PathLike | None = None,
     cluster: object = None,
     progress: bool | None = None,
@@ -32,8 +35,10 @@ def sweep(
         model: A model, a built-in name or a path.
         vary: A grid, as {parameter: values}; or a table of points, as a DataFrame or a
             CSV file. Without it, the statistics are those of one ensemble.
-        stats: Texts by name: mean, var, min, max, final, growth or curve of an
-            expression, or invasion_rate(). The default is the mean of each state.
+        stats: Texts by name: mean, var, min, max, final, total, growth, time_of_max,
+            first_time or curve of an expression; at(f, time); or invasion_rate(). The
+            default is the mean of each state.
+        quantiles: Levels such as [0.05, 0.5, 0.95], for NAME_quantile over the paths.
         store: A Zarr store to fill or resume.
         cluster: A Dask client or cluster, or a scheduler's address.
         progress: Whether to show a bar. By default it shows in a terminal or a
@@ -50,10 +55,22 @@ def sweep(
     ('beta1', 'tau1')
     """
     run = resolve(model, options)
-    design = design_for(run.model, vary, options.get("params"))
+    run, design = design_for(run, vary, options.get("params"))
     texts = named(stats, run.model)
     with_their_reads, statistics = compile_statistics(run.model, texts)
     run = replace(run, model=with_their_reads)
     job = Job.build(run, design, statistics, texts)
-    attrs = run.attrs("sweep", stats=texts)
+    job = replace(job, quantiles=_levels(quantiles, texts))
+    attrs = run.attrs("sweep", stats=texts, quantiles=list(job.quantiles) or None)
     return execute(job, run, design, attrs, Where(store, cluster, progress))
+
+
+def _levels(quantiles: object, statistics: Collection[str]) -> tuple[float, ...]:
+    given = np.ravel(np.asarray([] if quantiles is None else quantiles, object))
+    levels = tuple(finite("each of quantiles", level, 0, 1) for level in given)
+    if len(set(levels)) < len(levels):
+        raise JaxdelayError("quantiles gives a level twice")
+    for name in statistics if levels else ():
+        if f"{name}_quantile" in statistics:
+            raise JaxdelayError(f"the statistic '{name}_quantile' needs another name")
+    return levels

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from typing import TypeAlias
 
 from jaxdelay.errors import JaxdelayError
+from jaxdelay.language.array_operations import Linear
 from jaxdelay.language.graph import Graph, Node, NodeId
 
-# The factor of each differential, by its name: dt or that of a noise.
+# The factor of each differential, by its name: dt or that of a noise. An array
+# of noises stays in its factor, which is then the whole term: see `noise_terms`.
 Coefficients: TypeAlias = dict[str, NodeId]
 
 
@@ -34,7 +36,11 @@ def _of_node(
 ) -> Coefficients:
     """`found` has the coefficients of those arguments that hold a differential."""
     if node.op == "differential":
-        return {node.value: graph.number(1)}
+        leaf = graph.leaf(node.op, node.value)
+        return {node.value: leaf if graph.shapes[leaf] else graph.number(1)}
+    if node.op == "array" and isinstance(node.value, Linear):
+        (operand,) = node.args
+        return {name: graph.array(node.value, g) for name, g in found[operand].items()}
     if node.op == "neg":
         (operand,) = node.args
         return _negated(graph, found[operand])

@@ -23,6 +23,7 @@ THRESHOLD: Signature = ("p",)
 START: Signature = ("t", "p")  # a history or an initial value
 PRESENT: Signature = ("t", "x", "p")  # a signal, a delay or a limit of an integral
 FIELD: Signature = ("t", "x", "past", "p")  # a drift, a diffusion or a statistic
+NOISE_TERM: Signature = ("dW", *FIELD)
 KERNEL: Signature = ("s", "p")
 INTEGRAND: Signature = ("s", "t", "x", "then", "past", "p")
 

@@ -1,21 +1,24 @@
 """Checking the tables of a model file, and applying its preset."""
 
 import re
-from collections.abc import Collection
 from typing import TypeAlias, TypeVar
 
+from jaxdelay.core.dimensions import Key, subscripted
 from jaxdelay.errors import JaxdelayError, finite, require_known, shorten, whole
+from jaxdelay.language.left_sides import LeftSide
 from jaxdelay.language.toml_text import RawTable, read_toml
+from jaxdelay.model.checks import ITO, STRATONOVICH
 from jaxdelay.model.document import Document, Entry, Table
-from jaxdelay.names import respelled
+from jaxdelay.names import as_defined
 from jaxdelay.options import RUN_KEYS
 from jaxdelay.version import FORMAT_VERSION
 
 Tables: TypeAlias = dict[str, Table]  # by kind, which is one of _TABLES
 Wanted = TypeVar("Wanted")
 
-MAX_STATES = 200  # each is compiled apart, so more would take too long
 _TABLES = (
+    "dimensions",
+    "series",
     "parameters",
     "history",
     "initial",
@@ -26,7 +29,15 @@ _TABLES = (
 )
 _PRESET_TABLES = ("parameters", "history", "initial", "run")
 _EXPRESSION_TABLES = ("define", "equations", "thresholds")
-_TOP_KEYS = ("format", "title", "infected", "nonnegative", "noises", "presets")
+_TOP_KEYS = (
+    "format",
+    "title",
+    "infected",
+    "nonnegative",
+    "noises",
+    "calculus",
+    "presets",
+)
 # The digits are limited, because `int` refuses a very long text.
 _NUMBER = re.compile(r"[-+]?[0-9]{1,30}(?P<point>\.[0-9]+)?(?P<power>[eE][-+]?[0-9]+)?")
 
@@ -40,9 +51,8 @@ def read_document(source: str, name: str, preset: str | None) -> Document:
     if preset is not None:
         require_known("preset", [preset], presets)
         for kind, changes in presets[preset].items():
-            tables[kind] = tables[kind] | changes
+            tables[kind] = _changed(tables[kind], changes)
     title = raw.get("title", "")
-    nonnegative = raw.get("nonnegative", False)
     return Document(
         source=source,
         name=name,
@@ -50,7 +60,8 @@ def read_document(source: str, name: str, preset: str | None) -> Document:
         presets=tuple(presets),
         title=_typed("title", title, str, "text in quotes"),
         infected=_names("infected", raw.get("infected", [])),
-        nonnegative=_typed("nonnegative", nonnegative, bool, "true or false"),
+        nonnegative=_nonnegative(raw.get("nonnegative", False)),
+        calculus=_typed("calculus", raw.get("calculus", ITO), str, "text in quotes"),
         noises=_names("noises", raw["noises"]) if "noises" in raw else None,
         tables=tables,
     )
@@ -67,10 +78,8 @@ def _check_format(raw: RawTable) -> None:
 def _tables(raw: RawTable) -> Tables:
     """Every kind of table, which is empty if the file does not have it."""
     tables = {kind: _table(kind, raw.get(kind, {}), place=kind) for kind in _TABLES}
-    if not tables["history"] or not tables["equations"]:
+    if not tables["history"] or not (tables["equations"] or tables["define"]):
         raise JaxdelayError("a model needs a [history] and an [equations] table")
-    if len(tables["history"]) > MAX_STATES:
-        raise JaxdelayError(f"the model is past the limit of {MAX_STATES} states")
     return tables
 
 
@@ -86,19 +95,51 @@ def _preset(name: str, given: object, tables: Tables) -> Tables:
     raw = _as_table(place, given)
     require_known(f"table in [{place}]", raw, _PRESET_TABLES)
     preset = {kind: _table(kind, raw[kind], f"{place}.{kind}") for kind in raw}
-    for kind in preset:
+    for kind, changes in preset.items():
         known = _names_a_preset_may_set(kind, tables)
-        preset[kind] = respelled(preset[kind], known)
-        require_known(f"name in [{place}.{kind}]", preset[kind], known)
+        preset[kind] = {_as_declared(key, known): v for key, v in changes.items()}
+        if len(preset[kind]) < len(changes):
+            raise JaxdelayError(
+                f"[{place}.{kind}] gives a name twice, in two spellings"
+            )
+        names = [Key.of(key).name for key in preset[kind]]
+        require_known(f"name in [{place}.{kind}]", names, known)
     return preset
 
 
-def _names_a_preset_may_set(kind: str, tables: Tables) -> Collection[str]:
+def _names_a_preset_may_set(kind: str, tables: Tables) -> dict[str, str]:
+    """Each with the key that declares it."""
     if kind == "run":
-        return RUN_KEYS
-    if kind == "parameters":
-        return tables["parameters"]
-    return tables["history"]
+        return dict(zip(RUN_KEYS, RUN_KEYS, strict=True))
+    keys = tables["parameters" if kind == "parameters" else "history"]
+    return {LeftSide.of(key).name: key for key in reversed(keys)}
+
+
+def _as_declared(key: str, declared: dict[str, str]) -> str:
+    """The key that declares a name, unless this one picks an element."""
+    written, subscripts, _ = LeftSide.of(key)
+    name = as_defined(written, declared)
+    if name in declared and subscripts in ((), LeftSide.of(declared[name]).subscripts):
+        return declared[name]
+    return subscripted(name, subscripts)
+
+
+def _changed(table: Table, changes: Table) -> Table:
+    """A new value for all of an array also replaces those of its elements."""
+    first_keys = {LeftSide.of(key).name: key for key in reversed(table)}
+    replaced = {name for name, key in first_keys.items() if key in changes}
+    kept = {
+        key: value
+        for key, value in table.items()
+        if key in changes or LeftSide.of(key).name not in replaced
+    }
+    return kept | changes
+
+
+def _nonnegative(value: object) -> bool | tuple[str, ...]:
+    if isinstance(value, list):
+        return _names("nonnegative", value)
+    return _typed("nonnegative", value, bool, "true, false or a list of states")
 
 
 def _table(kind: str, given: object, place: str) -> Table:
@@ -106,43 +147,34 @@ def _table(kind: str, given: object, place: str) -> Table:
     table = {}
     for key, value in _as_table(place, given).items():
         where = f"[{place}] {shorten(key)}"
-        _check_name_and_one_value(where, key, value)
+        _check_entry(kind, where, key, value)
         if kind == "run":
             require_known(f"option in [{place}]", [key], RUN_KEYS)
         table[key] = _entry(kind, where, value)
     return table
 
 
-def _check_name_and_one_value(where: str, key: str, value: object) -> None:
-    if key in _TOP_KEYS and isinstance(value, list | bool):
+def _check_entry(kind: str, where: str, key: str, value: object) -> None:
+    is_calculus = key == "calculus" and str(value).lower() in (ITO, STRATONOVICH)
+    is_listed = key in _TOP_KEYS and isinstance(value, list | bool)
+    if is_calculus or (is_listed and kind != "dimensions"):
         raise JaxdelayError(f"{where} belongs at the top of the file, before any table")
-    if not key.isidentifier():
-        raise JaxdelayError(
-            f"{where} is not a name (letters, digits and _, not starting with a digit)"
-        )
-    if isinstance(value, dict | list):
+    try:
+        LeftSide.of(key)
+    except JaxdelayError as error:
+        raise JaxdelayError(f"{where}: {error}") from None
+    if isinstance(value, dict | list) and kind in (*_EXPRESSION_TABLES, "run"):
         raise JaxdelayError(f"{where} must be one value, not a list or table")
 
 
 def _entry(kind: str, where: str, value: object) -> Entry:
     """A value in the form that its kind of table keeps."""
-    if kind == "run":
-        return _unquoted(value)  # a run checks its options
-    if kind == "parameters":
-        return _parameter(where, value)
-    if isinstance(value, str):
-        return value
+    if kind in ("run", "parameters"):
+        value = _unquoted(value)
+    if kind in ("run", "dimensions", "series") or isinstance(value, str | list | dict):
+        return value  # its own reader checks it
     number = finite(where, value)
     return repr(number) if kind in _EXPRESSION_TABLES else number
-
-
-def _parameter(where: str, value: object) -> float:
-    number = _unquoted(value)
-    if isinstance(number, str):
-        raise JaxdelayError(
-            f"{where} must be a number without quotes; put expressions under [define]"
-        )
-    return finite(where, number)
 
 
 def _unquoted(value: object) -> object:

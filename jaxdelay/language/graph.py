@@ -15,7 +15,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxdelay.arrays.types import Shape
 from jaxdelay.errors import JaxdelayError
+from jaxdelay.language.array_operations import Spread
 from jaxdelay.language.operations import COMPARISONS, OPERATIONS, apply
 
 # These limits refuse a runaway model at once, where it would take minutes to compile.
@@ -41,8 +43,11 @@ class Node(NamedTuple):
     read                   its name  a past value or integral that the core supplies
     differential           its name  dt or a noise
     lag                    its name  a variable of integration, s
+    function               itself    a definition that is a Python function
     then                   k         the k-th signal of an integral, at t - s
     past          d        node X    X(t - d)
+    series        time     its name  the series at that time
+    array         any      how       see `array_operations`
     integral      f, a, b  name s    the integral of f over s, from a to b
 
     Among OPERATIONS only "whole_power" has a value, which is its exponent. A comparison
@@ -69,10 +74,12 @@ class Graph:
     """Nodes are only ever added, and each is held once."""
 
     def __init__(self) -> None:
-        # These four lists have an entry for each node.
+        # These five lists have an entry for each node.
         self.nodes: list[Node] = []
         self.uses: list[Kinds] = []
         self.lags: list[frozenset[str]] = []  # those that no integral has bound yet
+        self.shapes: list[Shape] = []  # with 1 along an axis where it is constant
+        self._declared_shapes: dict[tuple[str, Payload], Shape] = {}
         self._depths: list[int] = []
 
         self._index_of: dict[Node, NodeId] = {}
@@ -83,6 +90,13 @@ class Graph:
         other = Graph()
         vars(other).update({k: copy.copy(v) for k, v in vars(self).items()})
         return other
+
+    def declare(self, op: str, name: Payload, shape: Shape) -> None:
+        """Give a leaf or a series its shape, before it is used."""
+        self._declared_shapes[op, name] = shape
+
+    def array(self, how: Payload, *args: NodeId) -> NodeId:
+        return self.add("array", *args, value=how)
 
     def leaf(self, op: str, value: Payload = None) -> NodeId:
         return self.add(op, value=value)
@@ -105,6 +119,8 @@ class Graph:
         """Find or make a node. An operation on numbers is worked out at once."""
         if op in OPERATIONS and all(self.nodes[arg].op == "number" for arg in args):
             return self._worked_out(Node(op, args, value))
+        if isinstance(value, Spread) and self._is_scalar(args[0]):
+            return args[0]
         if op in COMPARISONS and len(args) == 2 and self._are_times(args):
             args = (*args, self.leaf("t"))
         node = Node(op, args, value)
@@ -151,7 +167,14 @@ class Graph:
         operands = [self.nodes[arg].value for arg in node.args]
         with np.errstate(all="ignore"):
             result = apply(np, node.op, operands, node.value)
+        if math.isinf(result) and not all(map(math.isfinite, operands)):
+            return self.leaf("number", float(result))  # as in -inf
         return self.number(float(result))
+
+    def _is_scalar(self, index: NodeId) -> bool:
+        """The leaves that stand in for past values have no known shape."""
+        may_stand_in = self.uses[index] & {"read", "then"} and not self.lags[index]
+        return not self.shapes[index] and not may_stand_in
 
     def _are_times(self, args: tuple[NodeId, ...]) -> bool:
         """Whether these nodes depend on t, and on nothing else but parameters."""
@@ -173,6 +196,7 @@ class Graph:
         self.nodes.append(node)
         self.uses.append(self._uses_of(node))
         self.lags.append(self._free_lags_of(node))
+        self.shapes.append(self._shape_of(node))
         self._depths.append(depth)
         self._index_of[node] = index
         return index
@@ -183,11 +207,13 @@ class Graph:
         X(t - s) at a lag s counts as "then" alone, which tells it from a kernel: that
         uses "lag". Seen from outside the integral, it is "past" like any other.
         """
-        if node.op == "number":
-            return frozenset()
-        if not node.args:
-            return frozenset({node.op})
         below = _union(self.uses, node.args)
+        if node.op in ("number", "array"):
+            return below
+        if node.op == "series":
+            return below | {"parameter"}
+        if not node.args:
+            return frozenset({"read" if node.op == "function" else node.op})
         if node.op == "past":
             (delay,) = node.args
             return frozenset({"then"}) if self.lags[delay] else below | {"past"}
@@ -195,6 +221,16 @@ class Graph:
             outside = (below - {"lag", "then"}) | {"integral"}
             return outside | {"past"} if "then" in below else outside
         return below
+
+    def _shape_of(self, node: Node) -> Shape:
+        shapes = [self.shapes[arg] for arg in node.args]
+        if node.op == "array":
+            shape: Shape = node.value.result(*shapes)
+            return shape
+        if node.op == "past":
+            shapes.append(self.shapes[node.value])
+        shapes.append(self._declared_shapes.get((node.op, node.value), ()))
+        return np.broadcast_shapes(*shapes) if any(shapes) else ()
 
     def _free_lags_of(self, node: Node) -> frozenset[str]:
         if node.op == "lag":

@@ -9,17 +9,17 @@ once, and the past factor is recorded as one signal. Only a mixed factor has to 
 worked out for every lag at every step.
 """
 
+import math
 from collections.abc import Mapping
 from enum import Enum, auto
 from typing import NamedTuple, TypeAlias
 
+from jaxdelay.core.erlang import HIGHEST_POWER
 from jaxdelay.errors import JaxdelayError
 from jaxdelay.language.graph import Graph, Node, NodeId
+from jaxdelay.language.past import is_infinite, require_lag_beside_limits
+from jaxdelay.language.products import factors, joined
 from jaxdelay.language.sums import Term, summands, total
-
-# Shared nodes can make a product exponentially long. One that takes this many steps to
-# take apart is left whole.
-_MOST_STEPS = 200
 
 
 class Role(Enum):
@@ -41,11 +41,6 @@ class Centred(NamedTuple):
     term: NodeId
     start: NodeId
     end: NodeId
-
-
-class _Factor(NamedTuple):
-    node: NodeId
-    divides: bool
 
 
 def terms_of(graph: Graph, integrand: NodeId) -> list[Term]:
@@ -77,10 +72,11 @@ def centred(
             return graph.add("-", lag, offset)
         return None
 
+    require_lag_beside_limits(graph, term, [start, end, offset])
     return Centred(
         term=graph.rewrite(term, substitute),
         start=graph.add("+", start, offset),
-        end=graph.add("+", end, offset),
+        end=end if is_infinite(graph, end) else graph.add("+", end, offset),
     )
 
 
@@ -147,40 +143,33 @@ def _at_least(graph: Graph, first: NodeId, second: NodeId) -> bool:
 
 def factors_of(graph: Graph, term: NodeId) -> Factors:
     """Take a product apart, and gather its factors by their roles."""
-    factors: Factors = {}
-    waiting = [_Factor(term, divides=False)]
-    for _ in range(_MOST_STEPS):
-        if not waiting:
-            return factors
-        factor = waiting.pop()
-        role = _role(graph, factor.node)
-        parts = _parts(graph, factor) if role is Role.MIXED else []
-        if parts:
-            waiting.extend(parts)
-        else:
-            so_far = factors.get(role, graph.number(1))
-            factors[role] = _joined(graph, so_far, factor)
-    return {Role.MIXED: term}
+    parts = factors(graph, term, lambda index: _role(graph, index) is Role.MIXED)
+    if parts is None:
+        return {Role.MIXED: term}
+    by_role: Factors = {}
+    for part in parts:
+        role = _role(graph, part.node)
+        by_role[role] = joined(graph, by_role.get(role, graph.number(1)), part)
+    return by_role
 
 
-def _parts(graph: Graph, factor: _Factor) -> list[_Factor]:
-    """The two factors of a product, quotient or negation, with the first one last."""
-    node = graph.nodes[factor.node]
-    if node.op == "neg":
-        (operand,) = node.args
-        minus = _Factor(graph.number(-1), divides=False)
-        return [minus, _Factor(operand, factor.divides)]
-    if node.op in ("*", "/"):
-        left, right = node.args
-        right_divides = not factor.divides if node.op == "/" else factor.divides
-        return [_Factor(right, right_divides), _Factor(left, factor.divides)]
-    return []
+def as_erlang(graph: Graph, kernel: NodeId) -> NodeId:
+    """With each gamma_pdf(s, k, scale) of a small whole k written out in s."""
 
+    def written_out(index: NodeId, node: Node) -> NodeId | None:
+        if node.op != "gamma_pdf":
+            return None
+        lag, shape, scale = node.args
+        number = graph.nodes[shape].value if graph.nodes[shape].op == "number" else 0
+        if graph.nodes[lag].op != "lag" or number not in range(1, HIGHEST_POWER + 2):
+            return None
+        u, power = graph.add("/", lag, scale), int(number) - 1
+        fall = graph.add("exp", graph.add("neg", u))
+        rise = graph.add("whole_power", u, value=power) if power else graph.number(1)
+        divisor = graph.times(graph.number(math.factorial(power)), scale)
+        return graph.add("/", graph.times(rise, fall), divisor)
 
-def _joined(graph: Graph, product: NodeId, factor: _Factor) -> NodeId:
-    if factor.divides:
-        return graph.add("/", product, factor.node)
-    return graph.times(product, factor.node)
+    return graph.rewrite(kernel, written_out)
 
 
 def _role(graph: Graph, index: NodeId) -> Role:

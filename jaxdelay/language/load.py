@@ -8,14 +8,16 @@ from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from jaxdelay.core.dimensions import Key
 from jaxdelay.errors import JaxdelayError, unknown, warn
 from jaxdelay.files import PathLike, decode, read_bytes
 from jaxdelay.language.build import build
 from jaxdelay.language.document import read_document
+from jaxdelay.language.linked_files import LinkedFiles
 from jaxdelay.language.overrides import override
+from jaxdelay.language.public import Model, model_of
 from jaxdelay.language.toml_text import MAX_BYTES
 from jaxdelay.model.definition import Definition, Overrides
-from jaxdelay.model.public import Model, model_of
 
 # A dataset or a fit, known by its `attrs`. Their classes belong to higher layers.
 Result: TypeAlias = Any
@@ -49,16 +51,27 @@ def load_model(source: PathLike | Result, preset: str | None = None) -> Model:
         raise JaxdelayError(f"preset must be a name, not {preset!r}")
     text = _text_of(source)
     try:
-        return model_of(parse_model(text, Path(source).stem, preset))
+        files = LinkedFiles(Path(source).expanduser().parent)
+        return model_of(parse_model(text, Path(source).stem, preset, files))
     except JaxdelayError as error:
         raise JaxdelayError(f"{source}: {error}") from None
 
 
-@functools.lru_cache(maxsize=_MODELS_KEPT)
 def parse_model(
-    text: str, name: str = "model", preset: str | None = None
+    text: str,
+    name: str = "model",
+    preset: str | None = None,
+    files: LinkedFiles | None = None,
 ) -> Definition:
-    return build(read_document(text, name, preset))
+    """One that names a file is not kept, since the file may change."""
+    if "file" in text:
+        return build(read_document(text, name, preset), files or LinkedFiles())
+    return _parsed_once(text, name, preset)
+
+
+@functools.lru_cache(maxsize=_MODELS_KEPT)
+def _parsed_once(text: str, name: str, preset: str | None) -> Definition:
+    return build(read_document(text, name, preset), LinkedFiles())
 
 
 def _built_in_folder() -> Traversable:
@@ -95,7 +108,8 @@ def _from_result(result: Result, preset: str | None) -> Definition:
     model = _recorded_model(result)
     params = json.loads(result.attrs["params"])
     starts = _recorded_starts(result)
-    values = {name: estimates.get(name, params[name]) for name in model.parameters}
+    known = model.every_parameter
+    values = {k: v for k, v in (params | estimates).items() if Key.of(k).name in known}
     model = override(model, values, starts.history, starts.initial)
     return _with_estimated_starts(model, estimates)
 
@@ -111,7 +125,8 @@ def _recorded_model(result: Result) -> Definition:
             "this result does not hold its model, which was built from Python functions"
         )
     preset = attrs.get("preset") or None
-    return parse_model(attrs["model_source"], attrs["model"], preset)
+    files = LinkedFiles(recorded=attrs.get("files", "{}"))
+    return parse_model(attrs["model_source"], attrs["model"], preset, files)
 
 
 def _recorded_starts(result: Result) -> Overrides:
@@ -131,11 +146,7 @@ def _with_estimated_starts(
     model: Definition, estimates: Mapping[str, float]
 ) -> Definition:
     """An estimate under the name of a state is that state's value at t = 0."""
-    estimated = [state for state in model.states if state in estimates]
-    for state in estimated:
-        start = {state: estimates[state]}
-        if model.equations.set_by(state) == "history":
-            model = override(model, history=start)
-        else:
-            model = override(model, initial=start)
+    for key, value in estimates.items():
+        if (state := Key.of(key).name) in model.states:
+            model = override(model, **{model.equations.set_by(state): {key: value}})
     return model

@@ -5,8 +5,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from jaxdelay.arrays.types import Function
+from jaxdelay.core.cutoff import endless
 from jaxdelay.core.delays import Read, ShiftedKernel
+from jaxdelay.core.functions import StateNamed
+from jaxdelay.core.supplies import bare
 from jaxdelay.errors import JaxdelayError
+from jaxdelay.language.array_operations import Spread
 from jaxdelay.language.compiling import (
     INTEGRAND,
     KERNEL,
@@ -21,6 +25,7 @@ from jaxdelay.language.integrands import (
     Centred,
     Factors,
     Role,
+    as_erlang,
     centred,
     factors_of,
     replace_pasts,
@@ -28,6 +33,7 @@ from jaxdelay.language.integrands import (
     signals_in,
     terms_of,
 )
+from jaxdelay.language.past import is_infinite
 from jaxdelay.language.sums import Term, total
 
 MAX_READS = 200  # each adds to the memory of every path, and to the time to compile
@@ -39,7 +45,7 @@ class Lowering:
 
     def __init__(self, graph: Graph, known: Iterable[Read] = ()) -> None:
         self._graph = graph
-        self.reads = {read.name: read for read in known}
+        self.reads = {read.name: read.mapped(bare) for read in known}
 
     def lower(self, root: NodeId) -> NodeId:
         """The expression with "read" leaves for its past values and integrals."""
@@ -72,6 +78,11 @@ class Lowering:
         bounds = [part.start, part.end]
         factors = factors_of(graph, part.term)
         present = factors.pop(Role.PRESENT, graph.number(1))
+        if is_infinite(graph, part.end) and Role.KERNEL not in factors:
+            raise JaxdelayError(
+                "an integral up to inf needs a factor in the lag and the parameters "
+                "alone that falls to 0, such as exp(-r*s). Or give it a finite limit"
+            )
         if not factors:
             integral = graph.add("-", part.end, part.start)
         elif Role.MIXED in factors:
@@ -111,11 +122,13 @@ class Lowering:
         graph = self._graph
         unnamed = Read(
             name="",
-            signals=tuple(compile_formula(graph, node, PRESENT) for node in signals),
+            signals=tuple(map(self._signal, signals)),
             bounds=tuple(compile_formula(graph, node, PRESENT) for node in bounds),
             kernel=None if kernel is None else self._kernel(kernel, bounds[0]),
             integrand=self._compile_if_given(integrand, INTEGRAND),
         )
+        if is_infinite(graph, bounds[-1]):
+            unnamed = endless(unnamed)
         for name, read in self.reads.items():
             if _same_parts(read, unnamed):
                 return graph.leaf("read", name)
@@ -129,9 +142,16 @@ class Lowering:
         self.reads[name] = replace(unnamed, name=name)
         return graph.leaf("read", name)
 
+    def _signal(self, node: NodeId) -> Function:
+        leaf = self._graph.nodes[node]
+        if leaf.op == "state":
+            return StateNamed(leaf.value)
+        return compile_formula(self._graph, node, PRESENT)
+
     def _kernel(self, node: NodeId, start: NodeId) -> Function:
         """With its origin if it has one, so that the core can see (s - d)^k in it."""
         graph = self._graph
+        node = as_erlang(graph, node)
         kernel = compile_formula(graph, node, KERNEL)
         moved = shifted(graph, node, start)
         if moved is None:
@@ -173,9 +193,11 @@ def _name_of_read(
 
 def _label(graph: Graph, root: NodeId) -> str:
     """A leaf as it is written, and anything else by its first names, as "f[S, I]"."""
-    if not graph.nodes[root].args:
+    while isinstance(graph.nodes[root].value, Spread):
+        (root,) = graph.nodes[root].args
+    if not graph.nodes[root].args and graph.nodes[root].op != "array":
         return spell_leaf(graph.nodes[root])
     nodes = (graph.nodes[index] for index in graph.under([root]))
     leaves = (node for node in nodes if not node.args)
-    names = [spell_leaf(leaf) for leaf in leaves if leaf.op != "number"]
+    names = [spell_leaf(leaf) for leaf in leaves if leaf.op not in ("number", "array")]
     return f"f[{', '.join(names[:_NAMES_IN_A_LABEL])}]"

@@ -10,6 +10,7 @@ from jaxdelay.arrays.logarithm import log
 from jaxdelay.arrays.types import Value
 from jaxdelay.core.clock import ROUNDING
 from jaxdelay.core.elementary import ratio
+from jaxdelay.language import special
 from jaxdelay.language.powers import power, root
 
 Arity: TypeAlias = int | None  # a function's number of arguments, or TWO_OR_MORE
@@ -27,6 +28,14 @@ FUNCTIONS: dict[str, Arity] = {
     "min": TWO_OR_MORE,
     "max": TWO_OR_MORE,
     "where": 3,
+    **dict.fromkeys(("floor", "ceil", "round", "sign", "tan", "atan", "sinh"), 1),
+    **dict.fromkeys(("cosh", "log10", "log1p", "expm1", "erf", "lgamma"), 1),
+    "Gamma": 1,
+    "logistic": 1,
+    "mod": 2,
+    "gamma_pdf": 3,
+    "lognormal_pdf": 3,
+    "weibull_pdf": 3,
 }
 # The comparisons, with their names in NumPy.
 COMPARISONS = {
@@ -47,8 +56,25 @@ _NUMPY_NAMES = {
     "neg": "negative",
     "min": "minimum",
     "max": "maximum",
+    "atan": "arctan",
 }
-OPERATIONS = frozenset({*FUNCTIONS, *COMPARISONS, *_NUMPY_NAMES, "whole_power"})
+
+# Those that NumPy does not have.
+_SPECIAL: dict[str, Callable[..., Value]] = {
+    "erf": special.erf,
+    "lgamma": special.lgamma,
+    "Gamma": special.gamma,
+    "logistic": special.logistic,
+    "gamma_pdf": special.gamma_pdf,
+    "lognormal_pdf": special.lognormal_pdf,
+    "weibull_pdf": special.weibull_pdf,
+    "and": special.both,
+    "or": special.either,
+    "not": special.negation,
+}
+OPERATIONS = frozenset(
+    {*FUNCTIONS, *COMPARISONS, *_NUMPY_NAMES, *_SPECIAL, "whole_power"}
+)
 
 # Under JAX these stand in for the functions of jax.numpy. Each says why.
 _FOR_JAX: dict[str, Callable[..., Value]] = {
@@ -73,6 +99,8 @@ def apply(
         return xp.where(xp.not_equal(condition, 0), if_true, if_false)
     if op == "whole_power":
         return xp.power(args[0], exponent)
+    if op in _SPECIAL:
+        return _SPECIAL[op](xp, *args)
     if xp is jnp and op in _FOR_JAX:
         return _FOR_JAX[op](*map(jnp.asarray, args))
     function = getattr(xp, _NUMPY_NAMES.get(op, op))

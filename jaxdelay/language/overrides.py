@@ -4,13 +4,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TypeAlias
 
-from jaxdelay.errors import JaxdelayError, finite, require_known
-from jaxdelay.language.vocabulary import Vocabulary
-from jaxdelay.model.definition import Definition, Overrides, Starts
-from jaxdelay.model.document import Entry
-from jaxdelay.names import respelled
+import numpy as np
 
-# New values by name, as a user gives them. A start may be a number, text or function.
+from jaxdelay.core.dimensions import Key
+from jaxdelay.core.functions import ConstantArray
+from jaxdelay.errors import JaxdelayError
+from jaxdelay.language.assigning import Assigning
+from jaxdelay.language.linked_files import LinkedFiles
+from jaxdelay.language.vocabulary import scope_of_model
+from jaxdelay.model.definition import Definition, Overrides
+from jaxdelay.model.document import Entry
+from jaxdelay.names import as_defined
+
+# New values by name, as a user gives them: see `assigning`.
 Changes: TypeAlias = Mapping[str, Entry]
 
 
@@ -20,24 +26,28 @@ def override(
     history: Changes | None = None,
     initial: Changes | None = None,
 ) -> Definition:
-    """The model with values replaced. A history or initial value may be a text."""
+    """The model with values replaced."""
     _check_by_name("params", params)
     _check_by_name("history", history)
     _check_by_name("initial", initial)
-    params = respelled(params or {}, model.parameters)
-    require_known("parameter", params, model.parameters)
-    history = respelled(history or {}, model.states)
-    initial = respelled(initial or {}, model.states)
-
-    new_history = _compiled(model, "history", history)
-    new_initial = _compiled(model, "initial", initial)
-    numbers = {
-        name: finite(f"parameter {name}", value) for name, value in params.items()
-    }
-    changed = model.with_parameters(numbers).with_starts(new_history, new_initial)
+    if not (params or history or initial):
+        return model
+    eq = model.equations
+    values = Assigning(
+        model.parameters,
+        eq.supplies,
+        eq.variables,
+        lambda: scope_of_model(model),
+        LinkedFiles(),
+    )
+    values.set_parameters(params or {})
+    values.set_starts("history", history or {})
+    values.set_starts("initial", initial or {})
+    variables = tuple(values.variables.values())
+    changed = model.with_values(values.parameters, values.supplies, variables)
     record = Overrides(
-        history={**model.overrides.history, **_as_recorded(history)},
-        initial={**model.overrides.initial, **_as_recorded(initial)},
+        history=_recorded(changed, "history", history or {}),
+        initial=_recorded(changed, "initial", initial or {}),
     )
     return replace(changed, overrides=record)
 
@@ -49,21 +59,30 @@ def _check_by_name(argument: str, values: object) -> None:
         )
 
 
-def _compiled(model: Definition, kind: str, starts: Changes) -> Starts:
-    """The starts with functions for texts. Only a text makes the model parse again."""
-    if any(isinstance(start, str) for start in starts.values()):
-        return Vocabulary(model).starts(kind, starts)
-    return starts
-
-
-def _as_recorded(starts: Changes) -> dict[str, str | float | None]:
-    """The starts as a result records them, with None for a function."""
-    recorded: dict[str, str | float | None] = {}
-    for state, start in starts.items():
-        if callable(start):
-            recorded[state] = None
-        elif isinstance(start, str):
-            recorded[state] = start
-        else:
-            recorded[state] = float(start)
+def _recorded(model: Definition, kind: str, starts: Changes) -> dict[str, Entry]:
+    """All the starts replaced so far as a result records them: None for a function."""
+    recorded = dict(getattr(model.overrides, kind))
+    for key, start in starts.items():
+        name, subscripts = Key.of(key.removesuffix("(t)"))
+        state = as_defined(name, model.states)
+        axes = model.equations.axes[state]
+        pairs = zip(subscripts, axes, strict=False)
+        if not any(axis.find(text) is not None for text, axis in pairs):
+            recorded = {k: v for k, v in recorded.items() if Key.of(k).name != state}
+        recorded[key if subscripts else state] = _plain(model, kind, state, start)
     return recorded
+
+
+def _plain(model: Definition, kind: str, state: str, start: Entry) -> Entry:
+    if callable(start):
+        return None
+    if isinstance(start, str):
+        return start
+    if not isinstance(start, Mapping | list | tuple) and not np.ndim(start):
+        return float(start)
+    function = getattr(model.equations.variables[model.states.index(state)], kind)
+    return (
+        function.numbers.values.tolist()
+        if isinstance(function, ConstantArray)
+        else start
+    )

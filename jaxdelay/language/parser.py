@@ -1,112 +1,150 @@
 """The grammar of expressions, with a method for each rule. From loosest to tightest:
 
-    list       = comparison {"," comparison}
+    list       = either {"," either}
+    either     = both {"or" both}
+    both       = negated {"and" negated}
+    negated    = {"not"} comparison
     comparison = sum {("<" | "<=" | ">" | ">=" | "==" | "!=") sum}
     sum        = product {("+" | "-") product}
-    product    = signed {("*" | "/") signed}
+    product    = signed {("*" | "/" | "%") signed}
     signed     = ("+" | "-") signed | power
     power      = atom ["^" signed]
-    atom       = number | name | name "(" list ")" | "(" comparison ")"
+    atom       = number | name [subscript] ["(" list ")"] | "(" either ")"
 
-There is no syntax tree: each rule adds to the graph, and returns its node.
+There is no syntax tree: each rule adds to the graph, and returns its expression.
 """
 
 import functools
+from collections.abc import Sequence
+from typing import Protocol
 
 from jaxdelay.errors import JaxdelayError
-from jaxdelay.language.calls import BUILT_IN, ExtraFunctions, Resolver, call
-from jaxdelay.language.graph import Graph, NodeId
+from jaxdelay.language.indexing import Expression, Indexing
 from jaxdelay.language.operations import COMPARISONS
 from jaxdelay.language.tokens import Token
 
 MAX_NESTING = 50  # the parser recurses, and must stay within Python's stack
+
 # Up to this size a whole exponent stays an integer, so that JAX multiplies it out.
 _LARGEST_WHOLE_POWER = 64
+
 _LONGEST_QUOTED_TOKEN = 40  # characters, so that a message stays short
+
+
+class Meanings(Protocol):
+    """What the names of a text stand for."""
+
+    indexing: Indexing
+    nesting: int  # of brackets, signs, powers and calls, where the parser is
+
+    def is_free_word(self, word: str) -> bool:
+        """Whether the model leaves a word such as `sum` or `not` to the language."""
+
+    def value(self, name: str, subscripts: Sequence[str] | None) -> Expression: ...
+
+    def call(
+        self, name: str, subscripts: Sequence[str] | None, args: list[Expression]
+    ) -> Expression: ...
 
 
 class Parser:
     """Reads the tokens of one text, once."""
 
-    def __init__(
-        self,
-        graph: Graph,
-        tokens: list[Token],
-        resolve: Resolver,
-        extra: ExtraFunctions | None = None,
-    ) -> None:
-        self._graph = graph
+    def __init__(self, tokens: list[Token], meanings: Meanings) -> None:
         self._tokens = tokens
-        self._resolve = resolve
-        self._extra = extra or {}
+        self._meanings = meanings
+        self._indexing = meanings.indexing
+        self._graph = meanings.indexing.graph
         self._position = 0  # of the next token
-        self._nesting = 0
 
-    def expressions(self) -> list[NodeId]:
+    def expressions(self) -> list[Expression]:
         """The whole text, as a list separated by commas."""
-        nodes = self._list()
+        found = self._list()
         if self._peek().kind != "end":
             raise self._unexpected("an operator")
-        return nodes
+        return found
 
-    def _list(self) -> list[NodeId]:
-        nodes = [self._comparison()]
+    def _list(self) -> list[Expression]:
+        found = [self._either()]
         while self._take(","):
-            nodes.append(self._comparison())
-        return nodes
+            found.append(self._either())
+        return found
 
-    def _comparison(self) -> NodeId:
+    def _either(self) -> Expression:
+        result = self._both()
+        while self._take_word("or"):
+            result = self._indexing.apply("or", result, self._both())
+        return result
+
+    def _both(self) -> Expression:
+        result = self._negated()
+        while self._take_word("and"):
+            result = self._indexing.apply("and", result, self._negated())
+        return result
+
+    def _negated(self) -> Expression:
+        negations = 0
+        while self._meanings.is_free_word("not") and self._take_word("not"):
+            negations += 1
+        result = self._comparison()
+        for _ in range(negations):
+            result = self._indexing.apply("not", result)
+        return result
+
+    def _comparison(self) -> Expression:
         """A chain such as a < b < c means (a < b)*(b < c)."""
         left = self._sum()
         tests = []
         while op := self._take(*COMPARISONS):
             right = self._sum()
-            tests.append(self._graph.add(op, left, right))
+            tests.append(self._indexing.apply(op, left, right))
             left = right
         if not tests:
             return left
-        return functools.reduce(self._graph.times, tests)
+        nodes, indices = self._indexing.aligned(tests)
+        return Expression(functools.reduce(self._graph.times, nodes), indices)
 
-    def _sum(self) -> NodeId:
-        node = self._product()
+    def _sum(self) -> Expression:
+        result = self._product()
         while op := self._take("+", "-"):
-            node = self._graph.add(op, node, self._product())
-        return node
+            result = self._indexing.apply(op, result, self._product())
+        return result
 
-    def _product(self) -> NodeId:
-        node = self._signed()
-        while op := self._take("*", "/"):
-            node = self._graph.add(op, node, self._signed())
-        return node
+    def _product(self) -> Expression:
+        result = self._signed()
+        while op := self._take("*", "/", "%"):
+            op = "mod" if op == "%" else op
+            result = self._indexing.apply(op, result, self._signed())
+        return result
 
-    def _signed(self) -> NodeId:
+    def _signed(self) -> Expression:
         """Every cycle of the grammar passes through here, so it counts the nesting."""
-        self._nesting += 1
-        if self._nesting > MAX_NESTING:
+        self._meanings.nesting += 1
+        if self._meanings.nesting > MAX_NESTING:
             raise JaxdelayError(
                 f"brackets, signs and powers are nested past the limit of {MAX_NESTING}"
             )
         if self._take("-"):
-            node = self._graph.add("neg", self._signed())
+            result = self._indexing.apply("neg", self._signed())
         elif self._take("+"):
-            node = self._signed()
+            result = self._signed()
         else:
-            node = self._power()
-        self._nesting -= 1
-        return node
+            result = self._power()
+        self._meanings.nesting -= 1
+        return result
 
-    def _power(self) -> NodeId:
+    def _power(self) -> Expression:
         base = self._atom()
         if not self._take("^"):
             return base
         exponent = self._signed()
-        node = self._graph.nodes[exponent]
+        node = self._graph.nodes[exponent.node]
         is_whole = node.op == "number" and node.value.is_integer()
         if is_whole and abs(node.value) <= _LARGEST_WHOLE_POWER:
-            return self._graph.add("whole_power", base, value=int(node.value))
-        return self._graph.add("^", base, exponent)
+            return self._indexing.apply("whole_power", base, value=int(node.value))
+        return self._indexing.apply("^", base, exponent)
 
-    def _atom(self) -> NodeId:
+    def _atom(self) -> Expression:
         token = self._peek()
         if self._take("("):
             return self._group(opening=token)
@@ -114,33 +152,51 @@ class Parser:
             raise self._unexpected("a value")
         self._position += 1
         if token.kind == "number":
-            return self._graph.number(float(token.text))
+            return Expression(self._graph.number(float(token.text)))
         return self._name_or_call(token.text)
 
-    def _group(self, opening: Token) -> NodeId:
+    def _group(self, opening: Token) -> Expression:
         """One expression in brackets, of which the first has been taken."""
-        nodes = self._until_closed()
-        if len(nodes) > 1:
+        found = self._until_closed()
+        if len(found) > 1:
             raise JaxdelayError(
                 f"unexpected ',' in the bracket at column {opening.column}; "
                 "decimals take a point"
             )
-        return nodes[0]
+        return found[0]
 
-    def _name_or_call(self, name: str) -> NodeId:
-        if self._take("("):
-            args = self._until_closed()
-            return call(self._graph, name, args, self._resolve, self._extra)
-        if name in BUILT_IN:
-            raise JaxdelayError(f"the function {name} needs brackets")
-        return self._resolve(name)
+    def _name_or_call(self, name: str) -> Expression:
+        subscripts = None
+        if self._peek().kind == "subscript":
+            subscripts = self._peek().subscripts
+            self._position += 1
+        if not self._take("("):
+            return self._meanings.value(name, subscripts)
+        if name == "sum" and self._meanings.is_free_word(name):
+            return self._sum_over_indices()
+        return self._meanings.call(name, subscripts, self._until_closed())
 
-    def _until_closed(self) -> list[NodeId]:
-        """A list, and the bracket that closes it."""
-        nodes = self._list()
+    def _sum_over_indices(self) -> Expression:
+        """sum(f, a, b), of which the bracket has been taken."""
+        form = JaxdelayError("write a sum with its indices, as in sum(I[a], a)")
+        result = self._either()
+        if self._peek().text != ",":
+            raise form
+        while self._take(","):
+            if self._peek().kind != "name":
+                raise form
+            result = self._indexing.sum(result, self._peek().text)
+            self._position += 1
         if not self._take(")"):
             raise self._unexpected("')'")
-        return nodes
+        return result
+
+    def _until_closed(self) -> list[Expression]:
+        """A list, and the bracket that closes it."""
+        found = self._list()
+        if not self._take(")"):
+            raise self._unexpected("')'")
+        return found
 
     def _peek(self) -> Token:
         return self._tokens[self._position]
@@ -152,6 +208,11 @@ class Parser:
             return None
         self._position += 1
         return token.text
+
+    def _take_word(self, word: str) -> bool:
+        is_next = self._peek().kind == "name" and self._peek().text == word
+        self._position += is_next
+        return is_next
 
     def _unexpected(self, wanted: str) -> JaxdelayError:
         """The error for a next token that is not what the grammar wants."""

@@ -1,5 +1,7 @@
 """Building `X(t - d)` and `integral(f, s, a, b)`, with their checks."""
 
+import math
+
 from jaxdelay.errors import JaxdelayError
 from jaxdelay.language.graph import Graph, Node, NodeId
 from jaxdelay.language.sums import Term, summands, total
@@ -16,7 +18,9 @@ def delayed(graph: Graph, name: str, target: NodeId, when: NodeId) -> NodeId:
     """The node for `target` at the time `when`. Messages call the target `name`."""
     now = Term(graph.leaf("t"), 1)
     if "t" in graph.uses[when] and _holds_noise(graph, target):
-        raise _noise_has_no_past(name, is_now=summands(graph, when) == [now])
+        if summands(graph, when) == [now]:
+            return target
+        raise _noise_has_no_past(name)
     _check_has_past(graph, name, target)
     _check_time(graph, name, when)
 
@@ -27,9 +31,7 @@ def delayed(graph: Graph, name: str, target: NodeId, when: NodeId) -> NodeId:
     if graph.nodes[delay].op == "number" and graph.nodes[delay].value < 0:
         raise JaxdelayError(f"{name}(...) reads the future: the delay is negative")
 
-    uses = graph.uses[target]
-    can_be_recorded = "state" in uses and not uses & {"past", "integral"}
-    if can_be_recorded:
+    if "state" in graph.uses[target] and _can_be_recorded(graph, target):
         return graph.add("past", delay, value=target)
     return _shifted(graph, name, target, delay)
 
@@ -50,7 +52,77 @@ def integral(
         raise JaxdelayError(
             "the limits of an integral may use only parameters, t and present states"
         )
+    if _runs_over_time(graph, integrand, variable, start, end):
+        integrand, start, end = _over_lags(graph, integrand, variable, start, end)
+    if is_infinite(graph, start) or graph.nodes[end].value == -math.inf:
+        raise JaxdelayError("only the limit that lies in the far past may be infinite")
+    require_lag_beside_limits(graph, integrand, [start, end])
     return graph.add("integral", integrand, start, end, value=lag.value)
+
+
+def is_infinite(graph: Graph, node: NodeId) -> bool:
+    return graph.nodes[node].op == "number" and math.isinf(graph.nodes[node].value)
+
+
+def require_lag_beside_limits(
+    graph: Graph, integrand: NodeId, limits: list[NodeId]
+) -> None:
+    """If the limits differ by element, so does the lag, and elements must not mix."""
+    if not any(graph.shapes[limit] for limit in limits):
+        return
+    below = graph.under([integrand])
+    if any(graph.lags[index] and graph.nodes[index].op == "array" for index in below):
+        raise JaxdelayError(
+            "the limits of this integral differ by element, so its lag cannot be "
+            "inside a sum or under a shifted index. Put that part under [define] and "
+            "read its past, or take the sum outside the integral"
+        )
+
+
+def _can_be_recorded(graph: Graph, target: NodeId) -> bool:
+    return not graph.uses[target] & {"past", "integral"}
+
+
+def _runs_over_time(
+    graph: Graph, integrand: NodeId, variable: NodeId, start: NodeId, end: NodeId
+) -> bool:
+    """Whether the variable is a time, as in X(u), and not a lag, as in X(t - s)."""
+    nodes = [graph.nodes[index] for index in graph.under([integrand])]
+    delays = [n.args[0] for n in nodes if n.op == "past" and graph.lags[n.args[0]]]
+    if delays:
+        return any(Term(variable, -1) in _cancelled(graph, delay) for delay in delays)
+    now = Term(graph.leaf("t"), 1)
+    begins_back = now in summands(graph, start) or is_infinite(graph, start)
+    return begins_back and now in summands(graph, end)
+
+
+def _over_lags(
+    graph: Graph, integrand: NodeId, variable: NodeId, start: NodeId, end: NodeId
+) -> tuple[NodeId, NodeId, NodeId]:
+    """The integral of f(u) from a to b is that of f(t - s) from t - b to t - a."""
+    t = graph.leaf("t")
+
+    def before_now(time: NodeId) -> NodeId:
+        if is_infinite(graph, time):
+            return graph.add("neg", time)
+        return total(graph, _cancelled(graph, graph.add("-", t, time)))
+
+    def substitute(index: NodeId, node: Node) -> NodeId | None:
+        if index == variable:
+            return graph.add("-", t, variable)
+        if node.op in ("+", "-") and graph.lags[index]:
+            return total(graph, _cancelled(graph, graph.add(node.op, *node.args)))
+        return None
+
+    return graph.rewrite(integrand, substitute), before_now(end), before_now(start)
+
+
+def _cancelled(graph: Graph, root: NodeId) -> list[Term]:
+    """The terms of a sum, without those that cancel."""
+    multiples: dict[NodeId, float] = {}
+    for node, multiple in summands(graph, root):
+        multiples[node] = multiples.get(node, 0) + multiple
+    return [Term(node, multiple) for node, multiple in multiples.items() if multiple]
 
 
 def _can_be_limit(graph: Graph, limit: NodeId) -> bool:
@@ -78,7 +150,20 @@ def _shifted(graph: Graph, name: str, target: NodeId, delay: NodeId) -> NodeId:
     if "integral" in graph.uses[target] and graph.lags[delay]:
         raise JaxdelayError("an integral cannot hold another integral")
 
+    def is_entered(index: NodeId) -> bool:
+        """A delay that differs by element fits no array but those lined up with it."""
+        moves_elements = graph.nodes[index].op in ("array", "integral", "series")
+        is_plain = graph.nodes[index].op == "series" and not graph.shapes[index]
+        return is_plain or not (graph.shapes[delay] and moves_elements)
+
     def earlier(index: NodeId, node: Node) -> NodeId | None:
+        if not is_entered(index) and graph.uses[index] & _CHANGING:
+            if not _can_be_recorded(graph, index):
+                raise JaxdelayError(
+                    f"the past of {name} cannot be read with a delay that differs by "
+                    "element, since it holds a delay of its own. Write that part out"
+                )
+            return graph.add("past", delay, value=index)
         if node.op == "t":
             return graph.add("-", index, delay)
         if node.op == "state":
@@ -93,7 +178,7 @@ def _shifted(graph: Graph, name: str, target: NodeId, delay: NodeId) -> NodeId:
             return graph.add("past", both_delays, value=node.value)
         return None
 
-    return graph.rewrite(target, earlier)
+    return graph.rewrite(target, earlier, is_entered)
 
 
 def _check_shifted_delays(graph: Graph, name: str, *delays: NodeId) -> None:
@@ -124,7 +209,7 @@ def _check_time(graph: Graph, name: str, when: NodeId) -> None:
         raise JaxdelayError(
             f"the time in {name}(...) may use only parameters, t and present states"
         )
-    if "t" not in uses:
+    if not uses & {"t", "lag"}:
         raise JaxdelayError(
             f"the time in {name}(...) has no t. Write {name}(t - d) for a past "
             f"value, or {name}*(...) for a product"
@@ -138,12 +223,8 @@ def _holds_noise(graph: Graph, target: NodeId) -> bool:
     return any(node.op == "differential" and node.value != "dt" for node in nodes)
 
 
-def _noise_has_no_past(name: str, is_now: bool) -> JaxdelayError:
+def _noise_has_no_past(name: str) -> JaxdelayError:
     """The delayed term g(t - d) dW(t - d) is the change of F(t - d), if dF = g dW."""
-    if is_now:
-        return JaxdelayError(
-            f"write {name} without (t): a noise is always the present one"
-        )
     return JaxdelayError(
         f"the past of {name} cannot be read, because a noise is not kept. "
         "Delay a state that adds up the noisy flow. "

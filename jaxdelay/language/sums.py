@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from jaxdelay.language.array_operations import Linear
 from jaxdelay.language.graph import Graph, NodeId
 
 # The operations that make a sum, with the sign that each gives to its arguments.
@@ -62,3 +63,23 @@ def total(graph: Graph, terms: Iterable[Term]) -> NodeId:
         node = scaled(graph, term)
         so_far = node if so_far is None else graph.add("+", so_far, node)
     return graph.number(0) if so_far is None else so_far
+
+
+def summands_by_element(graph: Graph, root: NodeId) -> list[Term]:
+    """The same as `summands`, but also of a sum that is shifted, picked or added up."""
+    terms = []
+    # Each with the linear maps that are yet to be applied to it, innermost first.
+    waiting: list[tuple[Term, tuple[Linear, ...]]] = [(Term(root, 1), ())]
+    while waiting:
+        (node, multiple), maps = waiting.pop()
+        how = graph.nodes[node].value
+        if graph.nodes[node].op in _SIGNS:
+            inner = reversed(summands(graph, node))
+            waiting += [(Term(t.node, t.multiple * multiple), maps) for t in inner]
+        elif graph.nodes[node].op == "array" and isinstance(how, Linear):
+            waiting.append((Term(graph.nodes[node].args[0], multiple), (how, *maps)))
+        else:
+            for linear in maps:
+                node = graph.array(linear, node)
+            terms.append(Term(node, multiple))
+    return terms

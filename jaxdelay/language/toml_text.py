@@ -70,6 +70,8 @@ def _hint(line: str) -> str:
     key, _, value = (part.strip() for part in line.partition("="))
     if not key.isascii() and key.isidentifier():
         return f' TOML wants this name in quotes: "{key}" = ...'
+    if re.fullmatch(r"\w+\s*[\[(].*[\])]", key):
+        return f' TOML wants a key with brackets in quotes: "{key}" = ...'
     if any(quote in line for quote in _CURLY_QUOTES):
         return ' Use straight quotes (").'
     if value and value[0] not in _OPENING_MARKS:

@@ -1,48 +1,67 @@
 """The names of a model, and compiling further expressions in them."""
 
 import functools
-from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
-from jaxdelay.errors import JaxdelayError
-from jaxdelay.language.calls import ExtraFunctions
-from jaxdelay.language.compiling import FIELD, START, compile_formula
-from jaxdelay.language.formula import Formula
+from jaxdelay.arrays.types import Function
+from jaxdelay.core.dimensions import Axes, Dimension, Key
+from jaxdelay.language.compiling import FIELD, compile_formula
+from jaxdelay.language.declarations import Declared
 from jaxdelay.language.graph import NodeId
 from jaxdelay.language.lowering import Lowering
-from jaxdelay.language.scope import Scope, quoting
-from jaxdelay.model.definition import Definition, Starts
-from jaxdelay.model.document import Document, Entry
+from jaxdelay.language.reading import ExtraFunctions
+from jaxdelay.language.scope import Leaf, Names, Scope
+from jaxdelay.model.definition import Definition
+from jaxdelay.model.document import Document
 
 # What an expression may depend on, besides parameters, if it is taken along a path.
 ALONG_A_PATH = ("t", "state", "past", "read")
 
 
+class AlongPaths(NamedTuple):
+    function: Function  # of (t, x, past, p); its value broadcasts to the axes
+    axes: Axes
+
+
 class Vocabulary:
-    """Compiles statistics, observations and overrides in the names of any model.
+    """Compiles statistics and observations in the names of any model.
 
     A text model offers its definitions and thresholds, and a Python model the names of
-    its delays.
+    its delays and definitions.
     """
 
     def __init__(self, model: Definition) -> None:
         self._model = model
-        self.scope = _scope_of_model(model)
+        self.scope = scope_of_model(model)
         self._lowering = Lowering(self.scope.graph, model.equations.reads)
 
-    def starts(self, kind: str, values: Mapping[str, Entry]) -> Starts:
-        return compile_starts(self.scope, kind, values)
+    @property
+    def quantities(self) -> list[str]:
+        """The names that have a value along a path."""
+        scope, parameters = self.scope, self._model.parameters
+        return [
+            name
+            for name in scope.suggestions
+            if name in scope.series
+            or (
+                (found := scope.quantity(name))
+                and name not in parameters
+                and "differential" not in scope.graph.uses[found.node]
+            )
+        ]
 
-    def compile(self, node: NodeId) -> Formula:
+    def compile(self, node: NodeId) -> Function:
         """A function of (t, x, past, p)."""
         lowered = self._lowering.lower(node)
-        return compile_formula(self.scope.graph, lowered, FIELD)
+        formula = compile_formula(self.scope.graph, lowered, FIELD)
+        return self._model.equations.supplies.supply(formula)
 
     def along_paths(
         self, text: str, calls: ExtraFunctions | None = None
-    ) -> list[Formula]:
+    ) -> list[AlongPaths]:
         """The expressions of a list separated by commas."""
-        nodes = self.scope.expressions(text, ALONG_A_PATH, calls)
-        return [self.compile(node) for node in nodes]
+        found = self.scope.expressions(text, ALONG_A_PATH, calls)
+        return [AlongPaths(self.compile(node), axes) for node, axes in found]
 
     @property
     def model(self) -> Definition:
@@ -50,69 +69,51 @@ class Vocabulary:
         return self._model.with_reads(list(self._lowering.reads.values()))
 
 
-def compile_starts(scope: Scope, kind: str, values: Mapping[str, Entry]) -> Starts:
-    """The values by state, with a function of (t, p) in the place of each text.
-
-    `kind` is "history" or "initial", for messages.
-    """
-    starts = dict(values)
-    for state, value in values.items():
-        if isinstance(value, str):
-            with quoting(f"{kind} {state}", value):
-                node = scope.expression(value, allowed=("t",))
-                starts[state] = compile_formula(scope.graph, node, START)
-    return starts
-
-
-def scope_of_document(document: Document, parameters: Collection[str]) -> Scope:
+def scope_of_document(
+    document: Document, declared: Declared, added: tuple[str, ...] = ()
+) -> Scope:
     """The names of a model file. Its thresholds and equations count as definitions."""
-    _check_tables_share_no_name(document)
-    _check_differentials_are_distinct(document)
     tables = document.tables
     definitions = tables["define"] | tables["thresholds"] | tables["equations"]
-    noises = None if document.noises is None else tuple(document.noises)
-    names = tuple(tables["history"]), tuple(parameters)
-    return _parsed(*names, tuple(definitions.items()), noises).copy()
+    noises = document.noises and tuple(Key.of(noise).name for noise in document.noises)
+    leaves = (*declared.leaves, *(Leaf(name, "parameter") for name in added))
+    names = Names(leaves, declared.dimensions, tuple(definitions.items()), noises)
+    return _parsed(names).copy()
 
 
 @functools.lru_cache(maxsize=8)
-def _parsed(
-    states: tuple[str, ...],
-    parameters: tuple[str, ...],
-    definitions: tuple[tuple[str, str], ...],
-    noises: tuple[str, ...] | None,
-) -> Scope:
+def _parsed(names: Names) -> Scope:
     """Every job needs a model's scope, and parsing may take longer than the job."""
-    return Scope(states, parameters, dict(definitions), noises)
+    return Scope(names)
 
 
-def _scope_of_model(model: Definition) -> Scope:
+def scope_of_model(model: Definition) -> Scope:
+    eq, scalars = model.equations, filter(str.isidentifier, model.parameters)
     if model.document:
-        return scope_of_document(model.document, model.parameters)
-    reads = [read.name for read in model.equations.reads]
-    return Scope(model.states, model.parameters, definitions={}, noises=(), reads=reads)
+        declared = Declared.by(model.document.tables)
+        added = tuple(name for name in scalars if name not in declared.parameters)
+        return scope_of_document(model.document, declared, added)
+    series = {each.name: each.axes for each in eq.supplies.series}
+    supplied = {k: v for k, v in eq.supplies.axes.items() if k not in series}
+    parameters = dict.fromkeys(scalars, ()) | supplied
+    declared = Declared(eq.dimensions, eq.axes, parameters, series)
+    leaves = [
+        Leaf(read.name, "read", _axes_of_read(model, read.name)) for read in eq.reads
+    ]
+    leaves += [
+        Leaf(name, "function", *each) for name, each in model.definitions.items()
+    ]
+    return Scope(Names((*leaves, *declared.leaves), eq.dimensions, noises=()))
 
 
-def _check_tables_share_no_name(document: Document) -> None:
-    table_of: dict[str, str] = {}
-    for table in ("parameters", "history", "define", "thresholds"):
-        for name in document.tables[table]:
-            if name in table_of:
-                raise JaxdelayError(
-                    f"'{name}' is named in both [{table_of[name]}] and [{table}]"
-                )
-            table_of[name] = table
-
-
-def _check_differentials_are_distinct(document: Document) -> None:
-    """Refuse a second meaning for the name of a listed noise, or of an equation."""
-    noises = document.noises or ()
-    equations = document.tables["equations"]
-    parameters = document.tables["parameters"]
-    definitions = document.tables["define"]
-    for name in (*equations, *parameters, *definitions):
-        if name in noises or (name in equations and name in definitions):
-            raise JaxdelayError(
-                f"'{name}' is named twice, "
-                "among noises, equations, parameters and definitions"
-            )
+def _axes_of_read(model: Definition, read: str) -> Axes:
+    """Those of a state that it reads, or else the dimensions of the same lengths."""
+    eq = model.equations
+    shape = eq.structure.read_shapes[read]
+    for used in sorted(eq.structure.reads[read]):
+        if used.argument == "x" and eq.shapes[used.name] == shape:
+            return eq.axes[used.name]
+    by_size = {dimension.size: dimension for dimension in reversed(eq.dimensions)}
+    return tuple(
+        by_size.get(size, Dimension(read, range(1, size + 1))) for size in shape
+    )

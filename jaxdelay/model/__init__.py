@@ -1,1 +1,1 @@
-"""A model: the `Definition` that the package works with, and the `Model` users hold."""
+"""A model as the package works with it: the `Definition`."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-Entry: TypeAlias = Any  # a number, or the text of an expression or of a run option
+Entry: TypeAlias = Any  # a number, a text, a list or a table, until it is checked
 Table: TypeAlias = dict[str, Entry]
 
 
@@ -18,6 +18,7 @@ class Document:
     presets: tuple[str, ...]
     title: str
     infected: tuple[str, ...]
-    nonnegative: bool
+    nonnegative: bool | tuple[str, ...]
+    calculus: str
     noises: tuple[str, ...] | None  # None if the file does not list them
     tables: Mapping[str, Table]

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -68,11 +69,17 @@ def heading(fig: Figure, attrs: Attributes, detail: str = "") -> None:
     fig.suptitle(literal(f"{title}\n{detail}".strip()), fontsize=10, wrap=True)
 
 
-def shared_legend(fig: Figure, ax: Axes) -> None:
-    """The legend of `ax`, below all the panels."""
-    handles, labels = ax.get_legend_handles_labels()
+def shared_legend(fig: Figure, *axes: Axes) -> None:
+    """The entries of these axes, each once, below all the panels."""
+    handles: dict[str, Artist] = {}
+    for ax in axes:
+        handles |= {
+            label: h for h, label in zip(*ax.get_legend_handles_labels(), strict=True)
+        }
+    if not (labels := list(handles)):
+        return
     fig.legend(
-        handles,
+        list(handles.values()),
         labels,
         loc="outside lower center",
         ncols=min(len(labels), _MAX_LEGEND_COLUMNS),

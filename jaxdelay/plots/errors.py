@@ -3,12 +3,14 @@
 import json
 import math
 
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxdelay.plots.canvas import GREY, Z_95, heading, panels, require_job
+from jaxdelay.plots.canvas import GREY, Z_95, heading, literal, panels, require_job
 
+_MOST_STATES = 8  # lines in a panel
 _GUIDE_LIFT = 1.6  # the declared slope starts this factor above the errors, to be seen
 
 
@@ -27,8 +29,12 @@ def convergence(result: xr.Dataset, *, fig: Figure | None = None) -> Figure:
 def _draw_panel(ax: Axes, result: xr.Dataset, kind: str, declared_order: float) -> None:
     """One kind of error for every state, below a line proportional to dt^order."""
     dt = result["dt"].values
-    for state in result["state"].values:
+    states = result["state"].values
+    worst = states[np.argsort(-result[kind].fillna(0).isel(dt=0).values)[:_MOST_STATES]]
+    for state in states[np.isin(states, worst)]:
         _draw_state(ax, result, kind, state)
+    if len(worst) < len(states):
+        ax.set_title(f"the largest {len(worst)} of {len(states):,}", fontsize=9)
     largest = float(result[kind].fillna(0).isel(dt=0).max())
     if largest > 0:
         guide = _GUIDE_LIFT * largest * (dt / dt[0]) ** declared_order
@@ -52,5 +58,5 @@ def _draw_state(ax: Axes, result: xr.Dataset, kind: str, state: str) -> None:
         marker="o",
         ms=4,
         capsize=2,
-        label=f"{state}: {fitted}",
+        label=literal(f"{state}: {fitted}"),
     )

@@ -10,20 +10,31 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxdelay.arrays.types import Floats
-from jaxdelay.errors import JaxdelayError, require_known
-from jaxdelay.jobs.simulate import sample_paths
+from jaxdelay.errors import JaxdelayError
+from jaxdelay.jobs.simulate import kept, sample_paths
 from jaxdelay.language.load import load_model
 from jaxdelay.language.overrides import override
+from jaxdelay.language.public import Model, definition_of
+from jaxdelay.language.vocabulary import Vocabulary
 from jaxdelay.model.definition import FLAGS, Definition
-from jaxdelay.model.public import Model, definition_of
+from jaxdelay.model.document import Entry
+from jaxdelay.plots import groups
 from jaxdelay.plots.canvas import (
     BLUE,
     ORANGE,
     heading,
+    literal,
     panels,
     require_job,
     run_line,
     shared_legend,
+)
+from jaxdelay.plots.groups import (
+    MOST_LINES,
+    colour_of,
+    draw_by_group,
+    total,
+    with_one_group_dim,
 )
 from jaxdelay.run.resolve import resolve
 
@@ -48,25 +59,34 @@ def paths(
 ) -> Figure:
     """Sample paths, the median and a 90% band, beside the noise-free solution.
 
-    A model built from Python functions is not in the result: pass it as `model` for the
-    noise-free line.
+    An array has the median and band of each group, or with many groups a heat map of
+    their medians. One element is named as in "I[adult]". A model built from Python
+    functions is not in the result: pass it as `model` for the noise-free line.
     """
     require_job(run, ["simulate"])
     states = _chosen_states(run, states)
     run, caption = _without_diverged(run)
     fig, axes = panels(fig, len(states))
-    noise_free = _noise_free(run, model)
+    drawn = [with_one_group_dim(_values(run, state)) for state in states]
+    scalars = [ax for ax, values in zip(axes, drawn, strict=True) if values.ndim == 2]
+    noise_free = _noise_free(run, model) if scalars else None
     time = run["time"].values
-    for ax, state in zip(axes, states, strict=True):
-        values = run[state].values
-        _draw_samples(ax, time, values, shown)
+    for ax, state, values in zip(axes, states, drawn, strict=True):
+        ax.set(xlabel="time", ylabel=literal(state), xmargin=0)
+        if values.ndim > 2:
+            _draw_groups(ax, values)
+            continue
+        _draw_samples(ax, time, values.values, shown)
         if len(values) >= _MIN_PATHS_FOR_BAND:
-            _draw_band(ax, time, values)
+            _draw_band(ax, time, values.values)
         if noise_free is not None:
-            _draw_noise_free(ax, noise_free["time"], noise_free[state])
-        ax.set(xlabel="time", ylabel=state, xmargin=0)
+            _draw_noise_free(ax, noise_free["time"], _values(noise_free, state))
+
+    if len(scalars) < len(axes) and any(ax.lines for ax in axes if ax not in scalars):
+        has_bands = run.sizes["path"] >= _MIN_PATHS_FOR_BAND
+        caption += "; each group's median" + (" and 90% of paths" if has_bands else "")
     heading(fig, run.attrs, caption)
-    shared_legend(fig, axes[0])
+    shared_legend(fig, *axes)
     return fig
 
 
@@ -80,7 +100,7 @@ def phase(
 ) -> Figure:
     """The phase portrait of two states, by default the first two.
 
-    `model` is as for `paths`.
+    An array stands for its sum. `model` is as for `paths`.
     """
     require_job(run, ["simulate"])
     chosen = _chosen_states(run, states)
@@ -90,7 +110,8 @@ def phase(
     if len(chosen) != 2:
         raise JaxdelayError("a phase portrait needs two states")
     x_state, y_state = chosen
-    x, y = run[x_state].values, run[y_state].values
+    x_sum, y_sum = total(_values(run, x_state)), total(_values(run, y_state))
+    x, y = x_sum.values, y_sum.values
 
     fig, (ax,) = panels(fig, 1, size=(6, 4.2))
     for index in range(len(x[:shown])):
@@ -98,9 +119,9 @@ def phase(
         ax.plot(x[index], y[index], color=BLUE, lw=0.6, alpha=0.6, label=label)
     noise_free = _noise_free(run, model)
     if noise_free is not None:
-        _draw_noise_free(ax, noise_free[x_state], noise_free[y_state])
+        _draw_noise_free(ax, *(total(_values(noise_free, state)) for state in chosen))
     ax.plot(x[0, 0], y[0, 0], "o", color="black", label="start")
-    ax.set(xlabel=x_state, ylabel=y_state)
+    ax.set(xlabel=literal(x_sum.name), ylabel=literal(y_sum.name))
     heading(fig, run.attrs, caption)
     shared_legend(fig, ax)
     return fig
@@ -129,22 +150,33 @@ def density(
         )
     fig, axes = panels(fig, len(states))
     for ax, state in zip(axes, states, strict=True):
-        late = run[state].values[:, time > burn_in]
-        _draw_histogram(ax, late.ravel().astype(float))
-        ax.set(xlabel=state, ylabel="density")
+        late = with_one_group_dim(_values(run, state)).isel(time=time > burn_in)
+        ax.set(xlabel=literal(state), ylabel="density")
+        if late.ndim > 2:
+            _draw_group_histograms(ax, late)
+        else:
+            _draw_histogram(ax, late.values.ravel().astype(float))
         ax.locator_params("x", nbins=5)
     heading(fig, run.attrs, f"t > {burn_in:g}; {caption}")
-    shared_legend(fig, axes[0])
+    shared_legend(fig, *axes)
     return fig
 
 
+def _saved(run: xr.Dataset) -> list[str]:
+    return [str(name) for name in run.data_vars if name not in FLAGS]
+
+
+def _values(run: xr.Dataset, text: str) -> xr.DataArray:
+    return groups.chosen(run, text, _saved(run))
+
+
 def _chosen_states(run: xr.Dataset, states: Sequence[str] | None) -> list[str]:
-    known = [str(name) for name in run.data_vars if name not in FLAGS]
     if states is None:
-        return known
-    chosen = [states] if isinstance(states, str) else list(states)
-    require_known("state", chosen, known)
-    return chosen
+        return _saved(run)
+    texts = [states] if isinstance(states, str) else list(states)
+    for text in texts:
+        _values(run, text)  # which refuses an unknown one
+    return texts
 
 
 def _without_diverged(run: xr.Dataset) -> tuple[xr.Dataset, str]:
@@ -176,7 +208,17 @@ def _noise_free(run: xr.Dataset, model: Model | None) -> xr.Dataset | None:
         options | {"paths": 1},
         without=["burn_in"],
     )
-    solution = sample_paths(quiet_run, increments=None, progress=False).isel(path=0)
+    own = Vocabulary(definition).quantities
+    if not set(_saved(run)) <= set(own):  # the caller has added to the result
+        return None
+    quiet_run, curves = kept(quiet_run, _saved(run))
+    quiet_run = replace(quiet_run, model=quiet_run.model.at_medians())
+    solution = sample_paths(quiet_run, None, False, curves).isel(path=0)
+    # The run may be a slice, such as one age group.
+    picked = {
+        d: run[d].values for d in solution.dims if d != "time" and d in run.coords
+    }
+    solution = solution.sel(picked)
     time = run["time"].values
     return solution.sel(time=slice(time[0], time[-1]))
 
@@ -196,7 +238,7 @@ def _definition_behind(run: xr.Dataset, model: Model | None) -> Definition | Non
     )
 
 
-def _stored_starts(text: str) -> dict[str, float | str]:
+def _stored_starts(text: str) -> dict[str, Entry]:
     """By state. A Python function is stored as null, and is left to the model."""
     starts = json.loads(text)
     return {state: start for state, start in starts.items() if start is not None}
@@ -215,13 +257,60 @@ def _draw_band(ax: Axes, time: Floats, values: Floats) -> None:
     ax.plot(time, median, color="black", lw=1.2, label="median")
 
 
+def _draw_groups(ax: Axes, values: xr.DataArray) -> None:
+    """Of values over (path, time, group)."""
+    time, labels = values["time"].values, values[values.dims[-1]]
+    low, median, high = np.quantile(values.values, [0.05, 0.5, 0.95], axis=0).mT
+    if len(labels) > MOST_LINES:
+        draw_by_group(ax, time, median, labels, literal(f"median of {values.name}"))
+        return
+    for index, label in enumerate(labels.values):
+        colour, text = colour_of(index, len(labels)), f"{labels.name} = {label}"
+        ax.plot(time, median[index], color=colour, lw=1.4, label=literal(text))
+        if len(values) >= _MIN_PATHS_FOR_BAND:
+            ax.fill_between(
+                time, low[index], high[index], color=colour, alpha=0.18, lw=0
+            )
+
+
+def _draw_group_histograms(ax: Axes, values: xr.DataArray) -> None:
+    labels = values[values.dims[-1]]
+    by_group = values.values.reshape(-1, len(labels)).T.astype(float)
+    if len(labels) > MOST_LINES:
+        edges = np.histogram_bin_edges(
+            by_group, _bins(by_group[0]) if _has_spread(by_group) else 1
+        )
+        grid = np.array([np.histogram(row, edges, density=True)[0] for row in by_group])
+        draw_by_group(ax, (edges[1:] + edges[:-1]) / 2, grid, labels, "density")
+        return
+    for index, (label, row) in enumerate(zip(labels.values, by_group, strict=True)):
+        colour, text = (
+            colour_of(index, len(labels)),
+            literal(f"{labels.name} = {label}"),
+        )
+        if _has_spread(row):
+            ax.hist(
+                row, _bins(row), density=True, histtype="step", color=colour, label=text
+            )
+        else:
+            ax.axvline(row.mean(), color=colour, lw=1.2, label=text)
+
+
+def _has_spread(values: Floats) -> bool:
+    return bool(
+        np.ptp(values) > _RELATIVE_SPREAD * np.abs(values).max() + _ABSOLUTE_SPREAD
+    )
+
+
+def _bins(values: Floats) -> int:
+    return int(np.clip(len(values) ** _BINS_POWER, _MIN_BINS, _MAX_BINS))
+
+
 def _draw_noise_free(ax: Axes, x: xr.DataArray, y: xr.DataArray) -> None:
     ax.plot(x, y, color=ORANGE, lw=1.5, ls="--", label="without noise")
 
 
 def _draw_histogram(ax: Axes, values: Floats) -> None:
-    rounding = _RELATIVE_SPREAD * np.abs(values).max() + _ABSOLUTE_SPREAD
-    if np.ptp(values) > rounding:
-        bins = int(np.clip(len(values) ** _BINS_POWER, _MIN_BINS, _MAX_BINS))
-        ax.hist(values, bins, density=True, color=BLUE, alpha=0.7)
+    if _has_spread(values):
+        ax.hist(values, _bins(values), density=True, color=BLUE, alpha=0.7)
     ax.axvline(values.mean(), color="black", lw=1.2, label="mean")

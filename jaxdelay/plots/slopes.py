@@ -47,6 +47,7 @@ _METHODS = {
     "prcc": _Method("partial rank correlation", {"prcc": None}),
 }
 _SERIES_COLOURS = (GREY, BLUE)
+_MOST_BARS, _MOST_PANELS = 30, 24
 _FILLED = 0.75  # the share of a parameter's row that its bars take
 
 
@@ -96,6 +97,11 @@ def _tornado(result: xr.Dataset, fig: Figure | None) -> Figure:
 
 def _gradients_as_statistics(result: xr.Dataset) -> xr.Dataset:
     """A sweep whose statistics are the gradients by each parameter."""
+    if result.sizes["parameter"] > _MOST_PANELS:
+        raise JaxdelayError(
+            f"that is a panel for each of {result.sizes['parameter']:,} parameters. "
+            f"Choose up to {_MOST_PANELS} with wrt, or with .sel(parameter=[...])"
+        )
     view = xr.Dataset(attrs=result.attrs)
     for name in result["parameter"].values:
         slopes = result.sel(parameter=name, drop=True)
@@ -110,15 +116,22 @@ def _bar_chart(
 ) -> Figure:
     """A row for each parameter. The largest in the last series is at the top."""
     names = result["parameter"].values
-    order = np.argsort(np.nan_to_num(np.abs(all_series[-1].value)))
-    inches = 1.2 + 0.22 * len(names) * len(all_series) ** 0.7  # paired bars are thinner
+    order = np.argsort(np.nan_to_num(np.abs(all_series[-1].value)))[-_MOST_BARS:]
+    inches = 1.2 + 0.22 * len(order) * len(all_series) ** 0.7  # paired bars are thinner
     fig, (ax,) = panels(fig, 1, size=(6.4, inches))
     _draw_bars(ax, all_series, order)
     ax.axvline(0, color="black", lw=0.8)
-    ax.set(yticks=np.arange(len(names)), yticklabels=names[order], xlabel=label)
+    ax.set(
+        yticks=np.arange(len(order)),
+        yticklabels=list(map(literal, names[order])),
+        xlabel=label,
+    )
     if len(all_series) > 1:
         ax.legend(frameon=False, loc="lower right")
-    heading(fig, result.attrs, f"{run_line(result.attrs)}; 95% intervals")
+    detail = f"{run_line(result.attrs)}; 95% intervals"
+    if len(order) < len(names):
+        detail += f"; the largest {len(order)} of {len(names):,}"
+    heading(fig, result.attrs, detail)
     return fig
 
 

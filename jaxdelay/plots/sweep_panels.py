@@ -12,9 +12,9 @@ from matplotlib.typing import ColorType
 
 from jaxdelay.arrays.types import Floats
 from jaxdelay.plots.canvas import BLUE, Z_95, literal
+from jaxdelay.plots.groups import colour_of, group_dims, label_ticks
 
 _MARKED_BELOW = 30  # points on a line; the markers of more would run together
-_PALEST = 0.85  # of viridis, whose yellow end is hard to see on white
 _MISSING = "#cccccc"  # the colour of a cell without a value
 # A map is centred on 0 if each sign reaches this share of the largest magnitude.
 _BOTH_SIGNS = 0.05
@@ -46,7 +46,8 @@ def draw_lines(
 ) -> None:
     """Along time or the longer dimension, with a line for each value of any other."""
     values = result[name]
-    longest = max(values.dims, key=lambda dim: values.sizes[dim])
+    numeric = [dim for dim in values.dims if dim not in group_dims(values)]
+    longest = max(numeric or values.dims, key=lambda dim: values.sizes[dim])
     along = "time" if "time" in values.dims else longest
     others = [dim for dim in values.dims if dim != along]
     if others:
@@ -56,9 +57,22 @@ def draw_lines(
         for threshold in thresholds:
             colour = threshold.colour
             _mark_crossings(ax, result, along, threshold, colour, in_legend=True)
-    scale = "log" if _is_logarithmic(result[along].values) else "linear"
-    ax.set(xlabel=along, ylabel=axis_label(values), xscale=scale)
+    ax.set(xlabel=literal(along), ylabel=axis_label(values))
+    _scale(ax, "x", values, along)
     ax.legend(frameon=False, fontsize=9)
+
+
+def _places(values: xr.DataArray, dim: Hashable) -> Floats:
+    """Groups are drawn at 0, 1, 2, ..."""
+    is_labelled = dim in group_dims(values)
+    return np.arange(values.sizes[dim]) if is_labelled else values[dim].values
+
+
+def _scale(ax: Axes, which: str, values: xr.DataArray, dim: Hashable) -> None:
+    if dim in group_dims(values):
+        label_ticks(getattr(ax, f"{which}axis"), values[dim].values)
+    elif _is_logarithmic(values[dim].values):
+        ax.set(**{f"{which}scale": "log"})
 
 
 def _draw_family(
@@ -73,8 +87,13 @@ def _draw_family(
     count = result.sizes[across]
     for index in range(count):
         part = result.isel({across: index})
-        colour = colormaps["viridis"](_PALEST * index / (count - 1))
-        _draw_line(ax, part, name, along, colour, f"{across} = {float(part[across]):g}")
+        colour, value = colour_of(index, count), part[across].item()
+        label = (
+            f"{across} = {value:g}"
+            if isinstance(value, float)
+            else f"{across} = {value}"
+        )
+        _draw_line(ax, part, name, along, colour, literal(label))
         for threshold in thresholds:
             _mark_crossings(ax, part, along, threshold, colour, in_legend=index == 0)
 
@@ -88,7 +107,7 @@ def _draw_line(
     label: str,
 ) -> None:
     """The mean, in its 95% band if it has a standard error."""
-    x, mean = part[along].values, part[name]
+    x, mean = _places(part[name], along), part[name]
     marker = "o" if len(x) < _MARKED_BELOW else None
     ax.plot(x, mean, color=colour, marker=marker, ms=3.5, label=label)
     if f"{name}_se" in part:
@@ -126,8 +145,8 @@ def draw_heat_map(
 ) -> None:
     """Time, or else the first dimension, runs from left to right."""
     values = result[name]
-    x_dim, y_dim = values.dims[::-1] if "time" in values.dims else values.dims
-    x, y = result[x_dim].values, result[y_dim].values
+    x_dim, y_dim = sorted(values.dims, key=lambda dim: dim != "time")
+    x, y = _places(values, x_dim), _places(values, y_dim)
     grid = values.transpose(y_dim, x_dim).values
     _draw_cells(ax, x, y, grid, axis_label(values))
     for threshold in thresholds:
@@ -139,11 +158,9 @@ def draw_heat_map(
         ax.plot([], [], "s", color=_MISSING, label="unfinished or diverged")
     if thresholds or has_gaps:
         ax.legend(fontsize=9, loc="upper left", framealpha=0.9)
-    ax.set(xlabel=x_dim, ylabel=y_dim)
-    if _is_logarithmic(x):
-        ax.set_xscale("log")
-    if _is_logarithmic(y):
-        ax.set_yscale("log")
+    ax.set(xlabel=literal(x_dim), ylabel=literal(y_dim))
+    _scale(ax, "x", values, x_dim)
+    _scale(ax, "y", values, y_dim)
 
 
 def _draw_cells(ax: Axes, x: Floats, y: Floats, grid: Floats, label: str) -> None:

@@ -8,7 +8,16 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxdelay.errors import JaxdelayError, require_known
-from jaxdelay.plots.canvas import BLUE, ORANGE, heading, panels, require_job, run_line
+from jaxdelay.plots.canvas import (
+    BLUE,
+    ORANGE,
+    heading,
+    literal,
+    panels,
+    require_job,
+    run_line,
+)
+from jaxdelay.plots.groups import MOST_LINES, group_dims
 from jaxdelay.plots.sweep_panels import Threshold, axis_label, draw_heat_map, draw_lines
 
 # The colour and the line style of each threshold in turn.
@@ -100,12 +109,19 @@ def _grid_figure(
     for ax, name in zip(axes, names, strict=True):
         values = result[name]
         _require_drawable(name, values)
-        most_lines = _MAX_CURVES if "time" in values.dims else _MAX_LINES
-        if values.ndim == 2 and min(values.shape) > most_lines:
+        if _is_a_map(values):
             draw_heat_map(ax, result, name, thresholds)
         else:
             draw_lines(ax, result, name, thresholds)
     return fig
+
+
+def _is_a_map(values: xr.DataArray) -> bool:
+    if values.ndim != 2:
+        return False
+    if groups := group_dims(values):
+        return min(values.sizes[dim] for dim in groups) > MOST_LINES
+    return min(values.shape) > (_MAX_CURVES if "time" in values.dims else _MAX_LINES)
 
 
 def _require_drawable(name: str, values: xr.DataArray) -> None:
@@ -122,7 +138,8 @@ def _scatter_figure(result: xr.Dataset, names: list[str], fig: Figure | None) ->
     for name in names:
         if result[name].ndim > 1:
             raise JaxdelayError(
-                f"{name} has a curve at each point; choose a time with .sel or --at"
+                f"{name} has several values at each point; choose a "
+                f"{result[name].dims[1]} with .sel or --at"
             )
     varied = json.loads(result.attrs["varied"])
     pairs = list(itertools.product(names, varied))
@@ -131,5 +148,5 @@ def _scatter_figure(result: xr.Dataset, names: list[str], fig: Figure | None) ->
     for ax, (name, parameter) in zip(axes, pairs, strict=True):
         x, y = result[parameter], result[name]
         ax.plot(x, y, ".", color=BLUE, ms=4, alpha=0.6, rasterized=True)
-        ax.set(xlabel=parameter, ylabel=axis_label(y))
+        ax.set(xlabel=literal(parameter), ylabel=axis_label(y))
     return fig

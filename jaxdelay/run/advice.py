@@ -4,27 +4,33 @@ import math
 
 import numpy as np
 
-from jaxdelay.arrays.types import Values
+from jaxdelay.arrays.types import Function, Values
 from jaxdelay.core.schemes import SCHEMES
 from jaxdelay.core.uses import names
 from jaxdelay.errors import warn
 from jaxdelay.run import probes
 from jaxdelay.run.kernel_mass import kernel_fault
 from jaxdelay.run.resolve import Run
-from jaxdelay.run.timing import timing_fault
+from jaxdelay.run.series_reach import check_series
+from jaxdelay.run.timing import reads_time, timing_fault
 
 # How many points of a design are checked.
 _POINTS_FOR_WINDOWS, _POINTS_FOR_KERNELS = 256, 4
+_MOST_STATES_TIMED = 4096  # a larger model would take too long to sample in time
 
 
-def check_scheme(run: Run, values: Values | None = None) -> None:
+def check_scheme(
+    run: Run, values: Values | None = None, observed: tuple[Function, ...] = ()
+) -> None:
     """Say what the scheme or the step will get wrong.
 
-    `values` holds any varied parameters, as arrays that broadcast.
+    `values` holds any varied parameters, as arrays that broadcast. `observed` holds the
+    functions of any statistics.
     """
     values = values or {}
     largest = {name: np.ravel(v)[np.argmax(np.abs(v))] for name, v in values.items()}
     p = {**run.model.parameters, **largest}
+    check_series(run, p, observed)
     _check_signs(run, p)
     _check_commutation(run, p)
     _check_timing(run, values, p)
@@ -82,6 +88,8 @@ def _check_commutation(run: Run, p: Values) -> None:
 
 def _check_timing(run: Run, values: Values, p: Values) -> None:
     eq = run.model.equations
+    if eq.size > _MOST_STATES_TIMED or not reads_time(eq):
+        return
     # A pulse may also have a height of 0 at some points, so every parameter counts.
     points = some_points(
         values, _POINTS_FOR_WINDOWS if eq.structure.switches_in_time else 4
@@ -93,12 +101,14 @@ def _check_timing(run: Run, values: Values, p: Values) -> None:
 def _check_kernels(run: Run, values: Values) -> None:
     eq = run.model.equations
     for read in filter(eq.weighs_the_lag, eq.reads):
+        if eq.structure.bound_shapes[read.name]:
+            continue  # each element has cells of its own
         used = names(eq.structure.reads[read.name], "p")
         points = some_points(values, _POINTS_FOR_KERNELS, used)
         for point in list(zip(*points.values(), strict=True)) or [()]:
             p = {**run.model.parameters, **dict(zip(points, point, strict=True))}
             level = probes.typical_level(eq, p)
-            x = {state: value or level for state, value in probes.start(eq, p).items()}
+            x = {s: np.where(v, v, level) for s, v in probes.start(eq, p).items()}
             if fault := kernel_fault(run, read, run.t_end, x, p):
                 warn(fault)
                 break

@@ -18,6 +18,7 @@ Labels = Callable[[Floats, Indices], Floats]
 _BISECTIONS = 64
 _EDGES_BETWEEN_SAMPLES = 8
 _MOST_BRACKETS = 2048
+_MOST_ELEMENTS = 32  # of an array, whose branches are followed
 
 
 def branches_taken(function: Callable[..., Tree], *args: Tree) -> tuple[Array, Array]:
@@ -28,8 +29,11 @@ def branches_taken(function: Callable[..., Tree], *args: Tree) -> tuple[Array, A
     """
     closed = jax.make_jaxpr(function)(*args)
     pairs = _labels(closed.jaxpr, closed.consts, jax.tree.leaves(args))
-    table = jnp.array([pair for pair in pairs if not np.ndim(pair[1])], float)
-    labels, operands = table.reshape(-1, 2).T
+    columns = [jnp.zeros((2, 0))]
+    for pair in pairs:
+        both = jnp.array(jnp.broadcast_arrays(*pair), float).reshape(2, -1)
+        columns.append(both[:, :_MOST_ELEMENTS])
+    labels, operands = jnp.concatenate(columns, 1)
     return labels, operands
 
 
@@ -48,6 +52,8 @@ def _labels(
         if _is_entered(eqn):
             for inner in eqn.params.get("branches") or [eqn.params["jaxpr"]]:
                 pairs += _labels(inner.jaxpr, inner.consts, operands[name == "cond" :])
+        elif name == "jit":  # a series, whose label is its value
+            pairs += [(known[v], operands[-1]) for v in eqn.outvars if v in known]
         elif name == "rem":
             pairs.append((jnp.floor(operands[0] / operands[1]), operands[0]))
         elif not is_switch(eqn):
@@ -64,11 +70,15 @@ def _has_a_value(variable: Var | Literal) -> bool:
 
 def _is_labelled(eqn: JaxprEqn) -> bool:
     name = eqn.primitive.name
+    if name == "jit":
+        return bool(eqn.params["name"] == "_stepwise")
     return is_switch(eqn) or name in ("abs", "square", "integer_pow")
 
 
 def _is_entered(eqn: JaxprEqn) -> bool:
-    return eqn.primitive.name in ("jit", "cond")
+    if eqn.primitive.name == "jit":
+        return eqn.params["name"] not in ("_stepwise", "_interpolated")
+    return eqn.primitive.name == "cond"
 
 
 def has_branches(jaxpr: Jaxpr) -> bool:

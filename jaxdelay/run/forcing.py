@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxdelay.arrays.host import NumPyFunction, on_host, takes_numpy
-from jaxdelay.arrays.types import Floats, Indices, Tree, Value, Values
+from jaxdelay.arrays.host import NumPyFunction, on_host
+from jaxdelay.arrays.types import Floats, Indices, Shape, Tree, Value, Values
 from jaxdelay.core import frozen
 from jaxdelay.core.equations import Equations
 from jaxdelay.run import edges
@@ -24,7 +25,10 @@ _DIVISORS = [round(m * 10**power) for power in range(9) for m in (2, 4, 5, 10)]
 
 @dataclass(frozen=True)
 class InTime(NumPyFunction):
-    """The drifts, noises and recorded signals, as a list, at a made-up state."""
+    """The drifts, noises and recorded signals, as a list, at a made-up state.
+
+    An array counts as a weighted mean of its elements.
+    """
 
     eq: Equations
 
@@ -32,21 +36,34 @@ class InTime(NumPyFunction):
         eq = self.eq
         x = {state: level * (1 + 1 / (3 + i)) for i, state in enumerate(eq.states)}
         past = {read.name: level * (1 - 1 / (5 + i)) for i, read in enumerate(eq.reads)}
+        if eq.has_arrays:
+            x = {state: value * _uneven(eq.shapes[state]) for state, value in x.items()}
+            past = {
+                k: v * _uneven(eq.structure.read_shapes[k]) for k, v in past.items()
+            }
         drift, diffusion = frozen.coefficients(eq, t, x, past, p)
         noises = [
             column[s] for _, column in sorted(diffusion.items()) for s in sorted(column)
         ]
         signals = [signal(t, x, p) for signal in eq.signals]
+        shapes = dict(zip(eq.signals, eq.structure.signal_shapes, strict=True))
         inside = [
-            read.integrand(level, t, x, [level] * len(read.signals), past, p)
+            read.integrand(
+                level, t, x, [level * _uneven(shapes[f]) for f in read.signals], past, p
+            )
             for read in eq.reads
             if read.integrand
         ]
-        return [*(drift[state] for state in eq.states), *noises, *signals, *inside]
+        if eq.renewal:
+            drift |= eq.renewal(t, x, past, p)
+        values = [*(drift[state] for state in eq.states), *noises, *signals, *inside]
+        if not eq.has_arrays:
+            return values
+        return [jnp.mean(value * _uneven(np.shape(value))) for value in values]
 
     @property
     def takes_numpy(self) -> bool:
-        return takes_numpy(self.eq.drift)
+        return self.eq.takes_numpy
 
     @property
     def places(self) -> list[str]:
@@ -63,6 +80,11 @@ class InTime(NumPyFunction):
             *(read.name for read in owners),
             *(read.name for read in eq.reads if read.integrand),
         ]
+
+
+def _uneven(shape: Shape) -> Value:
+    """Factors near 1 that differ, so that elements neither cancel nor stay equal."""
+    return 1 + 1 / (7 + np.arange(math.prod(shape)).reshape(shape)) if shape else 1
 
 
 class Case(NamedTuple):

@@ -1,5 +1,6 @@
 """Whether the steps give each kernel its mass, by comparison with a finer rule."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,6 +18,8 @@ from jaxdelay.run.resolve import Run
 
 _ERROR = 2e-3  # the share of its mass that a kernel may be off by
 _FINER = 8  # times as many panels
+_MOST_ELEMENTS = 64  # of an array, whose kernels are checked
+_CELLS_IF_SMOOTH = 16
 _MOST_CELLS = 20_000  # beyond which a cell is too short to matter
 
 
@@ -30,11 +33,13 @@ class _Integrand(NumPyFunction):
     def __call__(self, s: Value, t: Value, x: Values, p: Values) -> Value:
         lags = {r.name: r.signals[0](t, x, p) for r in self.eq.reads if r.is_lag}
         then = [signal(t, x, p) for signal in self.read.signals]
-        return frozen.integrand_of(self.read, s, t, x, then, lags, p)
+        value = frozen.integrand_of(self.read, s, t, x, then, lags, p)
+        is_array = self.eq.structure.read_shapes[self.read.name]
+        return value.ravel()[:_MOST_ELEMENTS].sum() if is_array else value
 
     @property
     def takes_numpy(self) -> bool:
-        return takes_numpy(*self.eq.signals, self.read.kernel, self.read.integrand)
+        return self.eq.takes_numpy and takes_numpy(self.read.kernel)
 
 
 class _Terms(NamedTuple):
@@ -46,16 +51,20 @@ class _Terms(NamedTuple):
 def kernel_fault(run: Run, read: Read, t: float, x: Values, p: Values) -> str | None:
     """What is wrong with one integral at these values, and what helps."""
     eq = run.model.equations
-    start, end = (float(on_host(bound, t, x, p)) for bound in read.bounds)
+    start, end = (float(on_host(bound, t, x, p, lanes=0)) for bound in read.bounds)
     if not 0 <= start < end:
         return None
 
+    @functools.cache
     def terms(dt: float, finer: int) -> _Terms:
         rows = rows_for(run.max_delay or end, dt)
         lags, weights = _nodes(
             start, end, dt, *_rules(eq.has_weights(read), rows, finer)
         )
-        values = on_host(_Integrand(eq, read), lags, t, x, p)
+        on_one_lane = {
+            state: np.asarray(value)[..., None] for state, value in x.items()
+        }
+        values = on_host(_Integrand(eq, read), lags, t, on_one_lane, p, lanes=1)
         depth = np.minimum(lags - start, end - lags) / (end - start)
         return _Terms(
             lags,
@@ -68,6 +77,8 @@ def kernel_fault(run: Run, read: Read, t: float, x: Values, p: Values) -> str | 
         return float(abs(used.sum() - exact.sum()) / (np.abs(exact).sum() or 1))
 
     dt = max(run.dt, (end - start) / _MOST_CELLS)
+    if eq.fades(read):  # its weights are exact, unless they overflow
+        return _undefined(read, terms(max(dt, (end - start) / _CELLS_IF_SMOOTH), 1))
     if fault := _undefined(read, terms(dt, _FINER)):
         return fault
     if dt > run.dt or error(dt) <= _ERROR:

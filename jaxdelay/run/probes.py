@@ -3,18 +3,22 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdelay.arrays.host import NumPyFunction, on_host, takes_numpy
-from jaxdelay.arrays.types import Value, Values
-from jaxdelay.core import frozen
+from jaxdelay.arrays.host import NumPyFunction, on_host
+from jaxdelay.arrays.types import Floats, Value, Values
+from jaxdelay.core import frozen, quadrature
+from jaxdelay.core.delays import Read
+from jaxdelay.core.dimensions import shape_of
 from jaxdelay.core.equations import Equations
 from jaxdelay.core.uses import Input, union
 
-SAMPLES = 200
+_SAMPLES, _FEWEST_SAMPLES = 200, 2
+_SAMPLED_NUMBERS = 40_000  # so a large model gets fewer samples
 _DECADES = 4  # below the size of the start, over which the samples are spread
 _LATEST = 400  # the samples' times run from 0 to this
 _ROUNDING = 1e-12  # of a drift's largest size
@@ -32,51 +36,91 @@ class Coefficients(NumPyFunction):
     def __call__(
         self, t: Value, x: Values, before: Values, p: Values
     ) -> frozen.Coefficients:
-        return frozen.along(self.eq, t, x, p, lambda lag: before)
+        def earlier(read: Read, lag: Value) -> Values:
+            return before
+
+        rule = quadrature.gauss(2) if self.eq.has_arrays else None  # a rough one
+        past = frozen.reads_along(self.eq, t, x, p, earlier, rule, is_at_rest=True)
+        return frozen.coefficients(self.eq, t, x, past, p)
 
     @property
     def takes_numpy(self) -> bool:
-        return takes_numpy(self.eq.drift) and not self.eq.integrals
+        return self.eq.takes_numpy and not self.eq.integrals
 
 
-def start(eq: Equations, p: Parameters) -> dict[str, float]:
-    """The state at t = 0."""
-    return {v.name: float(on_host(v.at_zero, 0.0, dict(p))) for v in eq.variables}
+class Moves(NamedTuple):
+    """By state, with its shape."""
+
+    drift: Values
+    noise: Values  # the sum of the sizes of its noises' factors
+
+
+@dataclass(frozen=True)
+class MovesAt(NumPyFunction):
+    """Those at (t, x), after a past that stayed at `before`."""
+
+    eq: Equations
+
+    def __call__(self, t: Value, x: Values, before: Values, p: Values) -> Moves:
+        eq = self.eq
+        drift, diffusion = Coefficients(eq)(t, x, before, p)
+        moves = Moves({s: drift[s] + 0 * x[s] for s in x}, {s: 0 * x[s] for s in x})
+        for noise, column in diffusion.items():
+            for state, g in column.items():
+                size = eq.wire(noise, state, g, 0).summed(abs(g))
+                moves.noise[state] = moves.noise[state] + size
+        return moves
+
+    @property
+    def takes_numpy(self) -> bool:
+        return Coefficients(self.eq).takes_numpy
+
+
+def start(eq: Equations, p: Parameters) -> Values:
+    """The state at t = 0. Parameters that are vectors give it an axis of lanes."""
+    x: Values = on_host(frozen.Start(eq), 0.0, dict(p))
+    return {
+        state: x[state] if x[state].ndim else float(x[state]) for state in eq.states
+    }
 
 
 def typical_level(eq: Equations, p: Parameters) -> float:
     """The size of the largest state at the start, or 1 if all are 0."""
-    return max(map(abs, start(eq, p).values())) or 1.0
+    return max(float(np.abs(value).max()) for value in start(eq, p).values()) or 1.0
+
+
+def sample_count(eq: Equations) -> int:
+    return min(max(_SAMPLED_NUMBERS // eq.size, _FEWEST_SAMPLES), _SAMPLES)
 
 
 def random_states(eq: Equations, p: Parameters, seed: int) -> Values:
     """Positive states, spread over some decades below the size of the start."""
     level, rng = typical_level(eq, p), np.random.default_rng(seed)
     return {
-        state: level * 10 ** rng.uniform(-_DECADES, 0, SAMPLES) for state in eq.states
+        state: level * 10 ** rng.uniform(-_DECADES, 0, (*shape, sample_count(eq)))
+        for state, shape in eq.shapes.items()
     }
 
 
 def orthant_exits(eq: Equations, p: Parameters) -> dict[str, str]:
     """The states that the true solution can take below zero, by "drift" or "noise"."""
-    # On face number i, which is the first axis, state number i is 0.
-    faces = np.eye(len(eq.states), dtype=bool)[:, :, None]
-    inside = random_states(eq, p, 1)
-    x = {
-        s: np.where(face, 0, inside[s])
-        for s, face in zip(eq.states, faces, strict=True)
-    }
-    times, before = np.linspace(0, _LATEST, SAMPLES), random_states(eq, p, 2)
-    drift, diffusion = on_host(Coefficients(eq), times, x, before, dict(p))
+    # The lanes are (face, sample). On face number i, state number i is 0, or a random
+    # half of its elements are.
+    rng, states = np.random.default_rng(0), eq.kept_positive
+    x = {s: value[..., None, :] for s, value in random_states(eq, p, 1).items()}
+    for state, is_its_face in zip(states, np.eye(len(states), dtype=bool), strict=True):
+        is_chosen = rng.random(x[state].shape) < (0.5 if eq.axes[state] else 1)
+        x[state] = np.where(is_its_face[:, None] & is_chosen, 0, x[state])
+    before = {s: value[..., None, :] for s, value in random_states(eq, p, 2).items()}
+    times = np.linspace(0, _LATEST, sample_count(eq))
+    drift, noise = on_host(MovesAt(eq), times, x, before, dict(p), lanes=2)
+
     exits = {}
-    for face, state in enumerate(eq.states):
+    for state in states:
         size = np.max(np.nan_to_num(np.abs(drift[state]), posinf=0))
-        noises = [
-            column[state][face] for column in diffusion.values() if state in column
-        ]
-        if np.any(drift[state][face] < -_ROUNDING * size):
+        if np.any((x[state] == 0) & (drift[state] < -_ROUNDING * size)):
             exits[state] = "drift"
-        elif np.any(np.abs(noises) > 0):
+        elif np.any((x[state] == 0) & (noise[state] > 0)):
             exits[state] = "noise"
     return exits
 
@@ -85,29 +129,44 @@ def noise_commutes(eq: Equations, p: Parameters) -> bool:
     """Whether (g_j . grad) g_k = (g_k . grad) g_j for every pair of noises."""
     columns = eq.structure.diffusion
     uses = {noise: eq.expand(union(columns[noise].values())) for noise in columns}
-    one_moves_another = any(
-        Input("x", state) in uses[k]
-        for j, k in itertools.permutations(columns, 2)
-        for state in columns[j]
-    )
-    if not one_moves_another:
+    pairs = [(j, j) for j in columns if eq.noise_axes(j)]
+    pairs += itertools.permutations(columns, 2)
+    if not any(Input("x", state) in uses[k] for j, k in pairs for state in columns[j]):
         return True
-    pairs = on_host(_Brackets(eq), random_states(eq, p, 1), dict(p))
-    return all(np.allclose(a, b, _COMMUTES, 0, equal_nan=True) for a, b in pairs)
+    sides = on_host(_Brackets(eq), random_states(eq, p, 1), dict(p), lanes=1)
+    return all(np.allclose(a, b, _COMMUTES, 0, equal_nan=True) for a, b in sides)
 
 
 @dataclass(frozen=True)
 class _Brackets:
-    """Both sides of that equation, for each pair of noises and each state."""
+    """Both sides of that equation, for each pair of noises and each state.
+
+    An array of noises counts as two, which are random mixtures of its elements.
+    """
 
     eq: Equations
 
     def __call__(self, x: Values, p: Values) -> list[tuple[Value, Value]]:
-        def full_columns(y: Values) -> dict[str, Values]:
-            g = Coefficients(self.eq)(jnp.ones(()), y, x, p).diffusion
-            return {j: {s: g[j].get(s, 0) + jnp.zeros_like(x[s]) for s in x} for j in g}
+        eq, mixtures = self.eq, self._mixtures()
 
-        g = full_columns(x)
-        along = {j: jax.jvp(full_columns, (x,), (g[j],))[1] for j in g}
-        pairs = itertools.combinations(g, 2)
+        def full_columns(y: Values) -> list[Values]:
+            g = Coefficients(eq)(jnp.ones(()), y, x, p).diffusion
+            columns = [{s: jnp.zeros_like(x[s]) for s in x} for _ in mixtures]
+            for column, (noise, dW) in zip(columns, mixtures, strict=True):
+                for s, factor in g[noise].items():
+                    column[s] += eq.wire(noise, s, factor, 0).kick(
+                        factor, jnp.asarray(dW)
+                    )
+            return columns
+
+        along = [jax.jvp(full_columns, (x,), (g,))[1] for g in full_columns(x)]
+        pairs = itertools.combinations(range(len(mixtures)), 2)
         return [(along[j][k][s], along[k][j][s]) for j, k in pairs for s in x]
+
+    def _mixtures(self) -> list[tuple[str, Floats]]:
+        rng, mixtures = np.random.default_rng(0), []
+        for noise in self.eq.noises:
+            shape = shape_of(self.eq.noise_axes(noise))
+            for _ in range(2 if shape else 1):
+                mixtures.append((noise, rng.uniform(1, 2, shape)))
+        return mixtures

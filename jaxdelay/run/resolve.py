@@ -16,8 +16,8 @@ from jaxdelay.engines import AUTO, FUSED, XLA
 from jaxdelay.errors import JaxdelayError, finite, require_known, whole
 from jaxdelay.language.load import load_model
 from jaxdelay.language.overrides import override
+from jaxdelay.language.public import Model, definition_of
 from jaxdelay.model.definition import Definition
-from jaxdelay.model.public import Model, definition_of
 from jaxdelay.options import ALL
 from jaxdelay.version import FORMAT_VERSION, __version__
 
@@ -71,6 +71,10 @@ class Run:
             burn=self.burn * factor,
         )
 
+    def written_out(self, purpose: str) -> "Run":
+        """The same run, with a scalar state for each element of an array."""
+        return replace(self, model=self.model.written_out(purpose))
+
     def saved_times(self) -> Floats:
         """Rounded, so that the row at 0.3 is found by 0.3."""
         steps = np.append(np.arange(0, self.steps, self.stride), self.steps)
@@ -89,7 +93,8 @@ class Run:
             "title": model.title,
             "model_source": document.source if document else "",
             "preset": (document.preset or "") if document else "",
-            "params": dict(model.parameters),
+            "params": {k: _plain(v) for k, v in model.every_parameter.items()},
+            "files": {k: v.values.tolist() for k, v in model.files.items()} or None,
             "history": dict(model.overrides.history),
             "initial": dict(model.overrides.initial),
             "infected": list(model.infected),
@@ -107,6 +112,10 @@ class Run:
             **more,
         }
         return {key: _flat(value) for key, value in attrs.items() if value is not None}
+
+
+def _plain(value: object) -> object:
+    return value.tolist() if isinstance(value, np.ndarray) else value
 
 
 def _flat(value: object) -> object:

@@ -15,13 +15,16 @@ from jaxdelay.arrays.devices import default_device
 from jaxdelay.arrays.meshes import call_with_automatic_sharding, vary, varying_axes
 from jaxdelay.arrays.settings import array_rules
 from jaxdelay.arrays.types import Named, Value, Values
-from jaxdelay.core import loop, noise
+from jaxdelay.core import loop, noise, stepping
+from jaxdelay.core.dimensions import Key, shape_of
 from jaxdelay.core.memory import Memory
 from jaxdelay.core.plan import Plan
 from jaxdelay.engines import FUSED, current_engine, refusal
-from jaxdelay.errors import JaxdelayError, require_known, whole
+from jaxdelay.errors import JaxdelayError, whole
+from jaxdelay.language.overrides import override
+from jaxdelay.language.public import Model
 from jaxdelay.model.definition import Definition
-from jaxdelay.model.public import Model
+from jaxdelay.model.freeing import freed
 from jaxdelay.names import respelled
 from jaxdelay.run.guards import guard
 from jaxdelay.run.planning import plan_for
@@ -80,15 +83,11 @@ def solve(
     True
     """
     definition = as_definition(model)
-    params = _checked_params(definition, params)
-    _check_noise(definition, key, path)
-    traced = {name: value for name, value in params.items() if _is_traced(value)}
-    known = {name: value for name, value in params.items() if name not in traced}
+    definition, traced = _with_params(definition, params)
     run = resolve(
-        definition,
-        {**options, "params": known},
-        without=("paths", "seed", "precision", "burn_in"),
+        definition, options, without=("paths", "seed", "precision", "burn_in")
     )
+    _check_noise(run.model, key, path)
     if run.engine == FUSED:
         raise refusal("solve must work under grad and vmap, which need XLA")
     dtype = jnp.result_type(float)
@@ -125,23 +124,41 @@ def _require_scalar(name: str, value: Value) -> None:
         )
 
 
-def _checked_params(model: Definition, params: object) -> Values:
-    if params is None:
-        return {}
-    if not isinstance(params, Mapping):
+def _with_params(model: Definition, params: object) -> tuple[Definition, Values]:
+    """The model with the values that are known, and the traced ones as scalars."""
+    if params is not None and not isinstance(params, Mapping):
         raise JaxdelayError(
             f"params must be a dict by name, not {type(params).__name__}"
         )
-    checked = respelled(params, model.parameters)
-    require_known("parameter", checked, model.parameters)
-    for name, value in checked.items():
-        _require_scalar(name, value)
-    return checked
+    given = respelled(params or {}, model.every_parameter)
+    shapes = {
+        name: shape_of(axes) for name, axes in model.equations.supplies.axes.items()
+    }
+    for name, value in given.items():
+        if not shapes.get(Key.of(name).name) and not isinstance(value, str):
+            _require_scalar(name, value)
+    traced = {
+        k: v for k, v in given.items() if any(map(_is_traced, jax.tree.leaves(v)))
+    }
+    model = override(model, {k: v for k, v in given.items() if k not in traced})
+    scalars: Values = {}
+    for name, value in traced.items():
+        model, elements = freed(model, [name], "parameter")
+        shape = shapes[Key.of(name).name] if len(elements) > 1 else np.shape(value)
+        if np.shape(jnp.asarray(value)) not in ((), shape) or math.prod(shape) != len(
+            elements
+        ):
+            raise JaxdelayError(
+                f"{name} has the wrong shape, {jnp.asarray(value).shape}"
+            )
+        whole = jnp.broadcast_to(jnp.asarray(value), shape)
+        scalars |= dict(zip(elements, whole.ravel() if shape else [value], strict=True))
+    return model, scalars
 
 
 def _check_noise(model: Definition, key: object, path: object) -> None:
     _require_scalar("path", path)
-    if key is None and model.noises:
+    if key is None and model.is_random:
         raise JaxdelayError("a model with noise needs a key, such as jax.random.key(0)")
     if key is not None and not isinstance(key, jax.Array | np.ndarray):
         raise JaxdelayError(
@@ -219,16 +236,16 @@ class _OnePath:
     ) -> Path:
         plan = self.plan
         axes = varying_axes((p, words, path, end))
-        memory = Memory(plan, vary(p, axes), ())
+        memory = Memory(plan, vary(p | noise.drawn(plan, words, path), axes), ())
         if end is None:
-            state = loop.begin(memory)
+            state = stepping.begin(memory)
         else:
             n = jnp.int32(self.first)
-            state = loop.State(n, end.x, memory.resume(end.rings, n), end.lowest)
+            state = stepping.State(n, end.x, memory.resume(end.rings, n), end.lowest)
         state = vary(state, axes)._replace(n=state.n)
         source = noise.brownian(plan, words, path)
 
-        def row(state: loop.State, steps: int) -> tuple[loop.State, Named]:
+        def row(state: stepping.State, steps: int) -> tuple[stepping.State, Named]:
             state = loop.advance(memory, state, steps, source, _NOISE_BLOCK)[0]
             return state, state.x
 
@@ -249,6 +266,6 @@ class _OnePath:
             memory.time(jnp.minimum(steps, self.last)),
             jax.tree.map(lambda *values: jnp.concatenate(values), *parts),
             EndState(state.x, state.record.rings, state.lowest, self.last, plan.dt),
-            state.went_negative(),
-            state.diverged(),
+            state.went_negative(memory),
+            state.diverged(memory),
         )

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from jaxdelay.arrays.types import Floats, Values
+from jaxdelay.core.equations import Equations
 from jaxdelay.core.uses import TIME, union
 from jaxdelay.run.cut_windows import cut_window, length_errors, windows_of
 from jaxdelay.run.fast_forcing import unresolved
@@ -13,14 +14,16 @@ from jaxdelay.steady.system import System
 _SMOOTH_POINTS = 4  # of a design, at which smooth terms are checked
 
 
+def reads_time(eq: Equations) -> bool:
+    return TIME in union([eq.structure.coefficients, *eq.structure.reads.values()])
+
+
 def timing_fault(run: Run, points: Values, level: float) -> str | None:
     """What the steps miss at the first of `points` where they do, and a dt that works.
 
     `level` is a typical size of the states.
     """
     structure = run.model.equations.structure
-    if TIME not in union([structure.coefficients, *structure.reads.values()]):
-        return None
     for index, (case, landmarks) in enumerate(_cases(run, points, level)):
         windows = windows_of(case, landmarks, run)
         fault = cut_window(run, windows)

@@ -82,8 +82,9 @@ def _starts(search: _Search) -> tuple[Floats, Mask]:
     together = np.resize([2, 30, 0], count) * rng.permutation(np.linspace(-1, 1, count))
     apart = np.resize([2, 2, 10], count)[:, None] * rng.uniform(-1, 1, (count, states))
     x = search.scale * 10 ** (together[:, None] + apart)
-    if not system.eq.nonnegative:
-        x *= np.where(rng.random((count, 1)) < 0.5, 1, rng.choice([-1, 1], x.shape))
+    if not system.nonnegative.all():
+        signs = np.where(rng.random((count, 1)) < 0.5, 1, rng.choice([-1, 1], x.shape))
+        x *= np.where(system.nonnegative, 1, signs)
     kind = rng.random((count, 1))
     held = ((kind < 0.25) & search.infected) | (
         (kind > 0.7) & (rng.random(x.shape) < 0.4)
@@ -167,7 +168,7 @@ def _family_dimensions(search: _Search, x: Floats, flat: Floats) -> int:
         return 0
     steps = _ALONG_A_FAMILY * np.concatenate([flat, -flat])
     aside = x + steps
-    aside = np.abs(aside) if search.system.eq.nonnegative else aside
+    aside = np.where(search.system.nonnegative, np.abs(aside), aside)
     totals = search.totals
     if not newton.balance(search.system, x[None], totals).at_rest[0]:
         totals = totals._replace(laws=totals.laws._replace(all=0 * totals.laws.all))

@@ -102,7 +102,7 @@ def newton(
             has_a_drift = now.slope[:, : x.shape[1]].any(2)
             fixed = held[going] | ((x[going] == 0) & (now.drift == 0) & has_a_drift)
             step = _shortest_step(now, fixed)
-            new = _moved(x[going], step, system.eq.nonnegative)
+            new = _moved(x[going], step, system.nonnegative)
             stuck = (new == x[going]).all(1) & ~now.at_rest
             goes_on = (rested[going] <= _POLISHING) & np.isfinite(new).all(1) & ~stuck
             going = going[goes_on]
@@ -122,9 +122,9 @@ def _shortest_step(now: Balance, fixed: Mask) -> Floats:
     return result
 
 
-def _moved(x: Floats, step: Floats, nonnegative: bool) -> Floats:
+def _moved(x: Floats, step: Floats, nonnegative: Mask) -> Floats:
     new = np.where(np.abs(x + step) < _CANCELLED * np.abs(x) + _UNDERFLOW, 0, x + step)
-    return np.where(new < 0, np.minimum(-new, x / 10), new) if nonnegative else new
+    return np.where(nonnegative & (new < 0), np.minimum(-new, x / 10), new)
 
 
 def follow_flow(system: System, x: Floats, among: Mask) -> tuple[Floats, Mask]:

@@ -36,6 +36,7 @@ class _Linear(NamedTuple):
     present: Floats  # (state, state)
     past: Floats  # (state, Chebyshev coefficient, state)
     span: float  # the longest delay
+    renewed: Mask  # the states whose row is 0 = ..., and not x' = ...
 
 
 def spectrum(system: System, x: Floats, among: Mask, neutral: int = 0) -> Spectrum:
@@ -43,17 +44,18 @@ def spectrum(system: System, x: Floats, among: Mask, neutral: int = 0) -> Spectr
     slopes = system.slopes(x[None])
     present = block(slopes.by_present[0], among)
     rate = float(radius(block(slopes.size[0], among)))
+    renewed = system.mask(system.eq.renewed)[among]
     span = float(system.delays(x[None]).max())
     if not np.isfinite(block(slopes.size[0], among)).all():
         return Spectrum([], False, rate)
     if span == 0 or not block(slopes.by_past_size[0], among).any():
-        roots = np.linalg.eigvals(block(slopes.at_rest[0], among)).astype(complex)
+        roots = _roots_of(block(slopes.at_rest[0], among), renewed)
         return Spectrum(_from_the_right(roots, neutral), True, rate)
     reads = system.evaluate(_reads_by_series, x[None], np.array([span]), piece=1)[0]
     past = np.einsum("ir,rkj->ikj", slopes.by_reads[0][among], reads[..., among])
     if not np.isfinite(past).all():
         return Spectrum([], False, rate)
-    roots, complete = _converged(_Linear(present, past, span), neutral, rate)
+    roots, complete = _converged(_Linear(present, past, span, renewed), neutral, rate)
     return Spectrum(_from_the_right(roots, neutral), complete, rate)
 
 
@@ -100,6 +102,14 @@ def _eigenvalues(linear: _Linear, degree: int) -> Complexes:
         columns = np.r_[state, earlier]
         matrix[:count, columns] += linear.past[:, : degree + 1, state] @ to_series
         matrix[np.ix_(earlier, columns)] = derivative[1:] * 2 / linear.span
+    return _roots_of(matrix, np.pad(linear.renewed, (0, len(matrix) - count)))
+
+
+def _roots_of(matrix: Floats, renewed: Mask) -> Complexes:
+    """The eigenvalues, once the renewed states are solved for and put in the rest."""
+    if renewed.any():
+        solved = np.linalg.solve(block(matrix, renewed), matrix[renewed][:, ~renewed])
+        matrix = block(matrix, ~renewed) - matrix[~renewed][:, renewed] @ solved
     return np.linalg.eigvals(matrix).astype(complex)
 
 

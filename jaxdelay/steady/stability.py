@@ -25,7 +25,7 @@ class Stability(NamedTuple):
 
 def stability(system: System, at: Equilibrium, infected: Mask) -> Stability:
     """States that cannot be negative are perturbed upwards only."""
-    one_sided = (at.x == 0) & (infected | system.eq.nonnegative)
+    one_sided = (at.x == 0) & (infected | system.nonnegative)
     among = np.ones_like(one_sided)
     if one_sided.any():
         rare = boundary.rarity(system, at.x[None], one_sided)

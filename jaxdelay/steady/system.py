@@ -14,6 +14,7 @@ from jaxdelay.arrays.host import host, on_host
 from jaxdelay.arrays.types import Floats, Mask, Tree, Value, Values
 from jaxdelay.core import frozen
 from jaxdelay.core.delays import Read
+from jaxdelay.core.elements import is_written_out
 from jaxdelay.core.equations import Equations
 from jaxdelay.core.uses import TIME, names
 
@@ -84,6 +85,10 @@ class System:
         return np.array([state in states for state in self.eq.states])
 
     @property
+    def nonnegative(self) -> Mask:
+        return self.mask(self.eq.nonnegative)
+
+    @property
     def parameters(self) -> Values:
         return dict(zip(self.eq.parameters, self.p.T, strict=True))
 
@@ -99,15 +104,16 @@ class System:
     def start(self) -> Floats:
         """The state at t = 0."""
         zero, eq = np.zeros(len(self.p)), self.eq
-        columns = [on_host(v.at_zero, zero, self.parameters) for v in eq.variables]
-        return np.array(columns).T
+        x = on_host(frozen.Start(eq), zero, self.parameters)
+        return np.array([x[state] for state in eq.states]).T
 
     def delays(self, x: Floats) -> Floats:
         """Every delay and limit of integration, after a first column of zeros."""
         zero = np.zeros(len(x))
         states = dict(zip(self.eq.states, x.T, strict=True))
         bounds = [bound for read in self.eq.reads for bound in read.bounds]
-        columns = [on_host(f, zero, states, self.parameters) for f in bounds]
+        values = {f: on_host(f, zero, states, self.parameters) for f in set(bounds)}
+        columns = [values[bound] for bound in bounds]
         return np.nan_to_num(np.array([zero, *columns]).T, posinf=0, neginf=0)
 
     def flows(
@@ -173,7 +179,28 @@ class System:
             noise = [c[state] for c in structure.diffusion.values() if state in c]
             uses = self.eq.expand(structure.drift[state].union(*noise))
             rows.append(self.mask(names(uses, "x")))
-        return np.array(rows)
+        depends = np.array(rows)
+        return depends & self._felt() if is_written_out(self.eq) else depends
+
+    def _felt(self) -> Mask:
+        """Whether a row's equation changes with a column's state, or takes its NaN.
+
+        This tells apart the elements of an array, unless a switch may hide one.
+        """
+        count, structure = len(self.eq.states), self.eq.structure
+        if names(self.eq.expand(structure.switches), "x"):
+            return np.ones((count, count), bool)
+        x, each = (
+            np.random.default_rng(0).uniform(1, 2, count),
+            np.eye(count, dtype=bool),
+        )
+        trials = np.vstack([x, np.where(each, 2 * x, x), np.where(each, np.nan, x)])
+        flows = self.take([0]).flows(trials)
+        values = np.abs(flows.turnover)
+        for entry, (_, state) in enumerate(self.noise_entries):
+            values[:, self.eq.states.index(state)] += np.abs(flows.noise[:, entry])
+        felt: Mask = (values[1:] != values[0]).reshape(2, count, count).any(0).T
+        return felt
 
 
 @functools.lru_cache(maxsize=128)
@@ -208,6 +235,8 @@ def flows_given_reads(
     now = by_name(eq, x)
     past = {read.name: value for read, value in zip(eq.reads, reads, strict=True)}
     terms = eq.terms(t, now, past, p)
+    if eq.renewal:
+        terms |= _relaxing(eq, eq.renewal(t, now, past, p), t, now, p)
     diffusion = eq.diffusion(t, now, past, p) if eq.diffusion else {}
     columns = (
         [sum(terms[state]) for state in eq.states],
@@ -215,6 +244,19 @@ def flows_given_reads(
         [diffusion[noise][state] for noise, state in _noise_entries(eq)],
     )
     return Flows(*(jnp.array(column, float) for column in columns))  # type: ignore[arg-type]
+
+
+def _relaxing(
+    eq: Equations, renewed: Values, t: Array, x: Values, p: Values
+) -> dict[str, list[Value]]:
+    """J = F as the drift (F - J)/span, which has the same states of rest.
+
+    Its rate is arbitrary, and `roots` takes it out again.
+    """
+    delays = [bound(t, x, p) for read in eq.reads for bound in read.bounds]
+    span = jax.lax.stop_gradient(jnp.array([0.0, *delays]).max())
+    span = jnp.where(span > 0, span, 1)
+    return {name: [value / span, -x[name] / span] for name, value in renewed.items()}
 
 
 def _flows(

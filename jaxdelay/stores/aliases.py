@@ -12,6 +12,7 @@ ATTRIBUTE = "original_names"
 
 _MAX_BYTES = 255  # of a name, in NetCDF and on most file systems
 _STEM_BYTES = 64  # of a name that its alias keeps
+_FORBIDDEN = re.compile(r'[/\\<>:"|?*\x00-\x1f]')
 _WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)[0-9]", re.IGNORECASE)
 
 
@@ -19,7 +20,7 @@ def netcdf_aliases(names: Iterable[str]) -> dict[str, str]:
     """Aliases by name. NetCDF limits a name's length, and respells it in NFC."""
 
     def fits(name: str) -> bool:
-        return _is_short(name) and unicodedata.is_normalized("NFC", name)
+        return _is_plain(name) and unicodedata.is_normalized("NFC", name)
 
     return _aliases(list(names), fits, as_compared=str)
 
@@ -31,7 +32,7 @@ def folder_aliases(names: Iterable[str]) -> dict[str, str]:
     """
 
     def fits(name: str) -> bool:
-        return _is_short(name) and not _WINDOWS_DEVICE.fullmatch(name)
+        return _is_plain(name) and not _WINDOWS_DEVICE.fullmatch(name)
 
     def caseless(name: str) -> str:
         return unicodedata.normalize("NFD", name.upper().casefold())
@@ -39,8 +40,9 @@ def folder_aliases(names: Iterable[str]) -> dict[str, str]:
     return _aliases(list(names), fits, as_compared=caseless)
 
 
-def _is_short(name: str) -> bool:
-    return len(name.encode()) <= _MAX_BYTES
+def _is_plain(name: str) -> bool:
+    """Short, and free of signs that a label may hold and a file's name cannot."""
+    return len(name.encode()) <= _MAX_BYTES and not _FORBIDDEN.search(name)
 
 
 def _aliases(
@@ -56,7 +58,9 @@ def _aliases(
 
     aliases = {}
     for name in unfit:
-        start = unicodedata.normalize("NFC", name).encode()[:_STEM_BYTES]
+        start = unicodedata.normalize("NFC", _FORBIDDEN.sub("_", name)).encode()[
+            :_STEM_BYTES
+        ]
         stem = start.decode(errors="ignore")  # the cut may fall inside a letter
         number = 2
         while as_compared(f"{stem}-{number}") in taken:

@@ -12,8 +12,11 @@ import numpy as np
 
 from jaxdelay.arrays.host import on_host
 from jaxdelay.arrays.types import Floats, Tree, Value, Values
+from jaxdelay.core.equations import Equations
 from jaxdelay.core.frozen import along
+from jaxdelay.core.functions import ConstantArray, WithElements
 from jaxdelay.core.quadrature import gauss
+from jaxdelay.core.supplies import bare
 from jaxdelay.errors import shorten
 from jaxdelay.model.document import Document
 from jaxdelay.run.resolve import Run
@@ -26,13 +29,14 @@ METHODS = "the revision of the methods"
 _REVISION = 2
 
 _FUNCTIONS = "the model's functions"
-_SAMPLES = 200
+_SAMPLES, _FEW_SAMPLES = 200, 4  # the latter for a large model
 _PANELS = 64
 _SAME_FINGERPRINT = 1e-9
 
 # Attributes that change no number but by rounding, and those that hold a dict as JSON.
 _LABELS = (
     "engine",
+    "files",
     "format_version",
     "jaxdelay_version",
     "model",
@@ -51,15 +55,16 @@ def identity(run: Run, schema: Schema) -> Facts:
     facts = _of_options(schema)
     for name, values in schema.design.values.items():
         facts[f"vary {name}"] = _summary(values)
-        del facts[f"params {name}"]
+        facts.pop(f"params {name}", None)
     facts |= {
         "design": "table" if schema.design.is_table else "grid",
         "states": list(model.states),
         "noises": sorted(model.noises),
-        "nonnegative": model.nonnegative,
+        "nonnegative": json.loads(json.dumps(model.nonnegative)),
         "variables": sorted(schema.variables),
         METHODS: _REVISION,
     }
+    facts |= _of_arrays(model.equations)
     if model.document:
         facts |= _of_text(model.document)
     if not model.document or model.overrides.has_functions:
@@ -92,8 +97,38 @@ def _of_options(schema: Schema) -> Facts:
         del facts["save_every"]
     for key in _ENCODED:
         for name, value in json.loads(attrs.get(key, "{}")).items():
-            facts[f"{key} {name}"] = value
+            is_array = isinstance(value, list)
+            facts[f"{key} {name}"] = _digest(value) if is_array else value
     return facts
+
+
+def _of_arrays(eq: Equations) -> Facts:
+    """Those that only a model with dimensions, series or the like has."""
+    facts = {
+        f"dimension {each.name}": _digest(list(each.labels)) for each in eq.dimensions
+    }
+    for series in eq.supplies.series:
+        rows = series.times.values.tolist(), series.values.values.tolist()
+        cells = [(cell.place, repr(cell.function)) for cell in series.cells]
+        facts[f"series {series.name}"] = _digest([*rows, cells, series.between])
+    for variable in eq.variables:
+        for kind in ("history", "initial"):
+            start = getattr(variable, kind)
+            if isinstance(start := bare(start) if start else None, WithElements):
+                start = start.base
+            if isinstance(start, ConstantArray):
+                facts[f"the {kind} of {variable.name}"] = _digest(
+                    start.numbers.values.tolist()
+                )
+    facts |= {draw.number: "".join(draw.text.split()) for draw in eq.supplies.draws}
+    return facts | ({"calculus": "stratonovich"} if eq.stratonovich else {})
+
+
+def _digest(values: list[Any]) -> str:
+    text = json.dumps(values)
+    return (
+        f"{shorten(text, 40)} (hash {hashlib.sha256(text.encode()).hexdigest()[:16]})"
+    )
 
 
 def _summary(values: Floats) -> str:
@@ -117,10 +152,14 @@ def _fingerprint(run: Run, schema: Schema) -> list[float]:
     and is boiled down to a random average of its logarithm.
     """
     eq = run.model.equations
+    samples = _SAMPLES if eq.size <= _SAMPLES else _FEW_SAMPLES
     uniform = np.random.RandomState(0).random_sample  # a stream that never changes
 
     def random_states() -> Values:
-        return {state: 10 ** (8 * uniform(_SAMPLES) - 4) for state in eq.states}
+        return {
+            state: 10 ** (8 * uniform((*shape, samples)) - 4)
+            for state, shape in eq.shapes.items()
+        }
 
     def every_value(t: Value, x: Values, slope: Values, p: Values) -> Tree:
         def earlier(lag: Value) -> Values:
@@ -129,14 +168,21 @@ def _fingerprint(run: Run, schema: Schema) -> list[float]:
         coefficients = along(eq, t, x, p, earlier, gauss(_PANELS))
         starts = eq.before(-t, p), eq.before(-t / _SAMPLES, p), eq.at_zero(0 * t, p)
         thresholds = [function(p) for function in run.model.thresholds.values()]
-        return coefficients, starts, thresholds
+        past = {
+            name: t + np.ones(shape) for name, shape in eq.structure.read_shapes.items()
+        }
+        defined = [each.function for each in run.model.definitions.values()]
+        others = [
+            eq.supplies.supply(f)(t, x, past, p) for f in (*defined, eq.renewal) if f
+        ]
+        return coefficients, starts, thresholds, others
 
-    varied = {k: np.resize(v, _SAMPLES) for k, v in schema.design.values.items()}
+    varied = {k: np.resize(v, samples) for k, v in schema.design.values.items()}
     p = {**run.model.parameters, **varied}
-    times = np.linspace(0, run.t_end, _SAMPLES)
-    values = on_host(every_value, times, random_states(), random_states(), p)
+    times = np.linspace(0, run.t_end, samples)
+    values = on_host(every_value, times, random_states(), random_states(), p, lanes=1)
     logs = map(_signed_logarithm, jax.tree.leaves(values))
-    return [float(np.mean(log * uniform(_SAMPLES))) for log in logs]
+    return [float(np.mean(log * uniform(log.shape))) for log in logs]
 
 
 def _signed_logarithm(values: Floats) -> Floats:

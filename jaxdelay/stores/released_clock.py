@@ -123,7 +123,7 @@ def _exact_read(read: Read) -> Read:
 def _exact_equations(eq: Equations) -> Equations:
     variables = [
         Variable(name, _exact(history), initial and _exact(initial))
-        for name, history, initial in eq.variables
+        for name, history, initial, _ in eq.variables
     ]
     return replace(
         eq,

@@ -265,6 +265,8 @@ class Store:
 
     def keep(self, box: Box, moments: Moments) -> None:
         """Note the moments of a box that is under way, about once a second."""
+        if moments.samples:  # which may be large, so that box is begun afresh
+            return
         if time.monotonic() - self.kept_at < _KEEP_EVERY:
             return
         arrays: dict[str, Any] = {

@@ -7,7 +7,7 @@ from scipy.special import lambertw
 
 import jaxdelay as jd
 from jaxdelay.core.zeros import vanishes
-from jaxdelay.model.public import definition_of
+from jaxdelay.language.public import definition_of
 from jaxdelay.steady.equilibria import find_equilibria
 from jaxdelay.steady.stability import stability
 from jaxdelay.steady.system import System

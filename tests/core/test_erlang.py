@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from scipy.special import gammainc
 
 import jaxdelay as jd
-from jaxdelay.core import erlang, loop
+from jaxdelay.core import erlang, stepping
 from jaxdelay.core.memory import Memory
 from jaxdelay.core.uses import inner_jaxprs
 from jaxdelay.run.planning import plan_for
@@ -325,8 +325,8 @@ def operations_of_a_step(h):
     def whole_run(p):
         memory = Memory(plan, p, (4,))
         noise = dict.fromkeys(plan.equations.noises, jnp.zeros(4, "float32"))
-        return jax.jit(lambda state: loop.step(memory, state, noise))(
-            loop.begin(memory)
+        return jax.jit(lambda state: stepping.step(memory, state, noise))(
+            stepping.begin(memory)
         )
 
     def operations(jaxpr):

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdelay as jd
-from jaxdelay.model.public import definition_of
+from jaxdelay.language.public import definition_of
 
 SIR = toml(
     {"S": 0.99, "I": 0.01},
@@ -186,7 +186,7 @@ def test_formulas_are_equal_by_content_and_survive_pickling():
     assert len({first, copy, drift("( a-x ) * dt")}) == 1
     assert first != drift("(a + x)*dt")
     assert copy(0.0, {"x": 5.0}, {}, {"a": 2.0}) == {"x": [2.0, -5.0]}
-    assert ("parameter", "a") in copy.inputs
+    assert copy.may_read("a") and not copy.may_read("b")
 
 
 MICRO, MU = "\u00b5", "\u03bc"
@@ -263,7 +263,6 @@ def test_the_advice_on_a_delayed_noise_gives_the_delayed_term():
 @pytest.mark.parametrize(
     ("text", "advice"),
     [
-        ("x*dW(t)", "write dW without"),
         ("dW(x + 1)", r"Write dW\*\(...\) for a product"),
         ("flow(t - 1)", "adds up the noisy flow"),
     ],

@@ -8,7 +8,7 @@ import pytest
 from helpers import from_file, model
 
 import jaxdelay as jd
-from jaxdelay.model.public import definition_of
+from jaxdelay.language.public import definition_of
 from jaxdelay.steady.equilibria import find_equilibria
 from jaxdelay.steady.system import System
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +9,7 @@ from jax import Array
 from jaxdelay.arrays.types import Named
 from jaxdelay.core.elementary import ratio
 from jaxdelay.core.field import Field, total
+from jaxdelay.core.uses import names
 
 # The power of the smallest number that stands for "just above 0". Its square is finite.
 _JUST_ABOVE_ZERO = 0.4
@@ -35,7 +35,7 @@ def balance(field: Field, x: Named, state: str, mirror: bool = False) -> Balance
     divisor = jnp.where(at_zero, value + tiny, value)
     probed = x | {state: divisor}, field.past
     if mirror:
-        probed = jax.tree.map(lambda v: jnp.where(v < 0, -v, v), probed)
+        probed = _mirrored(field, *probed)
 
     pairs = list(zip(field.terms(x)[state], field.terms(*probed)[state], strict=True))
     gains = total(jnp.where(probe < 0, 0, term) for term, probe in pairs)
@@ -44,3 +44,23 @@ def balance(field: Field, x: Named, state: str, mirror: bool = False) -> Balance
         for term, probe in pairs
     )
     return Balance(gains, ratio(losses + jnp.zeros_like(divisor), divisor))
+
+
+def _mirrored(field: Field, x: Named, past: Named) -> tuple[Named, Named]:
+    """With no negative value in a nonnegative state, or in a read of such states."""
+    eq = field.eq
+    signed = set(eq.states) - set(eq.nonnegative)
+
+    def is_signed(read: str) -> bool:
+        return not signed.isdisjoint(names(eq.structure.reads[read], "x"))
+
+    def size(value: Array) -> Array:
+        return jnp.where(value < 0, -value, value)
+
+    return (
+        {name: value if name in signed else size(value) for name, value in x.items()},
+        {
+            name: value if is_signed(name) else size(value)
+            for name, value in past.items()
+        },
+    )

@@ -1,7 +1,8 @@
 """The nonstandard finite difference method: equation (32) of Alkhazzan et al. 2022.
 
 With v = 1 - exp(-dt), x' = (x + v gains + g dW)/(1 + v losses/x). States advance in
-order, and each sees the new values of those before it.
+order, and each sees the new values of those before it. A signed state has no losses
+split off.
 """
 
 import math
@@ -18,7 +19,10 @@ def step(field: Field, x: Named, dW: Named) -> Named:
     kicks = field.kicks(x, dW)
     new = dict(x)
     for state in field.eq.states:
-        gains, loss_rate = balance(field, new, state, mirror=field.eq.nonnegative)
+        if state not in field.eq.kept_positive:
+            new[state] = x[state] + total([v * field.drift(new)[state], *kicks[state]])
+            continue
+        gains, loss_rate = balance(field, new, state, mirror=bool(field.eq.nonnegative))
         numerator = x[state] + total([v * gains, *kicks[state]])
         new[state] = ratio(numerator, 1 + v * loss_rate)
     return new

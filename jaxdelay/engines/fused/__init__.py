@@ -5,8 +5,11 @@ instructions on a vector of lanes, so a path's state stays in registers from ste
 step. In the order of the work:
 
     program     the jaxpr as a list of operations, with calls inlined
+    sparse      reverse mode's sums as updates of single rows
+    hoisting    the arrays that no loop changes, taken out of it
     variation   which of its values differ from lane to lane
-    translation the operations as instructions, through `arrays`, `shapes`, `scalars`
+    translation the operations as instructions, through `arrays`, `shapes`, `sums`
+                and `scalars`
     handler     the function around them, which XLA calls
     machine     machine code, from llvmlite
 

@@ -89,7 +89,7 @@ class Stored:
 
 
 @dataclass(eq=False)
-class Deferred:
+class ByRule:
     """A rule for each cell, so that a chain of operations needs no array between."""
 
     shape: Shape
@@ -98,33 +98,40 @@ class Deferred:
     rule: Callable[[Position], Cell]
     reads: frozenset[Stored]  # the memory that must not change before it is used
     depth: int  # of the chain of rules
+    is_work: bool  # whether any of those does more than move cells
+    stored: Stored | None = None  # its cells, once they have been worked out
     _known: dict[Position, Cell] = field(default_factory=dict)
 
     def at(self, writer: Writer, position: Position) -> Cell:
+        if self.stored:
+            return self.stored.at(writer, position)
         cell = self._known.get(position)
         if cell is None or not cell.scope.is_open:
             cell = self._known[position] = self.rule(position)
         return cell
 
 
-Array = Registers | Stored | Deferred
+Array = Registers | Stored | ByRule
 
 
-def deferred(
+def by_rule(
     shape: Shape,
     dtype: Dtype,
     rule: Callable[[Position], Cell],
     sources: Sequence[Array],
-) -> Deferred:
+    is_work: bool = False,
+) -> ByRule:
     varies = any(source.varies for source in sources)
     reads = frozenset[Stored]().union(*map(memory_of, sources))
-    depths = [source.depth for source in sources if isinstance(source, Deferred)]
-    return Deferred(shape, dtype, varies, rule, reads, 1 + max(depths, default=0))
+    rules = [each for each in sources if isinstance(each, ByRule) and not each.stored]
+    depth = 1 + max((each.depth for each in rules), default=0)
+    is_work = is_work or any(each.is_work for each in rules)
+    return ByRule(shape, dtype, varies, rule, reads, depth, is_work)
 
 
 def memory_of(array: Array) -> frozenset[Stored]:
     """The memory that holds an array, or that its rule reads."""
-    if isinstance(array, Deferred):
+    if isinstance(array, ByRule):
         return array.reads
     return frozenset([array] if isinstance(array, Stored) else [])
 
@@ -140,6 +147,10 @@ def size_of(array: Array) -> int:
 
 def positions(shape: Shape) -> Iterable[Position]:
     return np.ndindex(shape) if math.prod(shape) != 1 else [(0,) * len(shape)]
+
+
+def inserted(position: Position, axis: int, index: Index) -> Position:
+    return (*position[:axis], index, *position[axis:])
 
 
 def flat_position(writer: Writer, position: Position, shape: Shape) -> Index:

@@ -1,26 +1,33 @@
-"""Scans and while loops. A scalar is carried in a register, and an array in memory."""
+"""Scans and while loops. A scalar is carried in a register, and an array in memory.
+
+An array that each turn makes anew, as a step does a state's, has two places. A turn
+reads one and fills the other, and then they swap, so that nothing is copied.
+"""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 from jaxdelay.engines.fused.arrays import (
     Array,
-    Deferred,
+    ByRule,
     Registers,
     Stored,
-    deferred,
+    by_rule,
     in_registers,
+    inserted,
     memory_of,
     size_of,
 )
-from jaxdelay.engines.fused.program import Loop, Program, Unsupported
-from jaxdelay.engines.fused.shapes import inserted
+from jaxdelay.engines.fused.program import Loop, Program, Unsupported, Variable
 from jaxdelay.engines.fused.storage import FEW, Copy, Storage
 from jaxdelay.engines.fused.variation import varying_results
 from jaxdelay.engines.fused.writer import Cell, Index, Writer
 
-# Writes a program, given its inputs and those of them that it may change.
-Translate = Callable[[Program, Sequence[Array], Sequence[Stored]], list[Array]]
+# Writes a program, given its inputs, those that it may change, and homes for results.
+Translate = Callable[
+    [Program, Sequence[Array], Sequence[Stored], Mapping[Variable, Stored]], list[Array]
+]
 
 
 class Looping:
@@ -37,6 +44,7 @@ class Looping:
         self._carried: list[Array] = []
         self._scanned: list[Array] = []
         self._stacks: list[Stored] = []
+        self._swapped: list[int] = []  # the carried arrays that have two places
 
     def run(self, inputs: list[Array], spent: list[bool]) -> list[Array]:
         """The loop's results. It may overwrite the inputs that are `spent`."""
@@ -49,10 +57,19 @@ class Looping:
             end = self._writer.count(self._loop.length, start, self._turn)
         else:
             end = start
-        return [*self._carry(end), *self._stacks]
+        carry = self._carry(end)
+        for number in self._swapped:  # each ends where it began
+            first_place = self._carried[number]
+            assert isinstance(first_place, Stored)
+            self._storage.copy([Copy(carry[number], first_place)])
+            carry[number] = first_place
+        return [*carry, *self._stacks]
 
     def _enter(self, inputs: list[Array], spent: list[bool]) -> list[Cell]:
-        """Give every array its memory, and return the scalars that are carried."""
+        """Give every array its memory, and return the cells that are carried.
+
+        They are the scalars, and then both pointers of each array that swaps.
+        """
         writer, storage, loop = self._writer, self._storage, self._loop
         varies = varying_results(loop, [array.varies for array in inputs])
         copies: list[Copy] = []
@@ -64,7 +81,9 @@ class Looping:
 
         def worked_out(array: Array) -> Array:
             """A rule would be followed again at every turn."""
-            return stored(array, array.varies) if isinstance(array, Deferred) else array
+            if not isinstance(array, ByRule):
+                return array
+            return array.stored or stored(array, array.varies)
 
         self._fixed = list(map(worked_out, inputs[: loop.fixed]))
         self._scanned = list(map(worked_out, inputs[loop.fixed + loop.carried :]))
@@ -84,21 +103,48 @@ class Looping:
             storage.allocate((loop.length, *row.shape), row.dtype, row_varies)
             for row, row_varies in list(rows)[loop.carried :]
         ]
-        return scalars
+        return scalars + self._give_second_places()
 
-    def _carry(self, scalars: list[Cell]) -> list[Array]:
-        cells = iter(scalars)
-        return [
-            Registers(array.shape, array.dtype, [next(cells)])
+    def _give_second_places(self) -> list[Cell]:
+        body, pointers = self._loop.body, []
+        in_place = ("set_row", "scan", "while")
+        anew = {
+            v
+            for each in body.operations
+            if each.name not in in_place
+            for v in each.outputs
+        }
+        for number, array in enumerate(self._carried):
+            if (
+                isinstance(array, Stored)
+                and size_of(array) > FEW
+                and body.outputs[number] in anew
+            ):
+                second = self._storage.allocate(array.shape, array.dtype, array.varies)
+                if second.pitch == array.pitch:
+                    self._swapped.append(number)
+                    pointers += [array.start, second.start]
+        return pointers
+
+    def _carry(self, cells: list[Cell], place: int = 0) -> list[Array]:
+        """With each array that swaps in its present place, 0, or in the other, 1."""
+        stream = iter(cells)
+        carry = [
+            Registers(array.shape, array.dtype, [next(stream)])
             if size_of(array) == 1
             else array
             for array in self._carried
         ]
+        for number, pointer in zip(self._swapped, list(stream)[place::2], strict=True):
+            array = carry[number]
+            assert isinstance(array, Stored)
+            carry[number] = replace(array, start=pointer)
+        return carry
 
     def _goes_on(self, scalars: list[Cell]) -> Cell:
         assert self._loop.condition
         inputs = self._fixed + self._carry(scalars)
-        (answer,) = self._translate(self._loop.condition, inputs, ())
+        (answer,) = self._translate(self._loop.condition, inputs, (), {})
         if answer.varies or answer.shape:
             raise Unsupported("a while loop whose length differs from path to path")
         return answer.at(self._writer, ())
@@ -111,7 +157,14 @@ class Looping:
         carry = self._carry(scalars)
         rows = [self._row(array, index) for array in self._scanned]
         writable = [array for array in carry if isinstance(array, Stored)]
-        results = self._translate(loop.body, self._fixed + carry + rows, writable)
+        targets = self._carry(scalars, place=1)
+        homes = {
+            loop.body.outputs[number]: home
+            for number in self._swapped
+            if isinstance(home := targets[number], Stored)
+        }
+        inputs = self._fixed + carry + rows
+        results = self._translate(loop.body, inputs, writable, homes)
 
         pairs = zip(results[loop.carried :], self._stacks, strict=True)
         self._storage.copy(
@@ -120,11 +173,13 @@ class Looping:
                 for row, stack in pairs
             ]
         )
-        return self._hand_on(results[: loop.carried], carry)
+        following = self._hand_on(results[: loop.carried], targets)
+        pointers = scalars[len(following) :]
+        return following + [pointers[at ^ 1] for at in range(len(pointers))]
 
     def _row(self, array: Array, index: Index) -> Array:
         writer, shape = self._writer, array.shape[1:]
-        row = deferred(
+        row = by_rule(
             shape, array.dtype, lambda at: array.at(writer, (index, *at)), [array]
         )
         return in_registers(writer, row) if size_of(row) <= FEW else row
@@ -136,7 +191,7 @@ class Looping:
         for result, old in zip(results, carry, strict=True):
             if not isinstance(old, Stored):
                 scalars += in_registers(self._writer, result).cells
-            elif result is not old:
+            elif result is not old and getattr(result, "stored", None) is not old:
                 copies.append(Copy(result, old))
 
         # A large result that reads one of the targets goes by way of other memory.

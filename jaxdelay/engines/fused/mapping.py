@@ -11,7 +11,9 @@ from jax import Array
 from jaxdelay.arrays.types import Function, Tree
 from jaxdelay.engines.fused import machine
 from jaxdelay.engines.fused.handler import Grouping, write_handler
+from jaxdelay.engines.fused.hoisting import with_invariants_hoisted
 from jaxdelay.engines.fused.program import Program, program_of
+from jaxdelay.engines.fused.sharing import with_repeats_shared
 from jaxdelay.engines.fused.sparse import with_sparse_sums
 from jaxdelay.engines.protocol import PerLane
 
@@ -43,6 +45,7 @@ class Mapped:
         self._outputs_vary = _have_lanes(self._results)
 
         program = with_sparse_sums(program_of(closed))
+        program = with_invariants_hoisted(with_repeats_shared(program))
         self._grouping = _grouping(program, self._lanes)
         self._handler = write_handler(
             program, self._inputs_vary, self._outputs_vary, self._grouping

@@ -1,8 +1,7 @@
-"""The primitives that move or combine cells, each as a rule for its result's cells."""
+"""The primitives that move or map cells, each as a rule for its result's cells."""
 
 import functools
 import itertools
-import math
 from collections.abc import Callable, Sequence
 
 from jaxdelay.engines.fused import scalars
@@ -11,21 +10,10 @@ from jaxdelay.engines.fused.arrays import (
     Position,
     Registers,
     flat_position,
-    positions,
+    inserted,
 )
 from jaxdelay.engines.fused.program import Operation, Shape, Unsupported
 from jaxdelay.engines.fused.writer import BOOL, INDEX, Cell, Index, Writer
-
-_MOST_TERMS = 512  # of a sum or a product, which is written out term by term
-
-_REDUCTIONS = {
-    "reduce_sum": "add",
-    "reduce_prod": "mul",
-    "reduce_max": "max",
-    "reduce_min": "min",
-    "reduce_and": "and",
-    "reduce_or": "or",
-}
 
 
 class Rules:
@@ -43,8 +31,6 @@ class Rules:
         self._dtype = operation.outputs[result].dtype
 
     def rule(self) -> Callable[[Position], Cell]:
-        if self._name in _REDUCTIONS:
-            return self._reduction
         if self._name in _MOVES:
             return functools.partial(_MOVES[self._name], self)
         if self._name not in scalars.NAMES:
@@ -87,18 +73,38 @@ class Rules:
         return self._sliced(self._inputs[1:], at)
 
     def gather(self, at: Position) -> Cell:
-        """Only the form that is one dynamic slice, which `vmap` may make of one."""
-        (array, starts), numbers = self._inputs, self._params["dimension_numbers"]
-        axes = tuple(range(len(array.shape)))
-        is_a_slice = numbers.offset_dims == numbers.start_index_map == axes
-        if (
-            not is_a_slice
-            or len(starts.shape) != 1
-            or self._params["mode"].name != "CLIP"
-        ):
-            raise Unsupported("the operation gather")
-        cells = [starts.at(self._writer, (axis,)) for axis in axes]
-        return self._sliced([Registers((), cell.dtype, [cell]) for cell in cells], at)
+        """Slices whose starts are in an array. Each is clamped into the operand."""
+        writer, (array, starts) = self._writer, self._inputs
+        numbers, sizes = self._params["dimension_numbers"], self._params["slice_sizes"]
+        if self._params["mode"].name not in ("CLIP", "PROMISE_IN_BOUNDS"):
+            raise Unsupported("the operation gather, with a value for what is outside")
+        which = tuple(i for axis, i in enumerate(at) if axis not in numbers.offset_dims)
+        offsets = (at[axis] for axis in numbers.offset_dims)
+        batched = dict(
+            zip(
+                numbers.operand_batching_dims,
+                numbers.start_indices_batching_dims,
+                strict=True,
+            )
+        )
+        position: list[Index] = []
+        for axis, length in enumerate(array.shape):
+            is_sliced = axis not in batched and axis not in numbers.collapsed_slice_dims
+            index = (
+                next(offsets)
+                if is_sliced
+                else which[batched[axis]]
+                if axis in batched
+                else 0
+            )
+            if axis in numbers.start_index_map:
+                cell = starts.at(writer, (*which, numbers.start_index_map.index(axis)))
+                start = Registers((), cell.dtype, [cell])
+                index = writer.plus(
+                    index, index_from(writer, start, length - sizes[axis])
+                )
+            position.append(index)
+        return self._first(position)
 
     def get_row(self, at: Position) -> Cell:
         (array, row), axis = self._inputs, self._params["axis"]
@@ -157,54 +163,9 @@ class Rules:
     def empty(self, at: Position) -> Cell:
         return self._writer.constant(0, self._dtype)
 
-    def dot_general(self, at: Position) -> Cell:
-        """The result's axes are the batch's, then the left's own, then the right's."""
-        summed, batched = self._params["dimension_numbers"]
-        batch, free = at[: len(batched[0])], iter(at[len(batched[0]) :])
-        outside = []
-        for side, array in enumerate(self._inputs):
-            by_axis = dict(zip(batched[side], batch, strict=True))
-            for axis in range(len(array.shape)):
-                if axis not in by_axis and axis not in summed[side]:
-                    by_axis[axis] = next(free)
-            outside.append(by_axis)
-
-        def factor(side: int, inner: Position) -> Cell:
-            by_axis = outside[side] | dict(zip(summed[side], inner, strict=True))
-            position = tuple(by_axis[axis] for axis in sorted(by_axis))
-            cell = self._inputs[side].at(self._writer, position)
-            return scalars.convert(self._writer, cell, self._dtype)
-
-        def product(inner: Position) -> Cell:
-            return self._combine("mul", factor(0, inner), factor(1, inner))
-
-        lengths = tuple(self._inputs[0].shape[axis] for axis in summed[0])
-        return self._over(lengths, product, "add")
-
-    def _reduction(self, at: Position) -> Cell:
-        axes, shape = sorted(self._params["axes"]), self._inputs[0].shape
-
-        def term(inner: Position) -> Cell:
-            position = at
-            for axis, index in zip(axes, inner, strict=True):
-                position = inserted(position, axis, index)
-            return self._first(position)
-
-        lengths = tuple(shape[axis] for axis in axes)
-        return self._over(lengths, term, _REDUCTIONS[self._name])
-
     def _elementwise(self, at: Position) -> Cell:
         cells = [self._stretched(array, at) for array in self._inputs]
         return scalars.apply(self._writer, self._name, cells, self._dtype, self._params)
-
-    def _over(self, shape: Shape, term: Callable[[Position], Cell], name: str) -> Cell:
-        if not 0 < math.prod(shape) <= _MOST_TERMS:
-            raise Unsupported(f"{self._name} over {math.prod(shape)} terms")
-        combine = functools.partial(self._combine, name)
-        return functools.reduce(combine, map(term, positions(shape)))
-
-    def _combine(self, name: str, a: Cell, b: Cell) -> Cell:
-        return scalars.apply(self._writer, name, [a, b], self._dtype, {})
 
     def _sliced(self, starts: Sequence[Array], at: Position) -> Cell:
         position = []
@@ -259,9 +220,13 @@ _MOVES: dict[str, Callable[[Rules, Position], Cell]] = {
     for name in (
         *("broadcast_in_dim", "reshape", "transpose", "rev", "slice", "dynamic_slice"),
         *("get_row", "split", "unstack", "stack", "concatenate", "pad", "iota"),
-        *("empty", "dot_general", "gather"),
+        *("empty", "gather"),
     )
 } | {"squeeze": Rules.reshape}
+
+
+# Following their rule costs no more than reading a stored result would.
+ONLY_MOVE = set(_MOVES) - {"stack", "concatenate", "pad", "gather"}
 
 
 def index_from(writer: Writer, scalar: Array, last: int) -> Index:
@@ -282,10 +247,6 @@ def row_from(writer: Writer, scalar: Array, last: int) -> Index:
         return index_from(writer, scalar, last)
     row = writer.intrinsic("umin", cell, writer.constant(last, cell.dtype))
     return row if row.dtype == INDEX else writer.cast("zext", row, INDEX)
-
-
-def inserted(position: Position, axis: int, index: Index) -> Position:
-    return (*position[:axis], index, *position[axis:])
 
 
 def _cells(writer: Writer, pair: tuple[Index, Index]) -> tuple[Cell, Cell]:

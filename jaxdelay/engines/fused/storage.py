@@ -15,7 +15,7 @@ from jaxdelay.engines.fused.arrays import (
     positions,
 )
 from jaxdelay.engines.fused.program import Dtype, Shape
-from jaxdelay.engines.fused.writer import BYTE, POINTER, Cell, Writer
+from jaxdelay.engines.fused.writer import BYTE, Cell, Writer
 
 FEW = 8  # an array of so many cells is kept in registers, and needs no loop
 CACHE_LINE = 64  # bytes
@@ -36,6 +36,7 @@ class Storage:
         self._writer = writer
         self._scratch = scratch
         self._with_spare_cells: set[Stored] = set()
+        self._tables: dict[bytes, Cell] = {}  # the addresses of constants
         self.bytes = 0
 
     def allocate(self, shape: Shape, dtype: Dtype, varies: bool) -> Stored:
@@ -54,11 +55,13 @@ class Storage:
         if values.size <= FEW:
             cells = [writer.constant(value, values.dtype) for value in values.flat]
             return Registers(values.shape, values.dtype, cells)
-        name = f"@table{len(writer.declarations)}"
-        content = "\\" + values.tobytes().hex("\\")
-        kind = f"[{values.nbytes} x i8]"
-        writer.declare(f'{name} = private constant {kind} c"{content}", align 8')
-        start = writer.named(name, POINTER)
+        content = values.tobytes()
+        if content not in self._tables:
+            name = f"@table{len(self._tables)}"
+            text, kind = "\\" + content.hex("\\"), f"[{values.nbytes} x i8]"
+            writer.declare(f'{name} = private constant {kind} c"{text}", align 8')
+            self._tables[content] = writer.address_of(name)
+        start = self._tables[content]
         return Stored(values.shape, values.dtype, False, start, 1, is_read_only=True)
 
     def copy(self, copies: Sequence[Copy]) -> None:

@@ -6,25 +6,30 @@ cost of a step independent of the length of the rings.
 
 import collections
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from jaxdelay.engines.fused import loops
 from jaxdelay.engines.fused.arrays import (
     Array,
-    Deferred,
+    ByRule,
+    Position,
     Registers,
     Stored,
-    deferred,
+    by_rule,
     in_registers,
+    inserted,
     memory_of,
     size_of,
 )
 from jaxdelay.engines.fused.program import Operation, Program, Variable
-from jaxdelay.engines.fused.shapes import Rules, inserted, row_from
+from jaxdelay.engines.fused.shapes import ONLY_MOVE, Rules, row_from
 from jaxdelay.engines.fused.storage import FEW, Copy, Storage
-from jaxdelay.engines.fused.writer import Writer
+from jaxdelay.engines.fused.sums import JOINS, Summing
+from jaxdelay.engines.fused.writer import Cell, Writer
 
 _DEEPEST_RULE = 120  # a longer chain is stored, as following it would exhaust the stack
+_MOST_PIECES = 4
+_READ_AGAIN = ("pad", "gather")  # such as a shift, beside the array itself
 
 
 def translate(
@@ -33,9 +38,13 @@ def translate(
     program: Program,
     inputs: Sequence[Array],
     writable: Sequence[Stored] = (),
+    homes: Mapping[Variable, Stored] | None = None,
 ) -> list[Array]:
-    """Write a program's instructions. Of its inputs it may change those `writable`."""
-    return _Translation(writer, storage, program, writable).run(inputs)
+    """Write a program's instructions. Of its inputs it may change those `writable`.
+
+    `homes` has memory for some of its results, in case they are stored on the way.
+    """
+    return _Translation(writer, storage, program, writable, homes or {}).run(inputs)
 
 
 class _Translation:
@@ -45,7 +54,9 @@ class _Translation:
         storage: Storage,
         program: Program,
         writable: Sequence[Stored],
+        homes: Mapping[Variable, Stored],
     ) -> None:
+        self._homes = homes
         self._writer = writer
         self._storage = storage
         self._program = program
@@ -74,19 +85,84 @@ class _Translation:
             return results
         if operation.name == "set_row":
             return [self._set_row(operation, *inputs)]
+        if operation.name in JOINS:
+            return [self._sum(operation, inputs)]
+        if operation.name in ("stack", "concatenate") and len(inputs) > _MOST_PIECES:
+            return [self._laid_end_to_end(operation, inputs)]
+        if operation.name in _READ_AGAIN:
+            self._work_out(inputs[:1])
         count = len(operation.outputs)
         return [self._by_rule(operation, inputs, number) for number in range(count)]
 
+    def _sum(self, operation: Operation, inputs: list[Array]) -> Array:
+        summing = Summing(self._writer, operation, inputs)
+        self._work_out(inputs if operation.name == "dot_general" else [])
+        if summing.is_small:
+            return self._with_rule(operation, inputs, 0, summing.cell)
+        return summing.by_loops(self._storage)
+
+    def _work_out(self, arrays: list[Array]) -> None:
+        """Store arrays that are to be read more than once, and the results so far.
+
+        The latter must be stored in any case, and what follows may be made of them.
+        """
+        room = {self._arrays.get(result): home for result, home in self._homes.items()}
+        copies = []
+        for array in dict.fromkeys([*room, *arrays]):
+            is_rule = isinstance(array, ByRule) and array.is_work and not array.stored
+            if array and is_rule and size_of(array) > FEW:
+                target = room.get(array)
+                target = target or self._storage.allocate(
+                    array.shape, array.dtype, array.varies
+                )
+                if target.varies == array.varies:
+                    copies.append(Copy(array, target))
+        self._storage.copy(copies)
+        for source, target, _ in copies:
+            assert isinstance(source, ByRule)
+            source.stored = target
+
+    def _laid_end_to_end(self, operation: Operation, pieces: list[Array]) -> Array:
+        """A rule would choose among all the pieces, for every cell."""
+        (result,), is_stack = operation.outputs, operation.name == "stack"
+        axis = operation.params["axis" if is_stack else "dimension"]
+        varies = any(piece.varies for piece in pieces)
+        target = self._storage.allocate(result.shape, result.dtype, varies)
+
+        def place(start: int, at: Position) -> Position:
+            if is_stack:
+                return inserted(at, axis, start)
+            return (*at[:axis], self._writer.plus(at[axis], start), *at[axis + 1 :])
+
+        start = 0
+        for piece in pieces:
+            if size_of(piece):
+                self._storage.copy(
+                    [Copy(piece, target, functools.partial(place, start))]
+                )
+            start += 1 if is_stack else piece.shape[axis]
+        return target
+
     def _by_rule(self, operation: Operation, inputs: list[Array], number: int) -> Array:
+        rule = Rules(self._writer, operation, inputs, number).rule()
+        return self._with_rule(operation, inputs, number, rule)
+
+    def _with_rule(
+        self,
+        operation: Operation,
+        inputs: list[Array],
+        number: int,
+        rule: Callable[[Position], Cell],
+    ) -> Array:
         """A small array is worked out at once, unless it continues a chain of rules."""
         result = operation.outputs[number]
-        rule = Rules(self._writer, operation, inputs, number).rule()
         if result.size == 1:
             return Registers(
                 result.shape, result.dtype, [rule((0,) * len(result.shape))]
             )
-        array = deferred(result.shape, result.dtype, rule, inputs)
-        continues = not inputs or any(isinstance(each, Deferred) for each in inputs)
+        is_work = operation.name not in ONLY_MOVE
+        array = by_rule(result.shape, result.dtype, rule, inputs, is_work)
+        continues = not inputs or any(isinstance(each, ByRule) for each in inputs)
         if result.size <= FEW and not continues:
             return in_registers(self._writer, array)
         # A stored product would be rounded before its sum, which changes the noise.

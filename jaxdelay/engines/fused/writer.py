@@ -78,6 +78,15 @@ class Writer:
         """Something that is known throughout the function, such as its argument."""
         return Cell(text, dtype, varies, self._scopes[0])
 
+    def address_of(self, name: str) -> Cell:
+        """That of a table, in a register.
+
+        If LLVM knew the address, it would spell it out again for every cell read.
+        """
+        self.declare(f"{name}.address = private global ptr {name}")
+        text = f"load volatile ptr, ptr {name}.address"
+        return self._define(text, POINTER, False, self._scopes[0])
+
     def constant(self, value: float, dtype: Dtype) -> Cell:
         value = dtype.type(value).item()
         if dtype.kind == "f":  # LLVM takes the bits of a double, for either precision

@@ -66,7 +66,7 @@ class AcceleratorIdioms(XlaIdioms):
     def most_unrolled(self, equations: Equations, reversible: bool = False) -> int:
         if equations.has_sums:  # each step reads its whole window in any case
             return 1
-        is_small = len(equations.states) <= _MOST_STATES_IF_SMALL
+        is_small = equations.size <= _MOST_STATES_IF_SMALL
         return _UNROLLED_STEPS if is_small and not reversible else _PAIR
 
     def block_results(self, results: Tree) -> Tree:

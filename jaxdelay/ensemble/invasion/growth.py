@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxdelay.arrays.types import Named, Tree
 from jaxdelay.core.field import Field, total
-from jaxdelay.core.loop import State
 from jaxdelay.core.memory import Memory, Record
+from jaxdelay.core.stepping import State
 from jaxdelay.ensemble.invasion import setting
 from jaxdelay.ensemble.invasion.linearised import LOST_TIME, PRIME, Form, Signal
 from jaxdelay.ensemble.recorder import Statistic

@@ -180,6 +180,17 @@ class _Drift:
 
 
 @dataclass(frozen=True)
+class _Renewal:
+    form: Form
+    renewal: Function
+
+    def __call__(self, t: Value, x: Values, past: Values, p: Values) -> Values:
+        value, change = _both(self.form, self.renewal, t, x, past, p)
+        of_host = {state: value[state] for state in self.form.host if state in value}
+        return of_host | {s: change[s] for s in self.form.spreading if s in change}
+
+
+@dataclass(frozen=True)
 class _Diffusion:
     form: Form
     diffusion: Function
@@ -238,8 +249,8 @@ def _reads(form: Form) -> list[Read]:
         signals = tuple(Signal(form, f) for f in read.signals)
         moved = tuple(Signal(form, f, perturbed=True) for f in read.signals)
         bounds = tuple(Signal(form, f) for f in read.bounds)
-        plain = Read(read.name, signals, bounds, read.kernel)
-        perturbed = Read(read.name + PRIME, moved, bounds, read.kernel)
+        plain = replace(read, signals=signals, bounds=bounds)
+        perturbed = replace(plain, name=read.name + PRIME, signals=moved)
         if read.integrand:
             plain = replace(plain, integrand=_Integrand(form, read.integrand, False))
             integrand = _Integrand(form, read.integrand, True)
@@ -257,7 +268,7 @@ def _reads(form: Form) -> list[Read]:
 
 def _variables(form: Form) -> list[Variable]:
     variables = []
-    for state, history, _ in form.eq.variables:
+    for state, history, *_ in form.eq.variables:
         if state in form.host:
             before, at_zero = _HostStart(form, state, history), _HostStart(form, state)
             variables.append(Variable(state, before, at_zero))
@@ -274,13 +285,16 @@ def _variables(form: Form) -> list[Variable]:
 def linearise(form: Form) -> Equations:
     """The reads that neither drift nor noise needs are left out."""
     eq = form.eq
+    renewed = tuple(s for s in eq.renewed if s in (*form.host, *form.spreading))
     full = Equations(
         variables=tuple(_variables(form)),
         parameters=(*eq.parameters, *form.settings),
         reads=tuple(_reads(form)),
         drift=_Drift(form),
         diffusion=_Diffusion(form, eq.diffusion) if eq.diffusion else None,
-        nonnegative=False,
+        nonnegative=(),
+        renewed=renewed,
+        renewal=_Renewal(form, eq.renewal) if eq.renewal and renewed else None,
     )
     needed = names(full.expand(full.structure.coefficients), "past")
     return replace(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdelay.arrays.types import Floats, Values
+from jaxdelay.core.uses import names
 from jaxdelay.ensemble.designs import Design
 from jaxdelay.ensemble.invasion import setting, steps
 from jaxdelay.ensemble.invasion.growth import RATE, TREND, Renormalising, Stepper
@@ -34,12 +35,24 @@ _STOPS_IN_A_WINDOW = 48
 _BIAS_PER_TREND = 4
 
 
+def drawn_in_the_dynamics(model: Definition) -> str | None:
+    """The name of a drawn parameter that matters after the start, if there is one."""
+    eq = model.equations
+    used = names(eq.expand(eq.structure.coefficients), "p")
+    return next((draw.name for draw in eq.supplies.draws if draw.number in used), None)
+
+
 def why_no_invasion_rate(model: Definition, points: Table | None = None) -> str | None:
     """The infected states must stay at zero once they are there, at some point."""
     if not model.infected:
         return (
             "the model names no infected states. "
             'Add, at the top of the file: infected = ["I"]'
+        )
+    if draw := drawn_in_the_dynamics(model):
+        return (
+            f"each path has its own {draw}, and so a rate of its own. "
+            "Set it to a number, or sweep over it"
         )
     system = System.of(model.equations, {**model.parameters, **(points or {})})
     scale, roles = (
@@ -50,9 +63,13 @@ def why_no_invasion_rate(model: Definition, points: Table | None = None) -> str 
     leaves = setting.leaves_zero(system, scale, roles, count)
     if not leaves.any(1).all():
         return None
+    unlisted = [name for name in model.equations.renewed if name not in model.infected]
+    hint = (
+        f". If {unlisted[0]} counts infections, list it as infected" if unlisted else ""
+    )
     return (
         f"{model.states[np.argmax(leaves[0])]} does not stay at zero without "
-        "infection, so there is no disease-free process"
+        f"infection, so there is no disease-free process{hint}"
     )
 
 
@@ -104,7 +121,7 @@ class Invasion:
     @classmethod
     def of(cls, run: Run, design: Design, name: str, method: Method) -> "Invasion":
         """Without a burn_in, the first half of the run is left out."""
-        probes = _distinct(design.probe())
+        probes, run = _distinct(design.probe()), run.written_out("the invasion rate")
         if reason := why_no_invasion_rate(run.model, probes):
             raise JaxdelayError(f"no invasion rate: {reason}")
         run = replace(run, scheme="euler", burn=run.burn or run.steps // 2)
@@ -124,7 +141,8 @@ class Invasion:
         cut = window_error(run.finer(split), probes, level)
 
         added = dict.fromkeys(form.settings, 0.0) | {setting.END: run.t_end}
-        model = replace(run.model.with_parameters(added), equations=linearise(form))
+        parameters = {**run.model.parameters, **added}
+        model = replace(run.model, parameters=parameters, equations=linearise(form))
         run = replace(run, model=model).finer(split)
         stepper = Stepper(form, survey.host_moves, run.dt)
         coarse, fine = (
@@ -268,11 +286,11 @@ def _form(
     host = tuple(states[survey.roles.host].tolist())
     scales = {setting.scale_of(state) for state in host}
     always = {setting.END, setting.RESTS, *map(setting.start_of, host)}
-    names = always | (table.keys() - scales - {*_FOR_THE_HOST})
-    names |= scales if survey.slows else set()
+    used = always | (table.keys() - scales - {*_FOR_THE_HOST})
+    used |= scales if survey.slows else set()
     spreading = tuple(states[survey.roles.spreading].tolist())
     return Form(
-        model.equations, spreading, host, tuple(sorted(names)), wrt, survey.slows
+        model.equations, spreading, host, tuple(sorted(used)), wrt, survey.slows
     )
 
 

@@ -10,10 +10,11 @@ from jax import Array, lax
 
 from jaxdelay.arrays.host import host, on_host
 from jaxdelay.arrays.types import Floats, Named, Values
+from jaxdelay.core import elements, frozen
 from jaxdelay.core.field import total
-from jaxdelay.core.loop import State
 from jaxdelay.core.memory import Memory
 from jaxdelay.core.schemes import SCHEMES
+from jaxdelay.core.stepping import State
 from jaxdelay.core.uses import names
 from jaxdelay.engines.protocol import Tile
 from jaxdelay.ensemble.kernel import Method
@@ -29,6 +30,8 @@ from jaxdelay.steady.scales import typical_sizes
 from jaxdelay.steady.system import System
 
 _POINTS, _PATHS, _ROWS = 16, 4, 64
+# A large model gets fewer points and rows, and no search for conserved totals.
+_SAMPLED_STATES, _MOST_NUMBERS, _MOST_STATES_WITH_LAWS = 1024, 2**20, 200
 _EPSILON = float(np.finfo(np.float32).eps)
 # Rounding is looked into if a step is below this share of its state, or below the
 # second share in a long run, where a slow approach to rest can stall.
@@ -59,7 +62,7 @@ class _Auditor(NamedTuple):
         terms = memory.call(
             memory.eq.terms, memory.instant(state.n), state.x, past, memory.p
         )
-        return {s: jnp.broadcast_to(total(terms[s]), memory.shape) for s in terms}
+        return {s: memory.on_lanes(total(terms[s]), s) for s in terms}
 
     def start(self, state: State) -> _Tally:
         zeros = {name: jnp.zeros_like(value) for name, value in state.x.items()}
@@ -116,23 +119,21 @@ def audit(
     A few paths are run in float64, and only where either is possible. The results
     show `statistics`, or else every state.
     """
-    eq, points = run.model.equations, some_points(values, _POINTS)
+    eq = run.model.equations
+    points = some_points(values, min(max(_SAMPLED_STATES // eq.size, 2), _POINTS))
     may_stall = run.precision == "float32" and _has_small_steps(run, points)
     if not may_stall and SCHEMES[run.scheme].keeps_totals:
         return
-    system = System.of(eq, {**run.model.parameters, **points})
-    start, laws = system.start(), np.zeros((1, 0, 0))
-    if not SCHEMES[run.scheme].keeps_totals:
-        every = np.ones(len(eq.states), bool)
-        laws = find_laws(
-            system, typical_sizes(system, start), every, with_noise=True
-        ).all
+    start, laws = _start(run, points), np.zeros((1, 0, 0))
+    if not SCHEMES[run.scheme].keeps_totals and eq.size <= _MOST_STATES_WITH_LAWS:
+        laws = _laws(run, points, start)
     if not may_stall and not laws.any():
         return
     found, watched = _run_again(run, points), eq.states
     if statistics is not None:
         uses = [eq.trace(s.of, s.name).outputs for s in statistics if s.of]
         watched = names(eq.expand(frozenset().union(*uses)), "x")
+    watched = elements.elements_of(eq, watched)
     faults = [
         _stall(run, found, start, watched) if may_stall else None,
         _moved_total(run, found, start, laws) if laws.any() else None,
@@ -144,38 +145,66 @@ def audit(
         warn(f"at {where}, {fault}" if where else fault)
 
 
+def _start(run: Run, points: Values) -> Floats:
+    """Over (point, element)."""
+    eq, count = run.model.equations, len(next(iter(points.values()), [0]))
+    x = on_host(frozen.Start(eq), np.zeros(count), {**run.model.parameters, **points})
+    return np.concatenate([x[state].reshape(-1, count) for state in eq.states]).T
+
+
+def _laws(run: Run, points: Values, start: Floats) -> Floats:
+    if not elements.can_be_written_out(run.model.equations):
+        return np.zeros((1, 0, 0))
+    eq = run.written_out("the search for totals").model.equations
+    system = System.of(eq, {**run.model.parameters, **points})
+    moving = ~system.mask(eq.renewed)
+    laws: Floats = find_laws(
+        system, typical_sizes(system, start), moving, with_noise=True
+    ).all
+    return laws
+
+
 def _has_small_steps(run: Run, points: Values) -> bool:
-    eq, p = run.model.equations, {**run.model.parameters, **points}
-    start = System.of(eq, p).start()
+    eq, start = run.model.equations, _start(run, points)
     # A state that starts at 0 may soon be small and moving others.
     least = np.abs(start).min(1, keepdims=True, where=start != 0, initial=np.inf)
     lifted = np.where(start == 0, np.nan_to_num(least, posinf=0), start)
-    x = dict(zip(eq.states, np.array([start, lifted]).transpose(2, 0, 1), strict=True))
-    drift, diffusion = on_host(probes.Coefficients(eq), 0.0, x, x, p)
+    both = np.array([start, lifted]).transpose(2, 0, 1)
+    ends = np.cumsum([math.prod(shape) for shape in eq.shapes.values()])
+    parts = zip(eq.shapes.items(), np.split(both, ends[:-1]), strict=True)
+    x = {state: part.reshape(*shape, *both.shape[1:]) for (state, shape), part in parts}
+    p = {**run.model.parameters, **points}
+    drift, noise = on_host(probes.MovesAt(eq), 0.0, x, x, p, lanes=2)
     share = _SLOW_STEP if run.steps > _LONG_RUN else _SMALL_STEP
     for state in eq.states:
-        kicks = sum(np.abs(c[state]) for c in diffusion.values() if state in c)
-        step = np.abs(drift[state]) * run.dt + kicks * run.dt**0.5
+        step = np.abs(drift[state]) * run.dt + noise[state] * run.dt**0.5
         if np.any((step > 0) & (step < share * np.abs(x[state]))):
             return True
     return False
 
 
 def _run_again(run: Run, points: Values) -> _Audit:
-    states, count = run.model.states, len(next(iter(points.values()), [0]))
-    labels = [f"{part} {state}" for part in _Audit._fields for state in states]
-    curves = tuple(Statistic(name, CURVE, None) for name in labels)
-    paths = min(run.paths, _PATHS) if run.model.noises else 1
+    eq, count = run.model.equations, len(next(iter(points.values()), [0]))
+    curves = tuple(
+        Statistic(f"{part} {state}", CURVE, None, axes)
+        for part in _Audit._fields
+        for state, axes in eq.axes.items()
+    )
+    paths = min(run.paths, _PATHS) if eq.is_random else 1
+    rows = max(min(_ROWS, _MOST_NUMBERS // (eq.size * count * paths)), 1)
     with host():
         exact = replace(run, precision="float64", burn=0)
-        stride = math.ceil(run.steps / _ROWS)
-        again = Pass.of(exact, curves, points, stride, Method(_Auditor))
+        again = Pass.of(
+            exact, curves, points, math.ceil(run.steps / rows), Method(_Auditor)
+        )
         lanes = Lanes(points, range(paths), Tile(count, paths))
         columns = measure(again, lanes, Control()).values
-    table = np.nan_to_num(
-        np.stack([columns[name] for name in labels], -1), posinf=0, neginf=0
-    )
-    return _Audit(*np.split(table, len(_Audit._fields), -1))
+    flat = [
+        columns[s.name].reshape(len(columns[s.name]), -1, count, paths) for s in curves
+    ]
+    table = np.moveaxis(np.concatenate(flat, 1), 1, -1)
+    finite = np.nan_to_num(table, posinf=0, neginf=0)
+    return _Audit(*np.split(finite, len(_Audit._fields), -1))
 
 
 def _stall(
@@ -183,14 +212,14 @@ def _stall(
 ) -> tuple[int, str] | None:
     lost, moved = np.abs(found.rounded[-1]), found.moved[-1]
     size = np.abs(start)[:, None] + moved
-    shown = np.isin(run.model.states, watched)
+    shown = np.isin(run.model.equations.elements, watched)
     matters = (lost > _OF_THE_STATE * size) | (shown & (lost > _OF_THE_MOVE * moved))
     matters &= lost > 4 * _EPSILON * size
     if not matters.any():
         return None
     point, _, index = worst = tuple(np.argwhere(matters)[0])
     return point, (
-        f"dt = {run.dt:g} is too small to move {run.model.states[index]} = "
+        f"dt = {run.dt:g} is too small to move {run.model.equations.elements[index]} = "
         f"{start[point, index]:.6g} in float32: its steps are lost to rounding, by "
         f"about {lost[worst]:.2g} in a change of {moved[worst]:.2g}. "
         "Use precision float64, or raise dt"
@@ -216,7 +245,7 @@ def _moved_total(
     terms = [
         state if weight == 1 else f"{weight:.4g}*{state}"
         for state, weight in zip(
-            run.model.states, laws[point, law].round(9), strict=True
+            run.model.equations.elements, laws[point, law].round(9), strict=True
         )
         if weight
     ]

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxdelay.arrays.host import host, on_host
 from jaxdelay.arrays.types import Values
-from jaxdelay.core import frozen
+from jaxdelay.core import elements, frozen
 from jaxdelay.core.delays import Read
+from jaxdelay.core.dimensions import Key, element_names
 from jaxdelay.core.schemes import SCHEMES
 from jaxdelay.engines.protocol import Tile
 from jaxdelay.ensemble.kernel import Method
@@ -44,10 +45,13 @@ def why_diverged(
     increments: Values | None = None,
 ) -> str | None:
     """The cause on the first path from `first_path` that diverges, if soon found."""
-    run = replace(run, burn=0)
+    if not elements.can_be_written_out(run.model.equations):
+        return None
+    increments = increments and _by_element(run, increments)
+    run = replace(run, burn=0).written_out("the search for a cause")
     values = {name: np.array([value]) for name, value in point.items()}
     again = Pass.of(run, (), values, method=Method(Witness))
-    count = run.paths if run.model.noises else first_path + 1
+    count = run.paths if run.model.is_random else first_path + 1
     tile = Tile(1, min(count - first_path, _PATHS))
     for first in range(first_path, count, tile.paths):
         paths = range(first, min(first + tile.paths, count))
@@ -61,9 +65,19 @@ def why_diverged(
     return None
 
 
+def _by_element(run: Run, increments: Values) -> Values:
+    apart: Values = {}
+    for noise, dW in increments.items():
+        axes = run.model.equations.noise_axes(noise)
+        names = element_names(Key.of(noise).name, axes) if axes else [noise]
+        columns = np.moveaxis(dW.reshape(*dW.shape[:2], -1), -1, 0)
+        apart |= dict(zip(names, columns, strict=True))
+    return apart
+
+
 def _cause(run: Run, story: Story, p: Values) -> str:
     """The earliest link of the chain comes first."""
-    for finder in (_stiffness, _bad_read, _growth, _bad_coefficient):
+    for finder in (_unsolved_renewal, _stiffness, _bad_read, _growth, _bad_coefficient):
         if cause := finder(run, story, p):
             return cause
     return _within_a_step(run, story, p)
@@ -71,6 +85,17 @@ def _cause(run: Run, story: Story, p: Values) -> str:
 
 def _when(run: Run, moment: Moment) -> float:
     return run.time(int(moment.n))
+
+
+def _unsolved_renewal(run: Run, story: Story, p: Values) -> str | None:
+    eq = run.model.equations
+    if not eq.renewed or _is_huge(run, story, p) or _bad_coefficient(run, story, p):
+        return None
+    return (
+        f"After t = {_when(run, story.last):g}, the definition of {eq.renewed[0]} is "
+        "undefined, or feeds on its own value within one step so strongly that it "
+        f"cannot be solved. Try a smaller dt than {run.dt:g}"
+    )
 
 
 def _stiffness(run: Run, story: Story, p: Values) -> str | None:
@@ -199,7 +224,9 @@ def _step_that_stays_finite(run: Run, story: Story, p: Values) -> float | None:
     factor = next((f for f in factors if f * steps <= _MOST_FINE_STEPS), None)
     if factor is None:
         return None
-    fine = replace(run, model=run.model.with_parameters(p), steps=steps).finer(factor)
+    fine = replace(run, model=replace(run.model, parameters=p), steps=steps).finer(
+        factor
+    )
     measured = measure(Pass.of(fine, ()), Lanes({}, range(1), Tile(1, 1)), Control())
     return None if measured.diverged.any() else fine.dt
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdelay.arrays.types import Floats, Named, Tree
-from jaxdelay.core.loop import State
 from jaxdelay.core.memory import Memory
+from jaxdelay.core.stepping import State
 from jaxdelay.ensemble.recorder import Statistic
 from jaxdelay.run.resolve import Run
 
@@ -84,7 +84,7 @@ class Witness(NamedTuple):
             bad_signal=_where(first_bad, now, story.bad_signal),
             calm=jnp.where(violent, 0, story.calm + 1),
         )
-        result: Story = _where(state.diverged(), story, longer)
+        result: Story = _where(state.diverged(self.memory), story, longer)
         return result
 
     def after_block(self, story: Story) -> Story:
