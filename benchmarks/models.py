@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+from importlib import resources
 from pathlib import Path
 
 import numpy as np
@@ -127,3 +128,35 @@ def _load(text: str, files: dict[str, str] | None = None) -> jd.Model:
         for name, content in {"model.toml": text, **(files or {})}.items():
             Path(folder, name).write_text(content)
         return jd.load_model(Path(folder, "model.toml"))
+
+
+def svir_with(old: str, new: str, tables: str) -> jd.Model:
+    """The built-in model with one piece of an expression replaced, and more tables."""
+    text = (resources.files("jaxdelay") / "models/svir.toml").read_text("utf-8")
+    assert old in text
+    text = text.replace(old, new, 1).replace("beta1 = 10.5", "beta1 = 14.0")
+    return _load(text + tables)
+
+
+def svir_with_jumps() -> jd.Model:
+    jumps = (
+        '[jumps]\ndJ = { rate = 1, size = "uniform(-0.2, 0.4)", compensated = true }'
+    )
+    return svir_with("sigma3*I*dW3", "sigma3*I*dW3 + I*dJ", jumps)
+
+
+def svir_with_regimes() -> jd.Model:
+    regimes = "[regimes.weather]\nrates = [[0, 0.6], [0.9, 0]]"
+    return svir_with('F1 = "beta1*', 'F1 = "beta1*(0.7 + 0.2*weather)*', regimes)
+
+
+def sir_of_counts() -> jd.Model:
+    return _load("""
+        infected = ["I"]
+        history = { S = 99900, I = 100 }
+        run = { demography = "counts", t_end = 100, dt = 0.25 }
+
+        [flows]
+        infection = { from = "S", to = "I", rate = "0.5*S*I/1e5" }
+        recovery = { from = "I", rate = "0.25*I" }
+    """)

@@ -71,6 +71,11 @@ RATIOS = [
     ("three reverse derivatives", "ensemble"),
     ("three reverse derivatives, ten times the delays", "ten times the delays"),
     ("particle filter", "particle filter, on xla"),
+    ("with jumps", "ensemble"),
+    ("with regimes", "ensemble"),
+    ("counts", "counts: NumPy"),
+    ("counts, float64", "counts: NumPy"),
+    ("measles", "measles: pypomp"),
 ]
 
 
@@ -95,6 +100,16 @@ def prevalence(
     return Workload(
         max(len(betas), 1) * paths * STEPS,
         lambda: jd.sweep(model, vary, stats, engine=engine, **options)["level"],
+    )
+
+
+def counts(precision: str) -> Workload:
+    model, options = models.sir_of_counts(), {"paths": PATHS, "progress": False}
+    return Workload(
+        PATHS * 400,
+        lambda: jd.sweep(
+            model, None, {"level": "mean(I)"}, precision=precision, **options
+        )["level"],
     )
 
 
@@ -160,7 +175,7 @@ def workloads() -> dict[str, Workload]:
         "ten times the delays": ours(params=LONG_DELAYS),
         **{
             scheme: ours(scheme=scheme)
-            for scheme in ("heun", "milstein", "sstm", "nsfd", "positive")
+            for scheme in ("heun", "milstein", "sstm", "nsfd", "positive", "implicit")
         },
         "hiv": ours(HIV, paths=2 * PATHS),
         "hiv-delay": ours(
@@ -191,6 +206,13 @@ def workloads() -> dict[str, Workload]:
         "1,000 patches": prevalence(models.patches(1000), 256),
         "a constant": prevalence(models.forced(by_a_series=False), 4 * PATHS),
         "a series": prevalence(models.forced(by_a_series=True), 4 * PATHS),
+        "with jumps": ours(models.svir_with_jumps()),
+        "with regimes": ours(models.svir_with_regimes()),
+        "counts": counts("float32"),
+        "counts, float64": counts("float64"),
+        "counts: NumPy": Workload(
+            4096 * 400, lambda: yardsticks.sir_of_counts(4096), "counts"
+        ),
         "one path, float64": Workload(
             10**6, lambda: jd.simulate(SVIR, t_end=10**4, paths=1, progress=False)["I"]
         ),
@@ -213,11 +235,15 @@ def workloads() -> dict[str, Workload]:
             8192 * STEPS, lambda: yardsticks.ages_in_c(AGE_BETAS, 256), "ages, sweep"
         )
     try:
+        import measles_race
         import peers
     except ImportError as error:
         print(f'No peers ({error}). To add them: pip install ".[peers]"')
         return found
+    particle_steps = measles_race.PARTICLES * measles_race.STEPS
     return found | {
+        "measles": Workload(particle_steps, measles_race.in_jaxdelay),
+        "measles: pypomp": Workload(particle_steps, measles_race.in_pypomp, "measles"),
         "ensemble: Numba, float64": Workload(
             16384 * STEPS, lambda: peers.numba_loop(16384), "ensemble"
         ),

@@ -88,7 +88,6 @@ def vectorised_numpy(beta1: Any, paths: int) -> Any:
     return total / STEPS
 
 
-@jax.jit
 def _plain(beta1: Any, keys: Any) -> Any:
     def path(beta1: Any, key: Any) -> Any:
         def step(carry: Any, n: Any) -> Any:
@@ -107,8 +106,26 @@ def _plain(beta1: Any, keys: Any) -> Any:
     return jax.vmap(jax.vmap(path, (None, 0)), (0, None))(beta1, keys)
 
 
+# Kept here, since the other workloads would push it out of JAX's own cache.
+_compiled: dict[tuple[int, int], Any] = {}
+
+
 def plain_jax(beta1: Any, paths: int) -> Any:
     """vmap over scan with jax.random.normal: the first thing a JAX user writes."""
-    return np.asarray(
-        _plain(jnp.asarray(beta1, f32), jax.random.split(jax.random.key(0), paths))
-    )
+    beta1, keys = jnp.asarray(beta1, f32), jax.random.split(jax.random.key(0), paths)
+    if (shape := (len(beta1), paths)) not in _compiled:
+        _compiled[shape] = jax.jit(_plain).lower(beta1, keys).compile()
+    return np.asarray(_compiled[shape](beta1, keys))
+
+
+def sir_of_counts(paths: int) -> np.ndarray:
+    """That of models.py, by NumPy's binomial numbers."""
+    rng, dt, steps = np.random.default_rng(0), 0.25, 400
+    s, i, total = np.full(paths, 99_900), np.full(paths, 100), np.zeros(paths)
+    for _ in range(steps):
+        infected = rng.binomial(s, -np.expm1(-0.5 * dt / 1e5 * i))
+        recovered = rng.binomial(i, -math.expm1(-0.25 * dt))
+        s -= infected
+        i += infected - recovered
+        total += i
+    return total / steps

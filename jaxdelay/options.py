@@ -18,6 +18,7 @@ class Options(TypedDict, total=False):
     dt: float | None
     scheme: str | None
     theta: float | None
+    demography: str | None
     max_delay: float | None
     paths: int | None
     seed: int | None

@@ -22,8 +22,10 @@ class Feature(NamedTuple):
     files: dict = {}  # noqa: RUF012
     # Under sstm and nsfd, the elements of an array advance together and not in order.
     couples_elements: bool = False
+    renews: bool = False  # under implicit, a renewed quantity is explicit
     tolerance: float = 1e-9
     fixes: dict = {}  # noqa: RUF012  # params that make the feature equal its twin
+    refused: tuple = ()  # the jobs that must give an error
 
 
 def sis(drift="beta*(1 - I)*I - 0.5*I(t - 1)*I - 0.3*I", noise="sigma*I*dW", **tables):
@@ -92,6 +94,47 @@ def with_a_series(values):
     )
 
 
+def in_python(factor=lambda x: 1, jump=None, **tables):
+    """What `sis(FORCED)` is with these tables, if b is `factor`."""
+    return jd.Model(
+        parameters=RATES,
+        history={"I": 0.1},
+        drift=lambda t, x, past, p: {
+            "I": [p["beta"] * factor(x) * x["I"] * (1 - x["I"]), -0.3 * x["I"]]
+        },
+        diffusion=lambda t, x, past, p: (
+            {"dW": {"I": p["sigma"] * x["I"]}} | ({jump: {"I": x["I"]}} if jump else {})
+        ),
+        define={"load": lambda t, x, past, p: x["I"]},
+        infected=["I"],
+        run=RUN,
+        **tables,
+    )
+
+
+def by_flows(demography, exit):
+    """A text, and its twin in Python."""
+    flows = {
+        "new": {"from": "S", "to": "I", "rate": "beta*S*I/200"},
+        "old": {"from": "I", "to": "S", **exit},
+        "lost": {"from": "S", "rate": "sigma*S/100"},
+        "born": {"to": "S", "rate": "2*sigma"},
+    }
+    tables = {"flows": flows, "run": RUN | {"demography": demography}}
+    history = {"S": 150, "I": 50}
+    text = toml(history, RATES, 'infected = ["I"]', define={"load": "I/200"}, **tables)
+    load = {"load": lambda t, x, past, p: x["I"] / 200}
+    twin = jd.Model(
+        history=history, parameters=RATES, infected=["I"], define=load, **tables
+    )
+    return text, twin
+
+
+GAMMA = "beta*(1 - {I})*integral(gamma_pdf(s, {k}, 0.2)*{I}(t - s), s, 0, 1) - 0.3*{I}"
+PLAIN = "beta*I*(1 - I) - 0.3*I"
+PULSES = {"cull": {"every": 1.5, "set": {"I": "0.7*I"}}}
+JUMPS = {"dJ": {"rate": 2, "size": "uniform(-0.3, 0.2)", "compensated": True}}
+REGIMES = {"z": {"rates": [[0, 1], [2, 0]]}}
 LOGISTIC = "beta*I[a]*(1 - I[a]) - 0.3*I[a]"
 FORCED = "beta*b*I*(1 - I) - 0.3*I"
 KERNEL = "beta*(1 - I)*integral({}, s, 0, {}) - 0.3*I"
@@ -190,6 +233,7 @@ FEATURES = {
             infected=["I", "J"],
         ),
         sis("(1 - I)*beta*I - 0.3*I"),
+        renews=True,
     ),
     "draws": Feature(
         sis(
@@ -212,5 +256,56 @@ FEATURES = {
     "stratonovich": Feature(
         sis("beta*(1 - I)*I - 0.3*I", top='calculus = "stratonovich"'),
         sis("beta*(1 - I)*I - 0.3*I + sigma^2*I/2"),
+    ),
+    "kernels by element": Feature(
+        groups(
+            GAMMA.format(I="I[a]", k="k[a]"),
+            **{"k[age]": [1.5, 2.5]},
+        ),
+        written_out(GAMMA.format(I="I1", k=1.5), GAMMA.format(I="I2", k=2.5)),
+    ),
+    "timed events": Feature(sis(PLAIN, events=PULSES), in_python(events=PULSES)),
+    "conditions": Feature(
+        sis(PLAIN, events={"cut": {"when": "I > 0.3", "set": {"I": "I/2"}}}),
+        in_python(
+            events={
+                "cut": {
+                    "when": lambda t, x, past, p: x["I"] > 0.3,
+                    "set": {"I": lambda t, x, past, p: x["I"] / 2},
+                }
+            }
+        ),
+        refused=("solve",),
+    ),
+    "jumps": Feature(
+        sis(PLAIN, "sigma*I*dW + I*dJ", jumps=JUMPS), in_python(jump="dJ", jumps=JUMPS)
+    ),
+    "regimes": Feature(
+        sis(
+            "beta*b[z]*I*(1 - I) - 0.3*I",
+            parameters={"b[z]": [1, 0.5]},
+            regimes=REGIMES,
+        ),
+        in_python(lambda x: 1.5 - x["z"] / 2, regimes=REGIMES),
+    ),
+    "flows": Feature(
+        toml(
+            {"I": 0.1},
+            RATES,
+            'infected = ["I"]',
+            flows={
+                "new": {"to": "I", "rate": "beta*I*(1 - I)"},
+                "old": {"from": "I", "rate": "0.3*I", "noise": "sigma/0.3"},
+            },
+            define={"load": "I"},
+            run=RUN,
+        ),
+        sis(PLAIN, "-sigma*I*dW_old"),
+    ),
+    "delayed flows": Feature(*by_flows("none", {"delay": 1.7})),
+    "diffusion": Feature(*by_flows("diffusion", {"rate": "0.3*I"}), refused=("solve",)),
+    "counts": Feature(
+        *by_flows("counts", {"rate": "0.3*I", "noise": "sigma"}),
+        refused=("solve", "convergence"),
     ),
 }

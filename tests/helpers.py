@@ -9,7 +9,7 @@ import numpy as np
 import jaxdelay as jd
 
 ROOT = Path(__file__).parent.parent
-SCHEMES = ["euler", "heun", "milstein", "sstm", "nsfd", "positive"]
+SCHEMES = ["euler", "heun", "milstein", "sstm", "nsfd", "positive", "implicit"]
 
 
 def toml_value(value):

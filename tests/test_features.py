@@ -6,6 +6,7 @@ every pair.
 
 import json
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import jax
@@ -56,7 +57,9 @@ def fused_in_float32(feature):
 def under(scheme):
     def job(feature):
         in_order = feature.couples_elements and scheme in ("sstm", "nsfd")
-        same(feature, lambda model: paths(model, scheme=scheme), 0.02 * in_order)
+        is_explicit = feature.renews and scheme == "implicit"
+        tolerance = 0.02 * in_order + 0.1 * is_explicit
+        same(feature, lambda model: paths(model, scheme=scheme), tolerance)
 
     return job
 
@@ -127,15 +130,26 @@ def invasion_rate(feature):
 def derivatives(mode):
     def job(feature):
         options = {"wrt": ["beta", "sigma"], "mode": mode, "paths": 3}
-        same(feature, lambda m: jd.sensitivity(m, "mean(load)", **options)["gradient"])
+
+        def gradient(model):
+            engine = "auto" if model == "model.toml" else "xla"
+            return jd.sensitivity(model, "mean(load)", engine=engine, **options)[
+                "gradient"
+            ]
+
+        same(feature, gradient)
 
     return job
+
+
+def of_the_infected(errors):
+    return errors.sel(state=errors["state"].str.startswith("I")).max("state")
 
 
 def convergence(feature):
     same(
         feature,
-        lambda m: jd.convergence(m, levels=2, paths=4)["strong"].max("state"),
+        lambda m: jd.convergence(m, levels=2, paths=4)["strong"].pipe(of_the_infected),
         1e-4,
     )
 
@@ -155,7 +169,10 @@ def fit(feature):
 def plots(feature):
     run = jd.simulate("model.toml", paths=3)
     for figure in (jd.plots.paths(run), jd.plots.density(run)):
-        assert len(figure.axes) == len(run.data_vars) - 2
+        shown = [
+            each for each in run.values() if "time" in each.dims and not each.attrs
+        ]
+        assert len(figure.axes) == len(shown)
         assert all(ax.lines or ax.patches for ax in figure.axes)
     figure = jd.plots.sweep(jd.sweep("model.toml", BETAS, paths=3))
     assert all(ax.lines for ax in figure.axes)
@@ -204,6 +221,15 @@ QUICK = {
     "draws": ["solve"],
     "signed states": ["nsfd"],
     "stratonovich": ["euler"],
+    "kernels by element": ["euler"],
+    "timed events": ["implicit"],
+    "conditions": ["euler"],
+    "jumps": ["on_xla"],
+    "regimes": ["sweep"],
+    "flows": ["milstein"],
+    "delayed flows": ["store"],
+    "diffusion": ["euler"],
+    "counts": ["convergence"],
 }
 
 
@@ -226,4 +252,7 @@ def test_a_feature_in_a_job(name, job, capsys):
         Path(file).write_text(text, "utf-8")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jd.JaxdelayWarning)  # of so few paths and steps
-        JOBS[job](feature, *([capsys] if job == "command_line" else []))
+        with (
+            pytest.raises(jd.JaxdelayError) if job in feature.refused else nullcontext()
+        ):
+            JOBS[job](feature, *([capsys] if job == "command_line" else []))

@@ -10,10 +10,13 @@ from jaxdelay.analysis.fate import end_of_start
 from jaxdelay.analysis.simulated_rate import PASSED_ON
 from jaxdelay.analysis.verdict import invasion_verdict
 from jaxdelay.arrays.types import Floats
+from jaxdelay.core.events.event import EVERY, SWITCH
+from jaxdelay.core.flows.flow import CONTINUOUS
 from jaxdelay.ensemble.invasion.rate import why_no_invasion_rate
-from jaxdelay.errors import shorten
+from jaxdelay.errors import JaxdelayError, shorten
 from jaxdelay.language.public import Model
 from jaxdelay.model.definition import Definition
+from jaxdelay.model.mean_field import mean_field, why_no_mean_field
 from jaxdelay.options import Options
 from jaxdelay.run import probes
 from jaxdelay.run.planning import plan_for
@@ -69,11 +72,16 @@ def parts_of_analysis(
     given: Model | str, options: Options, progress: bool | None
 ) -> Iterator[Report]:
     """The thresholds, the equilibria and the invasion rate, each once it is known."""
-    whole = prepare(given, options, _WITHOUT)
-    model = whole.written_out("analyze")
+    as_given = prepare(given, options, _WITHOUT)
+    if reason := why_no_mean_field(as_given):
+        raise JaxdelayError(
+            f"analyze cannot write this model as delay equations: {reason}. "
+            "Use statistics of a simulation, such as growth(I)"
+        )
+    model = mean_field(as_given).written_out("analyze")
     # Stratonovich's correction is a part of the noise.
-    uncorrected = replace(whole, equations=replace(whole.equations, stratonovich=False))
-    quiet = uncorrected.written_out("analyze")
+    uncorrected = replace(as_given.equations, stratonovich=False)
+    quiet = mean_field(replace(as_given, equations=uncorrected)).written_out("analyze")
     system = System.of(quiet.equations, model.parameters)
     _refuse_bad_input(model, system, options)
     yield {"thresholds": model.threshold_values()}
@@ -82,8 +90,21 @@ def parts_of_analysis(
         without_noise["notes"].append(
             f"The draws are at their medians: {', '.join(draws)}."
         )
-    yield without_noise
+    if as_given.equations.demography != CONTINUOUS:
+        without_noise["notes"].append(
+            "The flows are at their means. With few individuals, an infection that "
+            "persists here may still die out by chance."
+        )
+    shown = [_in_own_states(each, as_given) for each in without_noise["equilibria"]]
+    yield without_noise | {"equilibria": shown}
     yield _invasion(model, without_noise["equilibria"], options, progress)
+
+
+def _in_own_states(equilibrium: Report, model: Definition) -> Report:
+    own = set(model.equations.elements)
+    return equilibrium | {
+        "state": {k: v for k, v in equilibrium["state"].items() if k in own}
+    }
 
 
 def _refuse_bad_input(model: Definition, system: System, options: Options) -> None:
@@ -96,14 +117,24 @@ def _refuse_bad_input(model: Definition, system: System, options: Options) -> No
     }
     # Only an invasion rate must be told how long a moving delay can get.
     reach = {} if "max_delay" in model.run or model.infected else {"max_delay": span}
+    model = replace(
+        model, equations=replace(model.equations, events=())
+    )  # no dt is set
     plan_for(resolve(model, {**reach, **given, "dt": span, "t_end": span}, _WITHOUT))
 
 
 def _without_noise(model: Definition, system: System, options: Options) -> Report:
     eq, notes, described = model.equations, [], []
-    if _depends_on_time(system):
+    restless = [event.name for event in eq.events if event.kind in (EVERY, SWITCH)]
+    if restless:
+        notes.append(f"{restless[0]} never stops, so there are no equilibria to find.")
+    elif _depends_on_time(system):
         notes.append("The drift depends on t, so there are no equilibria to find.")
     else:
+        if eq.events:
+            notes.append(
+                "The equilibria take jumps at their mean, and leave out events."
+            )
         equilibria = find_equilibria(system, model.infected)
         if not all(each.isolated for each in equilibria):
             equilibria, note = _with_families(model, system, equilibria, options)
@@ -141,7 +172,8 @@ def _with_families(
         "across the family."
     )
     max_delay = options.get("max_delay") or model.run.get("max_delay")
-    if max_delay is None and any(map(system.eq.moves, system.eq.reads)):
+    is_unbounded = max_delay is None and any(map(system.eq.moves, system.eq.reads))
+    if is_unbounded or system.eq.events or system.eq.same_rests:
         return equilibria, note
     end = end_of_start(model, system, max_delay)
     if end is None:

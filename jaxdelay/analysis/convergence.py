@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxdelay.arrays.types import Floats, Values
+from jaxdelay.core.flows.flow import COUNTS
 from jaxdelay.core.functions import StateNamed
 from jaxdelay.core.schemes import SCHEMES
 from jaxdelay.engines import Offer
@@ -19,7 +20,7 @@ from jaxdelay.ensemble.passes import Pass
 from jaxdelay.ensemble.recorder import Measured, Statistic
 from jaxdelay.ensemble.review.divergence import why_diverged
 from jaxdelay.ensemble.review.report import Shares, report_paths
-from jaxdelay.errors import require_known, whole
+from jaxdelay.errors import JaxdelayError, require_known, whole
 from jaxdelay.language.public import Model
 from jaxdelay.model.definition import FLAGS
 from jaxdelay.options import Options
@@ -68,6 +69,11 @@ def convergence(
     [0.05, 0.025, 0.0125]
     """
     run = resolve(model, options, without=("save_every", "burn_in"))
+    if run.model.equations.demography == COUNTS:
+        raise JaxdelayError(
+            "under counts, runs at two steps share no noise, so a path has no error. "
+            "Compare sweeps at two values of dt, or use another demography"
+        )
     levels = whole("levels", levels, 2, _MOST_LEVELS)
     reference = reference or run.scheme
     require_known("reference scheme", [reference], SCHEMES)
@@ -86,6 +92,8 @@ def convergence(
         if noisy
         else [scheme.noise_free_order] * 2
     )
+    if run.model.equations.is_interrupted:  # those parts are of the first order at best
+        declared = [min(order, 1) for order in declared]
     attrs = run.attrs(
         "convergence",
         engine=arrangement.engine,

@@ -72,9 +72,10 @@ def by_simulation(
 ) -> tuple[InvasionRate, str]:
     """Double the horizon until the rate has settled. The text is a doubt, if any."""
     period, needed = time_scales(survey, found.free.x)
+    needed = max(needed, survey.rates.horizon)
     dt = _step(model, survey, period, options.get("dt"))
     horizon = _first_horizon(survey, found, dt, options.get("t_end"))
-    most = _MOST_STEPS_WITH_NOISE if model.noises else _MOST_STEPS
+    most = _MOST_STEPS_WITH_NOISE if model.is_random else _MOST_STEPS
     horizon = max(horizon, min(needed, most * dt))
     count = 2 * math.ceil(horizon / dt / 2)
     while True:
@@ -82,19 +83,25 @@ def by_simulation(
         allowed = max(_SETTLED * survey.rates.growth, trial.rate["se"])
         settled = not trial.unsettled > allowed
         if settled or 2 * trial.work > _MOST_WORK or 2 * count > most:
-            return trial.rate, _doubt(trial, settled, needed)
+            return trial.rate, _doubt(
+                trial, settled, needed, bool(model.equations.events)
+            )
         count *= 2
 
 
-def _doubt(trial: _Trial, settled: bool, needed: float) -> str:
+def _doubt(trial: _Trial, settled: bool, needed: float, has_events: bool) -> str:
     value, se, t_end = trial.rate["value"], trial.rate["se"], trial.rate["t_end"]
     end = f"t_end = {t_end:g}"
     if math.isnan(value):
-        return f"the disease-free process diverges or is undefined before {end}"
+        cleared = ", or an event clears the infection," if has_events else ""
+        return (
+            f"the disease-free process diverges or is undefined{cleared} before {end}"
+        )
     if math.isnan(se):
         return "one path says nothing of the noise's spread; use more paths"
     if t_end < needed * (1 - 1e-9):
-        return f"the model's dependence on t has not run its course by {end}"
+        slow = "a regime or an event" if has_events else "the model's dependence on t"
+        return f"{slow} has not run its course by {end}"
     if not settled and abs(value) < 3 * (se + trial.rate["bias"]):
         return f"{rate.UNSETTLED} by {end}; give a longer one"
     return ""

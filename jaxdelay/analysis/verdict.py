@@ -88,7 +88,8 @@ def _notes(model: Definition, survey: Survey, table: setting.Table) -> list[str]
             f"As written, those in {', '.join(stay)} at the start never leave: they "
             "stay for ever. The invasion rate leaves out their root at 0."
         )
-    if idle := np.array(states)[roles.infected & ~roles.spreading].tolist():
+    can_stay = ~survey.system.mask(model.equations.renewed)
+    if idle := np.array(states)[roles.infected & ~roles.spreading & can_stay].tolist():
         notes.append(
             f"No infected state depends on {', '.join(idle)}, so the invasion rate "
             "leaves out whoever is there, even those who stay for ever."

@@ -89,10 +89,15 @@ _RUN_OPTIONS: dict[str, Decorator] = {
     "scheme": click.option(
         "--scheme",
         metavar="NAME",
-        help="euler, milstein, heun, sstm, nsfd or positive.",
+        help="euler, milstein, heun, sstm, nsfd, positive or implicit.",
     ),
     "theta": click.option(
         "--theta", type=float, help="The weight of sstm and nsfd. [default: 0.5]"
+    ),
+    "demography": click.option(
+        "--demography",
+        metavar="KIND",
+        help="How flows move: none, diffusion or counts. [default: none]",
     ),
     "max_delay": click.option(
         "--max-delay",

@@ -15,6 +15,10 @@ if TYPE_CHECKING:
 
 # The tables of a model that are shown after its equations, in this order.
 _SECTIONS = (
+    "flows",
+    "events",
+    "jumps",
+    "regimes",
     "dimensions",
     "define",
     "parameters",

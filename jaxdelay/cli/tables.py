@@ -41,7 +41,13 @@ class Distribution(TypedDict):
 def _title(result: xr.Dataset) -> str:
     attrs = result.attrs
     name = attrs["title"] or attrs["model"]
-    return f"{name}: {attrs['paths']:,} paths, {attrs['scheme']}, dt = {attrs['dt']:g}"
+    method = attrs["scheme"]
+    if attrs.get("demography", "none") != "none":
+        method += f", {attrs['demography']}"
+    title = f"{name}: {attrs['paths']:,} paths, {method}, dt = {attrs['dt']:g}"
+    if differences := json.loads(attrs.get("differences", "[]")):
+        title += f"; differences on common noise for {', '.join(differences)}"
+    return title
 
 
 def final_summary(run: xr.Dataset) -> dict[str, object]:

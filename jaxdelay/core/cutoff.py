@@ -45,6 +45,13 @@ def cutoff(kernel: Callable[[Value], Value], start: Value) -> Array:
     start = jnp.asarray(start, float)
     lags = jnp.asarray(_LAGS.astype(start.dtype))
     sizes = jax.vmap(lambda lag: jnp.abs(kernel(start + lag)) * lag, 0, -1)(lags)
+    latest: Array = _where_negligible(start, lags, sizes)
+    return latest
+
+
+@jax.jit
+def _where_negligible(start: Array, lags: Array, sizes: Array) -> Array:
+    """The search for switches knows this by name: nothing depends on the tail's end."""
     masses = jax.lax.stop_gradient(jnp.maximum(jnp.nan_to_num(sizes, posinf=0), 0))
     peak = jnp.maximum(masses.max(-1, keepdims=True), np.finfo(start.dtype).tiny)
     weights = jnp.clip((masses / peak * (_RAMP / _TAIL) - 1) / (_RAMP - 1), 0, 1)

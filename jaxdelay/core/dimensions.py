@@ -113,6 +113,7 @@ def wrong_count(name: str, axes: Axes, given: int) -> str:
     if not axes:
         return (
             f"{name} has no dimension, so it takes no index. "
+            f'For an array, declare it as "{name}[age]". '
             f"For a product, write {name}*[...]"
         )
     wanted = "1 index" if len(axes) == 1 else f"{len(axes)} indices"

@@ -17,6 +17,7 @@ from jaxdelay.arrays.types import Function, Shape, Tree, Value, Values
 from jaxdelay.core.delays import Read
 from jaxdelay.core.dimensions import Key, element_names, shape_of
 from jaxdelay.core.equations import Equations, Variable
+from jaxdelay.core.events.event import Event
 from jaxdelay.core.functions import Constant, ConstantArray, StateNamed
 from jaxdelay.core.supplies import Supplies
 from jaxdelay.core.uses import names
@@ -27,6 +28,8 @@ MAX_ELEMENTS = 400
 
 
 def can_be_written_out(eq: Equations) -> bool:
+    if eq.has_arrays and eq.steps_its_flows:
+        return False  # only their drift and diffusion would be kept
     reads = sum(map(math.prod, eq.structure.read_shapes.values()))
     return max(eq.size, reads) <= MAX_ELEMENTS
 
@@ -51,7 +54,9 @@ def written_out(eq: Equations, purpose: str = "this") -> Equations:
         nonnegative=elements_of(eq, eq.nonnegative),
         supplies=Supplies(draws=eq.supplies.draws),
         renewed=elements_of(eq, eq.renewed),
-        renewal=eq.renewal and _Renewal(eq),
+        renewal=eq.renewal and _ByElement(eq, eq.renewal),
+        same_rests=eq.same_rests and written_out(eq.same_rests, purpose),
+        events=tuple(_event(eq, event) for event in eq.events),
     )
 
 
@@ -135,15 +140,28 @@ class _Drift:
 
 
 @dataclass(frozen=True)
-class _Renewal:
+class _ByElement:
+    """A function that gives {state: value}. Its last arguments are (t, x, past, p)."""
+
     eq: Equations
+    function: Function
 
     def __call__(self, *args: Tree) -> Values:
-        assert self.eq.renewal is not None
-        renewed: Values = {}
-        for state, value in self.eq.renewal(*_with_arrays(self.eq, *args)).items():
-            renewed |= _by_element(self.eq, state, value)
-        return renewed
+        by_state = self.function(*args[:-4], *_with_arrays(self.eq, *args[-4:]))
+        by_element: Values = {}
+        for state, value in by_state.items():
+            by_element |= _by_element(self.eq, state, value)
+        return by_element
+
+
+def _event(eq: Equations, event: Event) -> Event:
+    """It keeps its own axes."""
+    return replace(
+        event,
+        trigger=event.trigger if event.is_timed else OfElements(eq, event.trigger),
+        changes=_ByElement(eq, event.changes),
+        mean_drift=event.mean_drift and _ByElement(eq, event.mean_drift),
+    )
 
 
 @dataclass(frozen=True)

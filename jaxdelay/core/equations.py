@@ -12,6 +12,8 @@ from jaxdelay.arrays.types import Function, Shape, Value, Values
 from jaxdelay.core import frozen, ito
 from jaxdelay.core.delays import Read
 from jaxdelay.core.dimensions import Axes, Key, element_names, shape_of, size_of
+from jaxdelay.core.events.event import SWITCH, Event
+from jaxdelay.core.flows.flow import CONTINUOUS, COUNTS, Flow
 from jaxdelay.core.functions import Constant, ConstantArray
 from jaxdelay.core.structure import Structure, structure_of
 from jaxdelay.core.supplies import Supplies
@@ -55,6 +57,11 @@ class Equations:
     stratonovich: bool = False  # whether the noise is read in that sense instead
     renewed: tuple[str, ...] = ()  # the states that `renewal` gives, from their past
     renewal: Function | None = None  # of (t, x, past, p), giving {state: value}
+    events: tuple[Event, ...] = ()  # with the jumps and the switches of regime
+    flows: tuple[Flow, ...] = ()  # the drift and the diffusion include theirs
+    demography: str = CONTINUOUS
+    # Equations in the same states with the same equilibria, if they show totals better.
+    same_rests: "Equations | None" = None
 
     @functools.cached_property
     def structure(self) -> Structure:
@@ -82,7 +89,61 @@ class Equations:
     def kept_positive(self) -> tuple[str, ...]:
         """The states whose losses a scheme may split off: those named, or all."""
         chosen = self.nonnegative or self.states
-        return tuple(state for state in chosen if state not in self.renewed)
+        apart = (*self.renewed, *self.totals, *self.regimes)
+        return tuple(state for state in chosen if state not in apart)
+
+    @property
+    def regimes(self) -> tuple[str, ...]:
+        """The states that are Markov chains. Each has a dimension of its name."""
+        return tuple(event.name for event in self.events if event.kind == SWITCH)
+
+    @property
+    def totals(self) -> tuple[str, ...]:
+        """The states that are running totals of flows."""
+        return tuple(flow.name for flow in self.flows if flow.name in self.axes)
+
+    @property
+    def flow_ends(self) -> tuple[str, ...]:
+        ends = {end.state for flow in self.flows for end, _ in flow.ends}
+        return tuple(state for state in self.states if state in ends)
+
+    @property
+    def moved_by_flows(self) -> tuple[str, ...]:
+        return (*self.flow_ends, *self.totals)
+
+    @property
+    def delayed_flows(self) -> dict[str, Flow]:
+        """By their source."""
+        return {f.source.state: f for f in self.flows if f.delay and f.source}
+
+    @property
+    def steps_its_flows(self) -> bool:
+        """Whether the flows do more in a step than their drift and diffusion say."""
+        return self.demography != CONTINUOUS or bool(self.delayed_flows)
+
+    @property
+    def is_interrupted(self) -> bool:
+        """Whether a step is more than a scheme's."""
+        return bool(self.events) or self.steps_its_flows
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The names of all that can be at fault in a step."""
+        events = [event.name for event in self.events]
+        return (*events, *(flow.name for flow in self.flows), *self.states)
+
+    @property
+    def chances(self) -> dict[str, Axes]:
+        """By name, all that draws random numbers as a step goes."""
+        chances = {event.name: event.axes for event in self.events if event.is_random}
+        if self.demography != CONTINUOUS:
+            chances |= {flow.name: flow.axes for flow in self.flows}
+        if self.demography == COUNTS:
+            chances |= {state: self.axes[state] for state in self.flow_ends}
+        return chances
+
+    def read_named(self, name: str | None) -> Read:
+        return next(read for read in self.reads if read.name == name)
 
     @property
     def elements(self) -> list[str]:
@@ -126,7 +187,7 @@ class Equations:
     @property
     def is_random(self) -> bool:
         """Whether one path may differ from another."""
-        return bool(self.noises or self.supplies.draws)
+        return bool(self.noises or self.supplies.draws or self.chances)
 
     def noise_axes(self, noise: str) -> Axes:
         known = {dimension.name: dimension for dimension in self.dimensions}
@@ -152,7 +213,7 @@ class Equations:
         return tuple(dict.fromkeys(every))
 
     @property
-    def jumps(self) -> bool:
+    def leaves_its_history(self) -> bool:
         """Whether any state has a value at 0 apart from its history."""
         has_initial = any(variable.initial is not None for variable in self.variables)
         return has_initial or bool(self.renewed)
@@ -261,6 +322,8 @@ class Equations:
             diffusion=self.diffusion and supply(self.diffusion),
             renewal=self.renewal and supply(self.renewal),
             supplies=supplies,
+            events=tuple(event.mapped(supply) for event in self.events),
+            flows=tuple(flow.mapped(supply) for flow in self.flows),
         )
 
     def expand(self, uses: Uses) -> Uses:

@@ -60,11 +60,15 @@ class Field:
 
     def drift_at_end(self, x: Named) -> Named:
         """The drift at the end of the step, if the state there is `x`."""
-        memory, n = self.memory, self._n + 1
-        t = memory.instant(n, left=True)
-        x = renewal.settle(memory, self._record, n, x)
-        past = memory.peek(self._record, n, x, left=True)
+        memory = self.memory
+        x = renewal.settle(memory, self._record, self._n + 1, x)
+        t, past = self.end(x)
         return _summed(memory.call(self.eq.terms, t, x, past, memory.p))
+
+    def end(self, x: Named) -> tuple[Array, Named]:
+        """The time and the past just before the end of the step."""
+        memory, n = self.memory, self._n + 1
+        return memory.instant(n, left=True), memory.peek(self._record, n, x, left=True)
 
     def diffusion(self, x: Named, past: Named | None = None) -> Diffusion:
         if self.eq.diffusion is None:

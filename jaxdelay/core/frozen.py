@@ -138,7 +138,9 @@ def integrate(
     """The integral of a function of one lane, which may be singular at the limits."""
     rule = rule or quadrature.graded(precision=jnp.result_type(float).name)
     with array_rules():
-        at_each_node = jax.vmap(lambda s: jnp.asarray(integrand(s), float), -1, -1)
+        at_each_node: Function = jax.vmap(
+            lambda s: jnp.asarray(integrand(s), float), -1, -1
+        )
         return weighted_sum(lambda s: at_each_node(jnp.asarray(s)), start, end, rule)
 
 

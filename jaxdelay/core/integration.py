@@ -42,6 +42,7 @@ class Window(NamedTuple):
     jump: Jump | None
     zero: Array  # with the shape of the lanes
     idioms: Idioms
+    shared: tuple[int, ...]  # as for `kernels.weights`
 
     def at(self, lag: Array) -> list[Array]:
         return [signal(lag) for signal in self.signals]
@@ -113,7 +114,7 @@ def cell_by_cell(window: Window, kernel: Callable[[Array], Array]) -> Array:
         def integrand(lag: Array, place: Array) -> Array:
             return kernel(lag) * window.integrand(lag, _between(newer, older, place))
 
-        return kernels.over_cell(integrand, cell, near, far, rule)
+        return kernels.over_cell(integrand, cell, near, far, rule, window.shared)
 
     def further(cell: Array) -> Array:
         value = over(cell, kernels.rule_every_step(window.rows))

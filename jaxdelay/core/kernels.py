@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdelay.arrays.types import Shape
 from jaxdelay.core import quadrature
 from jaxdelay.core.quadrature import Rule
 from jaxdelay.core.ring import Position
@@ -52,18 +53,23 @@ def first_rule_every_step(precision: str) -> Rule:
 
 
 def weights(
-    kernel: Callable[[Array], Array], lags: Array, near: Position, far: Position
+    kernel: Callable[[Array], Array],
+    lags: Array,
+    near: Position,
+    far: Position,
+    shared: Shape,
 ) -> Weights:
     """The weights of a fixed window. `lags` counts the rows of the ring.
 
     They are NaN if a limit is out of range, or the kernel has no finite integral.
+    `shared` are the axes, from the last, of an array whose elements have one lag.
     """
 
     def in_cell(lag: Array, place: Array) -> Array:
         return kernel(lag)
 
     panels = panels_once(len(lags))
-    cells = _moments(in_cell, lags, near, far, quadrature.gauss(panels))
+    cells = _moments(in_cell, lags, near, far, quadrature.gauss(panels), shared)
     mass, older = cells.mass, cells.towards_older
 
     # A singularity at a limit is felt in the two cells next to it.
@@ -71,7 +77,7 @@ def weights(
     first, last = jnp.broadcast_arrays(near.whole + lanes, far.whole + lanes)
     end_cells = jnp.stack([first, first + 1, last - 1, last])
     rule = quadrature.graded(panels, near.part.dtype.name)
-    ends = _moments(in_cell, end_cells, near, far, rule)
+    ends = _moments(in_cell, end_cells, near, far, rule, shared)
     divergent = ends.deepest > DIVERGENT_SHARE * ends.size
     end_mass = jnp.where(divergent, jnp.nan, ends.mass)
     for index in range(len(end_cells)):
@@ -90,10 +96,15 @@ def nan_if_out_of_range(near: Position, far: Position) -> Array:
 
 
 def over_cell(
-    integrand: InCell, cell: Array, near: Position, far: Position, rule: Rule
+    integrand: InCell,
+    cell: Array,
+    near: Position,
+    far: Position,
+    rule: Rule,
+    shared: Shape,
 ) -> Array:
     """The integral over the part of a cell that lies within the window."""
-    return _moments(integrand, cell, near, far, rule).mass
+    return _moments(integrand, cell, near, far, rule, shared).mass
 
 
 class _Moments(NamedTuple):
@@ -104,7 +115,12 @@ class _Moments(NamedTuple):
 
 
 def _moments(
-    integrand: InCell, cell: Array, near: Position, far: Position, rule: Rule
+    integrand: InCell,
+    cell: Array,
+    near: Position,
+    far: Position,
+    rule: Rule,
+    shared: Shape,
 ) -> _Moments:
     dtype = near.part.dtype
     inside = (cell >= near.whole) & (cell <= far.whole)
@@ -119,6 +135,7 @@ def _moments(
         counts = inside
         if rule.at_an_end.any():
             finite = jnp.isfinite(lax.stop_gradient(integrand(lag, place)))
+            finite = finite.all(shared, keepdims=True) if shared else finite
             may_be_singular = at_an_end | (width == 0)
             counts = inside & (finite | ~may_be_singular)
         value = integrand(jnp.where(counts, lag, harmless), place)

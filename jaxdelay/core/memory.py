@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxdelay.arrays.lanes import lane_shape, lanewise, own_shape, padded
 from jaxdelay.arrays.types import Function, Named, Shape, Tree, Value
 from jaxdelay.core import clock, integration, kernels, positions, ring, windows
+from jaxdelay.core.chance.dice import Dice
 from jaxdelay.core.delays import Read
 from jaxdelay.core.erlang_weights import ErlangWeights
 from jaxdelay.core.fading import Fading, FadingSums
@@ -33,12 +34,18 @@ class Memory:
     """How one batch of lanes, of this shape, records and reads its past.
 
     Build it outside the loop: it works out whatever never changes. `anchor` is as for
-    `positions.locate`.
+    `positions.locate`. Only a step needs `dice`.
     """
 
     def __init__(
-        self, plan: Plan, p: Named, shape: tuple[int, ...], anchor: Named | None = None
+        self,
+        plan: Plan,
+        p: Named,
+        shape: tuple[int, ...],
+        anchor: Named | None = None,
+        dice: Dice | None = None,
     ) -> None:
+        self.dice = dice or Dice({}, jnp.uint32(0))
         self.plan = plan
         self.eq = eq = plan.equations
         self.shape = shape
@@ -58,7 +65,7 @@ class Memory:
         summed = [read for read in fixed if eq.is_summed(read)]
         self._weights = {r.name: self._weigh(r) for r in summed if eq.has_weights(r)}
         self._jump = None
-        if eq.jumps:
+        if eq.leaves_its_history:
             self._jump = integration.Jump(
                 before=self.signals(self.zero, self.call(eq.before, self.zero, p)),
                 after=self.signals(self.zero, self.call(eq.at_zero, self.zero, p)),
@@ -253,6 +260,11 @@ class Memory:
             past[read.name] = total * self.plan.dt
         return past
 
+    def lag_of(self, read: str | None) -> Position:
+        """Where a lag by a fixed delay looks."""
+        (lag,) = self._fixed[self.eq.read_named(read).name]
+        return lag
+
     def _locate(self, read: Read, n: Array, x: Named) -> tuple[Position, ...]:
         if read.name in self._fixed:
             return self._fixed[read.name]
@@ -316,6 +328,7 @@ class Memory:
             jump=self._jump and self._jump.of(rings),
             zero=jnp.zeros_like(signals[0](near.whole), shape=shape),
             idioms=self.plan.idioms,
+            shared=self._sharing_a_lag(read),
         )
 
     def _integrand(
@@ -324,7 +337,7 @@ class Memory:
         def integrand(lag: Array, then: list[Array]) -> Value:
             if read.integrand is None:
                 return then[0]
-            s = lag * self.plan.dt
+            s = self._of_its_own(read, lag) * self.plan.dt
             return self.call(read.integrand, s, t, x, then, lags, self.p)
 
         return integrand
@@ -336,16 +349,26 @@ class Memory:
         rank = self._rank(read)
         if lag.ndim > rank:
             return jax.vmap(functools.partial(self._kernel, read))(lag)
-        if not self.eq.structure.bound_shapes[read.name]:
-            lag = lag.reshape(lane_shape(lag, self.lanes))
-        values: Array = self.call(read.kernel, lag * self.plan.dt, self.p)
+        s = self._of_its_own(read, lag) * self.plan.dt
+        values: Array = self.call(read.kernel, s, self.p)
         return values.reshape(padded(values.shape, rank))
+
+    def _of_its_own(self, read: Read, lag: Array) -> Array:
+        """A lag that all the elements share has no axes but the lanes'."""
+        is_shared = self._sharing_a_lag(read)
+        return lag.reshape(lane_shape(lag, self.lanes)) if is_shared else lag
 
     def _weigh(self, read: Read) -> kernels.Weights:
         lags = jnp.arange(positions.rows_of(self.plan, read), dtype=jnp.int32)
         lags = lags.reshape(-1, *[1] * self._rank(read))
         kernel = functools.partial(self._kernel, read)
-        return kernels.weights(kernel, lags, *self._fixed[read.name])
+        near, far = self._fixed[read.name]
+        return kernels.weights(kernel, lags, near, far, self._sharing_a_lag(read))
+
+    def _sharing_a_lag(self, read: Read) -> Shape:
+        if self.eq.structure.bound_shapes[read.name]:
+            return ()
+        return tuple(range(-self._rank(read), -self.lanes))
 
     def _fade(self, read: Read) -> Fading:
         assert read.kernel is not None

@@ -7,7 +7,6 @@ of this: a change needs a new `STREAM` beside this one.
 """
 
 import functools
-import hashlib
 import math
 from collections.abc import Callable, Mapping
 
@@ -17,15 +16,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdelay.arrays.types import Indices, Named, Value
+from jaxdelay.core.chance.dice import Dice, hashed, keys_for
 from jaxdelay.core.dimensions import Axes, Key, element_names, shape_of, size_of
 from jaxdelay.core.draws import LAWS
-from jaxdelay.core.normals import box_muller, threefry
+from jaxdelay.core.normals import DRAW_ROUNDS, KEY_ROUNDS, box_muller, threefry
 from jaxdelay.core.plan import Plan
 
 STREAM = "threefry2x32-13/box-muller/1"
-
-# Random123, Threefry's reference library, knows of no statistical flaw from 13 rounds.
-KEY_ROUNDS, _DRAW_ROUNDS = 20, 13
 
 Noises = Mapping[str, Axes]  # by name
 Increments = Callable[[Value], Named]  # by the offset of a step within its block
@@ -119,6 +116,13 @@ def drawn(plan: Plan, words: Value, paths: Array) -> Named:
     return {d.number: LAWS[d.law].standard(normals[d.number]) for d in draws}
 
 
+def dice(
+    plan: Plan, words: Value, paths: Array, refine: int = 1, is_reversible: bool = False
+) -> Dice:
+    """For whatever else the steps of some paths draw."""
+    return Dice(keys_for(words, plan.equations.chances), paths, refine, is_reversible)
+
+
 def _unrolled(
     plan: Plan, words: Value, paths: Array, names: Noises, even: bool
 ) -> Source:
@@ -170,9 +174,8 @@ class _Stream:
         for name, axes in names.items():
             self._first[name] = len(elements)
             elements += element_names(Key.of(name).name, axes) if axes else [name]
-        digests = b"".join(hashlib.sha256(e.encode()).digest()[:8] for e in elements)
         lanes = [1] * self._paths.ndim
-        hashes = np.frombuffer(digests, "<u4").reshape(len(elements), 2, 1, *lanes)
+        hashes = hashed(elements).reshape(len(elements), 2, 1, *lanes)
         key = threefry((words[0], words[1]), hashes[:, 0], hashes[:, 1], KEY_ROUNDS)
         self._key = plan.idioms.noise_key(*key)
 
@@ -180,7 +183,7 @@ class _Stream:
         """The two normals of each of `count` counters, from `first` on."""
         counters = first.astype(jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
         counters = counters.reshape(-1, *[1] * self._paths.ndim)
-        words = threefry(self._key, self._paths, counters, _DRAW_ROUNDS)
+        words = threefry(self._key, self._paths, counters, DRAW_ROUNDS)
         return box_muller(*self._plan.idioms.random_words(*words))
 
     def key_of(self, noise: str) -> list[Array]:
@@ -191,7 +194,7 @@ class _Stream:
 
     def pair(self, key: list[Array], counter: Array) -> tuple[Array, Array]:
         """The two normals of one key and one counter, in the shape of the paths."""
-        words = threefry(key, self._paths, counter.astype(jnp.uint32), _DRAW_ROUNDS)
+        words = threefry(key, self._paths, counter.astype(jnp.uint32), DRAW_ROUNDS)
         return box_muller(*words)
 
     def increment(self, normal: Array) -> Array:

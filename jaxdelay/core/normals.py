@@ -13,6 +13,9 @@ from jax import Array, lax
 
 from jaxdelay.arrays.types import Value
 
+# Random123, Threefry's reference library, knows of no statistical flaw from 13 rounds.
+KEY_ROUNDS, DRAW_ROUNDS = 20, 13
+
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _ROUNDS_PER_KEY = 4

@@ -38,7 +38,8 @@ class Plan:
     def recorded(self) -> int:
         """The numbers in one lane's rings."""
         sizes = map(math.prod, self.equations.structure.signal_shapes)
-        return sum(rows * size for rows, size in zip(self.rows, sizes, strict=True))
+        in_rings = sum(rows * size for rows, size in zip(self.rows, sizes, strict=True))
+        return in_rings * (2 if self.equations.delayed_flows else 1)  # with the queues
 
     @property
     def bytes_per_lane(self) -> int:

@@ -10,6 +10,9 @@ import numpy as np
 from jaxdelay.arrays.types import Function, Shape, Tree, Value, Values
 from jaxdelay.core import erlang
 from jaxdelay.core.delays import Read
+from jaxdelay.core.dimensions import shape_of
+from jaxdelay.core.events.event import Event, Occasion
+from jaxdelay.core.flows.flow import Flow
 from jaxdelay.core.tracing import Traced, require_shape, trace
 from jaxdelay.core.uses import LAG, TIME, Uses, union
 from jaxdelay.core.wiring import places_in, shapes_allowed
@@ -20,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class Structure(NamedTuple):
-    drift: dict[str, Uses]  # by state; for a renewed one, what renews it
+    drift: dict[str, Uses]  # by state; with whatever renews it or changes it at once
     diffusion: dict[str, dict[str, Uses]]  # by noise, then by state
     bounds: dict[str, Uses]  # by read: what its delay or limits use
     reads: dict[str, Uses]  # by read: all that it uses
@@ -36,6 +39,8 @@ class Structure(NamedTuple):
     signals_switch_in_time: bool  # whether t reaches a switch in a recorded signal
     lagged_integrands: frozenset[str]  # the reads whose integrand uses the lag itself
     erlang_powers: dict[str, int]  # k, by read of one signal against c s^k exp(-a s)
+    triggers: dict[str, Uses]  # by event
+    changed_by: dict[str, tuple[str, ...]]  # by event: the states
 
     @property
     def noise(self) -> Uses:
@@ -66,13 +71,18 @@ def structure_of(eq: "Equations") -> Structure:
     }
     signals = [part for read in reads.values() for part in read.signals]
     integrands = [part for read in reads.values() for part in read.integrands]
-    in_steps = [drift, diffusion, *signals, *integrands]
+    events = {event.name: _trace_event(eq, event, past) for event in eq.events}
+    of_events = [part for event in events.values() for part in event]
+    of_events += [part for flow in eq.flows for part in _trace_flow(eq, flow, past)]
+    in_steps = [drift, diffusion, *signals, *integrands, *of_events]
     of_reads = [part for read in reads.values() for part in read.parts]
-    every = [drift, diffusion, *of_reads, history, initial]
+    every = [drift, diffusion, *of_reads, *of_events, history, initial]
+    moved_by = {s: union(jax.tree.leaves(drift.outputs[s])) for s in eq.states}
+    for trigger, changes in events.values():
+        for state, uses in changes.outputs.items():
+            moved_by[state] |= uses | trigger.uses
     return Structure(
-        drift={
-            state: union(jax.tree.leaves(drift.outputs[state])) for state in eq.states
-        },
+        drift=moved_by,
         diffusion=dict(diffusion.outputs),
         bounds={name: _uses(read.bounds) for name, read in reads.items()},
         reads={name: _uses(read.parts) for name, read in reads.items()},
@@ -90,6 +100,8 @@ def structure_of(eq: "Equations") -> Structure:
             name for name, read in reads.items() if LAG in _uses(read.integrands)
         ),
         erlang_powers=_erlang_powers(eq),
+        triggers={name: event.trigger.uses for name, event in events.items()},
+        changed_by={name: tuple(e.changes.outputs) for name, e in events.items()},
     )
 
 
@@ -116,6 +128,30 @@ def _trace_field(
 ) -> Traced:
     x, p = eq.shapes, eq.parameter_shapes
     return trace(function, place, eq.nonnegative, t=None, x=x, past=past, p=p)
+
+
+class _TracedEvent(NamedTuple):
+    trigger: Traced
+    changes: Traced
+
+
+def _trace_event(eq: "Equations", event: Event, past: dict[str, Shape]) -> _TracedEvent:
+    occasion = Occasion(np.ones(shape_of(event.axes), bool))
+    place = f"what triggers {event.name}"
+    trigger = _trace_field(eq, event.trigger, place, past)
+    require_shape(place, trigger.results, shape_of(event.axes))
+    changes = _trace_field(
+        eq, functools.partial(event.changes, occasion), event.name, past
+    )
+    for state, value in changes.results.items():
+        require_shape(f"{state} after {event.name}", value, eq.shapes[state])
+    return _TracedEvent(trigger, changes)
+
+
+def _trace_flow(eq: "Equations", flow: Flow, past: dict[str, Shape]) -> list[Traced]:
+    """Under counts, its noise is in no coefficient."""
+    place = f"the noise of {flow.name}"
+    return [_trace_field(eq, flow.intensity, place, past)] if flow.intensity else []
 
 
 def _trace_starts(eq: "Equations") -> tuple[Traced, Traced]:

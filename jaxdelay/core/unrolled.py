@@ -13,7 +13,7 @@ from jaxdelay.arrays.types import Tree
 from jaxdelay.core import ring
 from jaxdelay.core.memory import Memory, Record
 from jaxdelay.core.noise import Source
-from jaxdelay.core.stepping import Carry, State, Watcher, step
+from jaxdelay.core.stepping import Carry, Watcher, step
 
 # What an unrolled block costs beyond its steps, counted in steps: it loads and stores
 # the state, and one of odd length draws a pair of normals that it half uses.
@@ -71,9 +71,8 @@ class Unrolled:
 
         state, tally = kept
         tally = self.watcher.after_block(tally) if self.watcher else tally
-        results = state.x, state.record, state.lowest, tally
-        x, record, lowest, tally = self._written(results, count)
-        return Carry(State(first + count, x, record, lowest), tally)
+        state, tally = self._written((state._replace(n=None), tally), count)  # type: ignore[arg-type]
+        return Carry(state._replace(n=first + count), tally)
 
     def _written(self, deferred: Tree, count: int | Array) -> Tree:
         """A block's results with plain rings again, which hold `count` more steps."""

@@ -31,7 +31,8 @@ _KEEP_ELEMENTS = {"reduce_sum", "slice", "squeeze", "reshape", "broadcast_in_dim
 # Library functions that compare values inside, and yet are continuous.
 _CONTINUOUS = {
     "_interp", "sinc", "hypot", "logaddexp", "softplus", "elu", "leaky_relu",
-    "_power", "power", "_interpolated", "_tamed",
+    "_power", "power", "_interpolated", "_tamed", "_where_negligible",
+    "_if_possible",
 }  # fmt: skip
 
 

@@ -1,7 +1,6 @@
 """A vector or a matrix from a file, with or without labels."""
 
-import math
-import re
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -10,14 +9,12 @@ import numpy as np
 from jaxdelay.core.dimensions import Axes, Dimension, shape_of
 from jaxdelay.data import cells, grid
 from jaxdelay.data.advice import naming
+from jaxdelay.data.array_labels import are_labels, by_label, is_total, order_of
 from jaxdelay.data.cells import Floats
 from jaxdelay.data.grid import Row
 from jaxdelay.data.table import Table, open_file
-from jaxdelay.errors import JaxdelayError, shorten, unknown
+from jaxdelay.errors import JaxdelayError, unknown
 from jaxdelay.files import PathLike
-
-# The names that R, pandas and spreadsheets give to rows and columns that have none.
-_NUMBERED = re.compile(r"\[?,?\s*(?:[a-z]+[ ._]?)?([0-9]+)\s*,?\]?", re.IGNORECASE)
 
 
 class _Block(NamedTuple):
@@ -46,7 +43,7 @@ def read_array(
     rows and columns in order.
     """
     with naming(path):
-        blocks = list(_blocks(path, encoding, sheet))
+        blocks = list(_blocks(path, encoding, sheet, decimal))
         if not blocks:
             raise JaxdelayError("it holds no numbers")
         errors = []
@@ -59,7 +56,7 @@ def read_array(
 
 
 def _blocks(
-    path: PathLike, encoding: str | None, sheet: str | None
+    path: PathLike, encoding: str | None, sheet: str | None, decimal: str | None
 ) -> Iterator[_Block]:
     """By each separator that gives an even table, in the order of their likelihood."""
     content, _ = open_file(path, encoding, sheet)
@@ -69,8 +66,12 @@ def _blocks(
     declared = grid.declared_separator(content)
     present = [mark for mark in grid.SEPARATORS if mark in content]
     # A comma may be a decimal mark, and a space part of a label, so they come last.
+    # One column has no separator. But 20,12 is one number only if the user says so.
+    if decimal == "," and ";" not in present:
+        present.insert(int("\t" in present), ";")
+    present += [] if "," in content else [";"]
     found = []
-    for separator in [declared] if declared else [*present, ";"]:
+    for separator in [declared] if declared else present:
         rows = list(grid.split(content, separator))
         if block := _block(rows[bool(declared) :], separator):
             found.append(block)
@@ -93,9 +94,12 @@ def _block(rows: Sequence[Row], separator: str) -> _Block | None:
 
 
 def _has_numbers(row: Row) -> bool:
-    """The first cell may be a label."""
-    rest = [cell for cell in row.cells[1:] if cell] or row.cells[:1]
-    return cells.are_plain(rest) or any(map(cells.readings, rest))
+    """Any cell may be a label, and a gap among the numbers must not pass as a title."""
+    filled = [cell for cell in row.cells if cell]
+    rest = [cell for cell in row.cells[1:] if cell] or filled
+    if cells.are_plain(rest) or all(map(cells.is_missing, rest)):
+        return True
+    return any(map(cells.readings, row.cells))
 
 
 def _without_empty_columns(rows: list[Row]) -> list[Row]:
@@ -110,6 +114,7 @@ def _numbers(
     block: _Block, axes: Axes, column: str | None, decimal: str | None
 ) -> Floats:
     shape, last = shape_of(axes), axes[-1]
+    block = _without_totals(block, axes)
     if column is not None and len(axes) > 1:
         raise JaxdelayError("column picks a vector, and this is a matrix")
     if column is not None:
@@ -120,9 +125,39 @@ def _numbers(
         is_one_row = len(block.rows) == 1 and last.size > 1
         down, across = (None, last) if is_one_row else (last, None)
         return _matrix(block, down, across, decimal).ravel()
-    by_row = Dimension("rows", range(1, math.prod(shape[:-1]) + 1))
-    matrix = _matrix(block, axes[0] if len(axes) == 2 else by_row, last, decimal)
-    return matrix.reshape(shape)
+    if len(axes) == 2:
+        return _matrix(block, axes[0], last, decimal)
+    pairs = itertools.product(axes[0].labels, axes[1].labels)
+    by_row = Dimension(
+        f"{axes[0].name} and {axes[1].name}", tuple(f"{a} {b}" for a, b in pairs)
+    )
+    return _matrix(_with_one_label(block, last), by_row, last, decimal).reshape(shape)
+
+
+def _without_totals(block: _Block, axes: Axes) -> _Block:
+    """Without a last row or column that is named as a total, unless a group is."""
+    above, rows, _ = block
+    if any(is_total(str(label)) for each in axes for label in each.labels[-1:]):
+        return block
+    if len(rows) > 1 and is_total(rows[-1].cell(0)):
+        rows = rows[:-1]
+    if len(axes) > 1 and above and is_total(above.cells[-1]):
+        above, *rows = [row._replace(cells=row.cells[:-1]) for row in (above, *rows)]
+    return _Block(above, rows, block.separator)
+
+
+def _with_one_label(block: _Block, across: Dimension) -> _Block:
+    """Two columns of labels become one."""
+    if block.width != across.size + 2:
+        return block
+
+    def joined(row: Row) -> Row:
+        return row._replace(cells=[" ".join(row.cells[:2]).strip(), *row.cells[2:]])
+
+    above = block.above
+    is_as_wide = above is not None and len(above.cells) == block.width
+    above = joined(above) if above and is_as_wide else above
+    return _Block(above, list(map(joined, block.rows)), block.separator)
 
 
 def _narrowed(block: _Block, dimension: Dimension, column: str) -> _Block:
@@ -137,15 +172,18 @@ def _narrowed(block: _Block, dimension: Dimension, column: str) -> _Block:
     chosen = names.index(column.casefold())
 
     def holds_labels(at: int) -> bool:
-        return _by_label(dimension, [row.cell(at) for row in rows]) is not None
+        return by_label(dimension, [row.cell(at) for row in rows]) is not None
 
     def holds_text(at: int) -> bool:
         return not any(cells.readings(row.cell(at)) for row in rows)
 
     others = [at for at in range(block.width) if at != chosen]
-    labels = [*filter(holds_labels, others), *filter(holds_text, others)][:1]
+    named = [at for at in others if names[at] == dimension.name.casefold()]
+    labels = [*filter(holds_labels, others), *named, *filter(holds_text, others)][:1]
     narrow = [Row(row.line, [row.cell(at) for at in (*labels, chosen)]) for row in rows]
-    return _Block(None, narrow, block.separator)
+    return _Block(
+        Row(0, [dimension.name] * len(labels) + [column]), narrow, block.separator
+    )
 
 
 def _matrix(
@@ -154,24 +192,44 @@ def _matrix(
     """Along None there is one row or column, whose label does not matter."""
     height, width = (1 if each is None else each.size for each in (down, across))
     header, rows = block.above, block.rows
-    if len(rows) == height + 1 and _is_header(rows[0], across):
+    if len(rows) == height + 1 and _is_header(rows[0], down, across):
         header, rows = rows[0], rows[1:]
     found = max(len(row.cells) for row in rows)
     firsts = [row.cell(0) for row in rows]
-    has_labels = found == width + 1 and _are_labels(firsts, down)
+    is_headed = header is not None and _is_corner(header.cell(0), down)
+    has_labels = found == width + 1 and (is_headed or are_labels(firsts, down))
     if (len(rows), found - has_labels) != (height, width):
         found -= not any(map(cells.readings, firsts))
         raise JaxdelayError(
             f"it has {len(rows):,} rows of {found:,} numbers, from line "
             f"{rows[0].line}, and {height:,} rows of {width:,} are needed"
+            f"{_remedy((len(rows), found), (height, width))}"
         )
     values = _values(rows, int(has_labels), width, block.separator, decimal)
     if down and has_labels:
-        values = values[_order(down, firsts, "rows")]
+        order = order_of(down, firsts, "rows", [across] if across else [])
+        values = values[order]
     names = [name.lstrip("# ") for name in header.cells if name] if header else []
     if across and len(names) in (width, width + 1):
-        values = values[:, _order(across, names[-width:], "columns")]
+        if down == across and has_labels and sorted(firsts) == sorted(names[-width:]):
+            across = across._replace(labels=[firsts[at] for at in order])  # as the rows
+        values = values[
+            :, order_of(across, names[-width:], "columns", [down] if down else [])
+        ]
     return values
+
+
+def _remedy(found: tuple[int, int], wanted: tuple[int, int]) -> str:
+    if found[::-1] == wanted:
+        return ". Transpose it, or declare its dimensions in its order"
+    if found[0] == wanted[0] and wanted[1] == 1:
+        return '. Pick one with column = "...", or for decimal commas say decimal = ","'
+    return ""
+
+
+def _is_corner(text: str, down: Dimension | None) -> bool:
+    """Whether a header's first cell stands over a column of labels."""
+    return down is not None and text.casefold() in ("", down.name.casefold())
 
 
 def _values(
@@ -188,42 +246,12 @@ def _values(
     return values
 
 
-def _is_header(row: Row, across: Dimension | None) -> bool:
+def _is_header(row: Row, down: Dimension | None, across: Dimension | None) -> bool:
     """Whether a first row that looks like numbers is one of labels."""
     names = [cell for cell in row.cells if cell]
-    if across is None:
-        return names == ["0"] or not all(map(cells.readings, names[-1:]))
-    return _are_labels(names[-across.size :], across)
-
-
-def _are_labels(texts: list[str], dimension: Dimension | None) -> bool:
-    if dimension and _by_label(dimension, texts) is not None:
+    if _is_corner(row.cell(0), down):
         return True
-    return _count_up(texts) or not all(map(cells.readings, texts))
-
-
-def _count_up(texts: list[str]) -> bool:
-    """Whether they are such as 0, 1, 2 or V1, V2, V3."""
-    matches = [_NUMBERED.fullmatch(text) for text in texts]
-    numbers = [int(match[1]) for match in matches if match]
-    return any(numbers == list(range(n, n + len(texts))) for n in (0, 1))
-
-
-def _by_label(dimension: Dimension, texts: list[str]) -> list[int] | None:
-    """Where each label is among the texts, if they are the labels in some order."""
-    place_of = {text.casefold(): place for place, text in enumerate(texts)}
-    labels = [cells.clean(str(label)).casefold() for label in dimension.labels]
-    if len(texts) != len(labels) or set(place_of) != set(labels):
-        return None
-    return [place_of[label] for label in labels]
-
-
-def _order(dimension: Dimension, texts: list[str], what: str) -> list[int]:
-    order = _by_label(dimension, texts)
-    if order is None and not (isinstance(dimension.labels, range) or _count_up(texts)):
-        raise JaxdelayError(
-            f"its {what} are labelled {shorten(', '.join(texts))}, but the labels of "
-            f"{dimension.name} are {dimension.listing}. Make them agree, or leave the "
-            "file's out"
-        )
-    return list(range(len(texts))) if order is None else order
+    if across is None:
+        is_a_value = cells.readings(names[-1]) or cells.is_missing(names[-1])
+        return names == ["0"] or not is_a_value
+    return are_labels(names[-across.size :], across)

@@ -1,5 +1,6 @@
 """Derivatives of a statistic by the parameters."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Unpack
@@ -7,7 +8,10 @@ from typing import Unpack
 import xarray as xr
 
 from jaxdelay.core.dimensions import distinct_names
+from jaxdelay.core.equations import Equations
+from jaxdelay.core.events.event import JUMP
 from jaxdelay.core.uses import names
+from jaxdelay.derivatives.differences import WithDifferences
 from jaxdelay.derivatives.slopes import VALUE, Slopes
 from jaxdelay.ensemble.designs import Vary, design_for
 from jaxdelay.ensemble.kernel import Method
@@ -54,7 +58,8 @@ def sensitivity(
     Returns:
         `value`; and over `parameter`, `gradient` and `elasticity` (gradient * parameter
         / value), each with `_se`, and `effective_paths`, the number of paths that carry
-        the gradient.
+        the gradient. A derivative is each path's own, unless the attribute
+        `differences` lists its parameter: it is then a difference on common noise.
 
     >>> slopes = jd.sensitivity("svir", "mean(I)", ["beta1", "tau1"], t_end=10)
     >>> bool(slopes["gradient"].sel(parameter="beta1") > 0)
@@ -66,19 +71,24 @@ def sensitivity(
     with_them_free, parameters = _parameters(run.model, wrt)
     with_its_reads, (statistic,) = compile_statistics(with_them_free, {VALUE: text})
     run = replace(run, model=with_its_reads)
-    _require_smooth(run.model, statistic, text, parameters)
+    pathwise = _pathwise(run.model, statistic, text, parameters)
     require_known("mode", [mode], ("auto", "forward", "reverse"))
     forward_only = statistic.kind in (CURVE, INVASION) or bool(statistic.axes)
     if mode == "reverse" and forward_only:
         raise JaxdelayError(f"{text} is differentiated in forward mode only")
 
-    method = Method(wrt=tuple(parameters))
+    method = Method(wrt=tuple(pathwise))
     job = Slopes.build(run, design, (statistic,), {VALUE: text}, method)
     if mode == "auto":
         mode = "forward" if forward_only else _cheaper_mode(job)
-    if mode == "reverse" and job.main:
+    if mode == "reverse" and job.main and pathwise:
         job = replace(job, main=replace(job.main, method=replace(method, reverse=True)))
-    attrs = run.attrs("sensitivity", of=text, wrt=parameters, mode=mode)
+    differences = [name for name in parameters if name not in pathwise] or None
+    if differences:
+        job = WithDifferences.of(job, run, design, parameters)
+    attrs = run.attrs(
+        "sensitivity", of=text, wrt=parameters, mode=mode, differences=differences
+    )
     where = Where(store, cluster, progress)
     return execute(job, run, design, attrs, where, {"parameter": parameters})
 
@@ -114,35 +124,54 @@ def _parameters(model: Definition, wrt: Sequence[str] | str | None) -> Freed:
 
 
 def _cheaper_mode(job: Slopes) -> str:
-    rows = sum(job.passes[0].plan.rows)
+    plan = job.passes[0].plan
+    if any(event.kind == JUMP for event in plan.equations.events):
+        return "forward"  # reverse mode limits the jumps in a step
+    rows = sum(plan.rows)
     reverse_cost = _REVERSE_COST + rows / _ROWS_PER_DERIVATIVE
     return "reverse" if len(job.wrt) > reverse_cost else "forward"
 
 
-def _require_smooth(
+def _pathwise(
     model: Definition, statistic: Statistic, text: str, wrt: list[str]
-) -> None:
+) -> list[str]:
+    """The parameters by which each path has the right derivative.
+
+    A model that has sudden changes anyway takes differences by the others. For any
+    other model they are refused, as its switch can usually be smoothed.
+    """
+    reasons = {name: _why_not_pathwise(model, statistic, text, name) for name in wrt}
+    reason = next(filter(None, reasons.values()), None)
+    if reason and not model.equations.is_interrupted:
+        raise JaxdelayError(reason)
+    return [name for name in wrt if reasons[name] is None]
+
+
+def _why_not_pathwise(
+    model: Definition, statistic: Statistic, text: str, name: str
+) -> str | None:
     eq = model.equations
     if statistic.kind in KINDS and KINDS[statistic.kind].jumps:
-        raise JaxdelayError(
+        return (
             f"{text} moves by whole steps, so each path's derivative is 0 or "
             "undefined. Take differences with sweep, or use global_sensitivity"
         )
-    if statistic.time:
-        for name in set(wrt) & set(names(eq.trace(statistic.time, text).uses, "p")):
-            raise JaxdelayError(
-                f"{name} moves the time in {text}, along which a noisy path has no "
-                "derivative. Leave it out of wrt, or take differences with sweep"
-            )
+    if statistic.time and name in names(_traced(eq, statistic.time, text).uses, "p"):
+        return (
+            f"{name} moves the time in {text}, along which a noisy path has no "
+            "derivative. Leave it out of wrt, or take differences with sweep"
+        )
     if statistic.of:
-        switches = eq.expand(eq.trace(statistic.of, text).switches)
-        if names(switches, "x") or set(names(switches, "p")) & set(wrt):
-            raise JaxdelayError(
+        switches = eq.expand(_traced(eq, statistic.of, text).switches)
+        states = set(names(switches, "x")) - set(eq.regimes)
+        if states or name in names(switches, "p"):
+            return (
                 f"{text} holds a comparison, so each path's derivative is 0 or "
                 "undefined, and says nothing of the mean's. Use a smooth statistic, "
                 "such as final(1/(1 + I/1e-6)), growth(I) or invasion_rate(); or take "
                 "differences with sweep; or use global_sensitivity"
             )
-    for name in wrt:
-        if reason := why_not_differentiable(eq, name):
-            raise JaxdelayError(reason)
+    return why_not_differentiable(eq, name)
+
+
+_traced = functools.lru_cache(maxsize=2)(Equations.trace)  # once for all the parameters

@@ -116,12 +116,14 @@ class Slopes(Job):
                 doubts[message] = int(by_point.any(1).sum())
         return doubts
 
+    def too_few_paths(self, parameter: str) -> float:
+        """A small ensemble is held to three paths, or to a third of its own."""
+        return max(_FEW_PATHS * self.paths, min(3, 0.3 * self.paths))
+
     def _doubts_about(self, parameter: str, chunk: Columns) -> dict[str, Mask]:
         index, axis = self.wrt.index(parameter), chunk["diverged"].ndim
         effective = np.take(chunk["effective_paths"], index, axis)
         elasticity = np.take(chunk["elasticity"], index, axis)
-        # A small ensemble is held to three paths, or to a third of its own.
-        too_few = max(_FEW_PATHS * self.paths, min(3, 0.3 * self.paths))
         is_an_average = self.statistics[0].kind in ("mean", "var")
         dominated = (
             f"a few paths dominate the gradient by {parameter} (see effective_paths), "
@@ -134,7 +136,7 @@ class Slopes(Job):
             "Take differences with sweep"
         )
         return {
-            dominated: effective < too_few,
+            dominated: effective < self.too_few_paths(parameter),
             chaotic: (np.abs(elasticity) > _CHAOTIC) & is_an_average,
         }
 

@@ -90,13 +90,16 @@ class Job:
     def moments(self, lanes: Lanes, control: Control) -> Moments:
         """Run some paths at some points."""
         with np.errstate(all="ignore"):
-            parts = [measure(self.main, lanes, control)] if self.main else []
-            parts += [invasion.measure(lanes, control) for invasion in self.invasions]
-            columns = self.columns(_combined(parts))
+            columns = self.columns(self.measured(lanes, control))
             samples = {name: columns[name] for name in self.texts}
             return Moments.of(columns)._replace(
                 samples=(samples,) if self.quantiles else ()
             )
+
+    def measured(self, lanes: Lanes, control: Control) -> Measured:
+        parts = [measure(self.main, lanes, control)] if self.main else []
+        parts += [invasion.measure(lanes, control) for invasion in self.invasions]
+        return _combined(parts)
 
     def columns(self, measured: Measured) -> Columns:
         """What is averaged over the paths."""

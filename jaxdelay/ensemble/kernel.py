@@ -119,7 +119,9 @@ class Kernel:
         anchor: Named | None = None,
     ) -> tuple[Carry, Measured]:
         """Run to each of `stops` in turn, or to the known ones if that is None."""
-        memory = Memory(self.plan, p, self.tile.shape, anchor)
+        paths, method = self._paths(inputs), self.method
+        dice = noise.dice(self.plan, inputs.seed, paths, method.refine, method.reverse)
+        memory = Memory(self.plan, p, self.tile.shape, anchor, dice)
         recorder = self.method.recorder(memory, self.statistics)
         legs = _Legs(
             memory, recorder, self.source(inputs), inputs.burn, self.widest_gap

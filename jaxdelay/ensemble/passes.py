@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from jaxdelay.arrays.types import Values
 from jaxdelay.core.dimensions import size_of
+from jaxdelay.core.flows.flow import COUNTS
 from jaxdelay.core.plan import Plan
 from jaxdelay.ensemble.kernel import Method
 from jaxdelay.ensemble.recorder import CURVE, Statistic
@@ -14,6 +15,7 @@ PLAINLY = Method()
 
 _ROWS_PER_STEP = 32  # of a summed window, that cost as much as a step
 _MOMENTS_PER_STEP = 2  # of an Erlang kernel, likewise
+_STEPS_PER_DRAW = 4  # of a binomial or Poisson number
 _STATES_PER_STEP, _NUMBERS_PER_STEP = 8, 64  # the latter of a contact matrix
 
 
@@ -69,6 +71,7 @@ class Pass:
         rows_summed = sum(map(eq.is_summed, eq.reads)) * max(self.plan.rows, default=0)
         integrals = rows_summed / _ROWS_PER_STEP + eq.moments / _MOMENTS_PER_STEP
         per_step = 1 + integrals + self.method.refine // 2
+        per_step += _STEPS_PER_DRAW * len(eq.chances) * (eq.demography == COUNTS)
         numbers = sum(size_of(array.axes) for array in eq.supplies.arrays)
         breadth = max(eq.size / _STATES_PER_STEP + numbers / _NUMBERS_PER_STEP, 1)
         return float(self.steps * per_step * breadth * self.copies)

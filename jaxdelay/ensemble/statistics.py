@@ -20,7 +20,8 @@ _ROUNDING = 1e-15  # of t_end
 def named(stats: object, model: Definition) -> dict[str, str]:
     """The texts by name. The default is each state's mean."""
     if stats is None:
-        stats = [f"mean({state})" for state in model.states]
+        totals = model.equations.totals
+        stats = [f"mean({state})" for state in model.states if state not in totals]
     elif isinstance(stats, str):
         stats = [stats]
     if not isinstance(stats, Mapping | list | tuple) or not stats:

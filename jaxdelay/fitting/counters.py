@@ -57,7 +57,9 @@ def _is_summed(plan: Plan, quantity: str) -> bool:
     columns = plan.equations.structure.diffusion.values()
     has_noise = any(quantity in column for column in columns)
     eq = plan.equations
-    return quantity in eq.states and quantity not in eq.renewed and not has_noise
+    apart = [*eq.renewed, *(eq.moved_by_flows if eq.steps_its_flows else ())]
+    apart += [state for states in eq.structure.changed_by.values() for state in states]
+    return quantity in eq.states and quantity not in apart and not has_noise
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, log_ndtr
 
 from jaxdelay.arrays.logarithm import log
 from jaxdelay.core.elementary import log1p_over, ratio
@@ -122,6 +122,28 @@ def _negbin(y: Array, mean: Array, size: Array) -> Array:
     return jnp.where(size > 0, value, -jnp.inf)
 
 
+def _rounded_normal(y: Array, mean: Array, sd: Array) -> Array:
+    """The normal's mass from y - 1/2 to y + 1/2, and for 0 all of it below 1/2.
+
+    It is taken in the lower tail, by symmetry, where it keeps its digits.
+    """
+    scale = _positive(sd)
+    gap = jnp.where(y == 0, -mean, -jnp.abs(y - mean))
+    upper, lower = log_ndtr((gap + 0.5) / scale), log_ndtr((gap - 0.5) / scale)
+    # Over a bin much narrower than sd, that difference is lost and the density is flat.
+    z, half = gap / scale, 0.5 / scale
+    is_narrow = half * (1 + jnp.abs(z)) < float(np.finfo(y.dtype).eps) ** 0.2
+    flat = _normal(gap, jnp.zeros_like(gap), scale) + half**2 * (z**2 - 1) / 6
+    between = upper + jnp.log(-jnp.expm1(jnp.where(is_narrow, -1, lower - upper)))
+    spread = jnp.where(y == 0, upper, jnp.where(is_narrow, flat, between))
+    is_certain = (sd == 0) & (y == jnp.maximum(jnp.floor(mean + 0.5), 0))
+    return jnp.where(sd > 0, spread, jnp.where(is_certain, 0, -jnp.inf))
+
+
+def _draw_rounded(rng: np.random.Generator, mean: Floats, sd: Floats) -> Floats:
+    return np.maximum(np.floor(rng.normal(mean, sd) + 0.5), 0)
+
+
 def _draw_negbin(rng: np.random.Generator, mean: Floats, size: Floats) -> Floats:
     rate = np.minimum(rng.gamma(size, mean / size), _LARGEST_POISSON_MEAN)
     return np.asarray(rng.poisson(rate), float)
@@ -154,6 +176,13 @@ LAWS = {
         accepts=_is_count,
         needs=_COUNTS,
         counts=True,
+    ),
+    "rounded_normal": Law(
+        arguments=("mean", "sd"),
+        log_density=_rounded_normal,
+        draw=_draw_rounded,
+        accepts=_is_count,
+        needs=_COUNTS,
     ),
     "negbin": Law(
         arguments=("mean", "size"),

@@ -51,7 +51,7 @@ def log_likelihood(
     problem = build_problem(model, data, observe, (), None, t0, options)
     problem = problem.with_particles(whole("particles", particles, 1, MOST_PARTICLES))
     _warn_of_unscored_cases(problem)
-    result = problem.evaluate({}, noise.seed_words(problem.run.seed))
+    result = problem.on_every_core().evaluate({}, noise.seed_words(problem.run.seed))
     if message := rounding_doubt(problem, [{}]) or collapse(problem, result):
         warn(message)
     return float(np.asarray(result.terms, float).sum())

@@ -189,7 +189,8 @@ class Filter:
     ) -> stepping.Carry:
         """Run some particles to a step."""
         (p, words, step, gap), (paths, state, tally, drawn) = shared, lanes
-        memory = Memory(self.plan, p | drawn, paths.shape)
+        dice = noise.dice(self.plan, words, paths)
+        memory = Memory(self.plan, p | drawn, paths.shape, dice=dice)
         source = noise.brownian(self.plan, words, paths)
         watcher = counters.Counting(memory, self.change_texts) if tally else None
         steps, at_most = step - state.n, gap.steps if gap else None

@@ -7,6 +7,7 @@ import numpy as np
 from jaxdelay.arrays.devices import host_device
 from jaxdelay.arrays.host import host
 from jaxdelay.core import noise
+from jaxdelay.core.flows.flow import COUNTS
 from jaxdelay.fitting.arrays import Floats
 from jaxdelay.fitting.problem import Problem
 
@@ -28,6 +29,9 @@ def rounding_doubt(
     """A warning, if float32 spoils the likelihood at any of these parameters."""
     if problem.plan.precision != "float32" or host_device().platform == "tpu":
         return None
+    eq = problem.plan.equations
+    if eq.demography == COUNTS and set(eq.states) <= {*eq.moved_by_flows, *eq.regimes}:
+        return None  # whole numbers are exact, or else their path is stopped
     problem = problem.with_particles(min(problem.particles or 1, _MOST_PARTICLES))
     for values in points:
         if finding := _compare(problem, values):

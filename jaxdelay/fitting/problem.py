@@ -11,10 +11,12 @@ from jax.typing import ArrayLike
 
 from jaxdelay.arrays.devices import precision
 from jaxdelay.arrays.host import on_host
+from jaxdelay.core.flows.flow import COUNTS
 from jaxdelay.core.noise import seed_words
 from jaxdelay.core.plan import Plan
 from jaxdelay.core.uses import names
 from jaxdelay.engines import FUSED, XLA, Offer, choose_engine, current_engine, refusal
+from jaxdelay.engines.fused.idioms import LaneIdioms
 from jaxdelay.ensemble.invasion.rate import drawn_in_the_dynamics
 from jaxdelay.errors import JaxdelayError, warn
 from jaxdelay.fitting import frames, inputs
@@ -29,11 +31,13 @@ from jaxdelay.fitting.spacing import spacing_doubts
 from jaxdelay.fitting.transitions import Predicted, TransitionLikelihood, Transitions
 from jaxdelay.language.public import Model
 from jaxdelay.model.definition import Definition
+from jaxdelay.model.demography import without_idle_totals
 from jaxdelay.options import OVERRIDES
 from jaxdelay.run import advice, probes
 from jaxdelay.run.machine import free_memory
 from jaxdelay.run.resolve import Run, as_definition, positive, prepare, resolve
 from jaxdelay.run.series_reach import check_series
+from jaxdelay.workers.threads import cores
 
 TRANSITION = "transition likelihood"
 FILTER = "particle filter"
@@ -81,6 +85,13 @@ class Problem:
                 "use fewer"
             )
         return replace(self, kernel=replace(self.kernel, particles=count))
+
+    def on_every_core(self) -> "Problem":
+        """For one evaluation at a time. A fit has a thread on each core instead."""
+        if not isinstance(self.plan.idioms, LaneIdioms):
+            return self
+        plan = replace(self.plan, idioms=LaneIdioms(cores()))
+        return replace(self, kernel=replace(self.kernel, plan=plan))
 
     def with_precision(self, precision: str) -> "Problem":
         plan = replace(self.plan, precision=precision)
@@ -236,6 +247,13 @@ def _transition_problem(
             f"exact observations cannot follow {cause}, which is drawn or renewed. "
             'Give them a measurement error, as in "normal(I, 0.01)"'
         )
+    if eq.events or eq.delayed_flows or eq.demography == COUNTS:
+        raise JaxdelayError(
+            "the likelihood of exact observations is Gaussian, so it cannot follow "
+            "events, jumps, regimes, delayed flows or counts. Give the observations a "
+            'law, as in "poisson(I)" or "normal(I, 0.01)"'
+        )
+    run = replace(run, model=without_idle_totals(run.model))
     by_element = run.written_out("the likelihood of exact observations")
     plan = replace(_plan(by_element, axes), scheme="euler", theta=0)
     p = _starting_parameters(run, axes)
@@ -275,6 +293,11 @@ def _filter_problem(
     noisy = _has_noise(plan, _starting_parameters(run, axes), run.t_end)
     advice.check_scheme(run)
     notes = [unscored.note for unscored in intervals.unscored]
+    if rows.off_grid and run.model.equations.events:
+        warn(
+            f"rows lie between the steps of dt = {run.dt:g}, so they are interpolated "
+            "across any event or jump in that step. Choose a dt that meets them"
+        )
     if rows.off_grid:
         notes.append(
             f"rows lie between the steps of dt = {run.dt:g}, so the model is "
@@ -301,7 +324,7 @@ def _has_noise(plan: Plan, p: dict[str, float], t_end: float) -> bool:
     noise = on_host(probes.MovesAt(eq), times, x, x, p, lanes=1).noise
     # If the model switches on a state, the samples might miss where the noise is on.
     may_be_missed = bool(eq.noises and names(eq.structure.switches, "x"))
-    is_drawn = bool(eq.supplies.draws)
+    is_drawn = bool(eq.supplies.draws or eq.chances)
     return is_drawn or may_be_missed or any(np.any(v != 0) for v in noise.values())
 
 

@@ -5,9 +5,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxdelay.core import noise
 from jaxdelay.core.idioms import Idioms
-from jaxdelay.core.normals import threefry
+from jaxdelay.core.normals import KEY_ROUNDS, threefry
 
 _UNUSED_PATH = np.uint32(2**32 - 1)  # no path has it, so its counters are free
 
@@ -15,7 +14,7 @@ _UNUSED_PATH = np.uint32(2**32 - 1)  # no path has it, so its counters are free
 def uniforms(words: Array, rows: int, dtype: DTypeLike) -> Array:
     """One draw in (0, 1) for the resampling at each row."""
     counters = jnp.arange(rows, dtype=jnp.uint32)
-    bits = threefry((words[0], words[1]), _UNUSED_PATH, counters, noise.KEY_ROUNDS)[0]
+    bits = threefry((words[0], words[1]), _UNUSED_PATH, counters, KEY_ROUNDS)[0]
     return ((bits >> 9).astype(dtype) + 0.5) / 2**23
 
 

@@ -145,11 +145,15 @@ def sample_paths(
     if increments is not None:
         attrs["noise_stream"] = "the caller's increments"
     coords: Values = {"path": np.arange(run.paths), "time": run.saved_times()}
-    data = {}
+    eq, data = run.model.equations, {}
+    roles = dict.fromkeys(eq.totals, "running total") | dict.fromkeys(
+        eq.regimes, "regime"
+    )
     for each in curves:
-        data[each.name] = ("path", *dims_of(each)), arrays[each.name]
+        role = {"role": roles[each.name]} if each.name in roles else {}
+        data[each.name] = ("path", *dims_of(each)), arrays[each.name], role
         coords |= coordinates(each.axes)
-    data |= {flag: (("path",), arrays[flag]) for flag in FLAGS}
+    data |= {flag: (("path",), arrays[flag], {}) for flag in FLAGS}
     return xr.Dataset(data, coords, attrs)
 
 

@@ -6,7 +6,6 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
-from jaxdelay.core.delays import Read
 from jaxdelay.core.dimensions import Key, declared
 from jaxdelay.errors import JaxdelayError, require_known
 from jaxdelay.language.coefficients import coefficients
@@ -18,6 +17,8 @@ from jaxdelay.language.left_sides import LeftSide
 from jaxdelay.language.linked_files import LinkedFiles
 from jaxdelay.language.lowering import Lowering
 from jaxdelay.language.noise_terms import compile_diffusion
+from jaxdelay.language.parts.assembly import Outline
+from jaxdelay.language.parts.entries import Entries
 from jaxdelay.language.scope import Scope, quoting
 from jaxdelay.language.sums import scaled, summands_by_element
 from jaxdelay.language.values import values_of
@@ -28,7 +29,7 @@ from jaxdelay.model.document import Document, Table
 from jaxdelay.names import as_defined
 
 _IN_AN_EQUATION = (*ALONG_A_PATH, "differential")
-_RUN_OPTIONS_IN_WORDS = ("scheme", "precision")
+_RUN_OPTIONS_IN_WORDS = ("scheme", "precision", "demography")
 
 
 class _Equation(NamedTuple):
@@ -44,29 +45,34 @@ class _System(NamedTuple):
     drift: dict[str, list[NodeId]]  # by state
     diffusion: dict[str, dict[str, NodeId]]  # by noise, then by state
     renewal: dict[str, NodeId]  # by state
-    reads: dict[str, Read]
 
 
 def build(document: Document, files: LinkedFiles) -> Definition:
+    _check_tables_share_no_name(document)
+    outline = Outline.of(document.tables)
+    document = replace(document, tables=outline.tables)
     names = Declared.by(document.tables)
     renewed = [name for name in _names_in(document, "define") if name in names.states]
-    _check_tables_share_no_name(document)
-    document = _with_an_equation_for_each_state(document, names.states, renewed)
+    document = _with_checked_equations(document, names.states, renewed, outline)
     _check_differentials_are_distinct(document)
     scope = scope_of_document(document, names)
-    system, graph = _system(scope, names.states, renewed), scope.graph
+    graph, lowering = scope.graph, Lowering(scope.graph)
+    given = [name[1:] for name in _names_in(document, "equations")]
+    states = [state for state in names.states if state in (*given, *renewed)]
+    system = _system(scope, lowering, states, renewed)
     _check_noises_are_used(document, scope, system)
     thresholds = _thresholds(document, scope)
+    dynamics = Dynamics(
+        drift=compile_formula(graph, system.drift, FIELD),
+        diffusion=compile_diffusion(scope, system.diffusion),
+        delays=lowering.reads,
+        renewed=tuple(renewed),
+        renewal=compile_formula(graph, system.renewal, FIELD) if renewed else None,
+        calculus=document.calculus,
+    )
     model = define(
         values_of(document.tables, names, scope, files),
-        Dynamics(
-            drift=compile_formula(graph, system.drift, FIELD),
-            diffusion=compile_diffusion(scope, system.diffusion),
-            delays=system.reads,
-            renewed=tuple(renewed),
-            renewal=compile_formula(graph, system.renewal, FIELD) if renewed else None,
-            calculus=document.calculus,
-        ),
+        outline.completed(dynamics, scope.noise_axes, Entries(scope, lowering)),
         infected=document.infected,
         nonnegative=document.nonnegative,
         thresholds=thresholds,
@@ -80,8 +86,8 @@ def _names_in(document: Document, table: str) -> list[str]:
     return list(dict.fromkeys(LeftSide.of(key).name for key in document.tables[table]))
 
 
-def _with_an_equation_for_each_state(
-    document: Document, states: Collection[str], renewed: list[str]
+def _with_checked_equations(
+    document: Document, states: Collection[str], renewed: list[str], outline: Outline
 ) -> Document:
     """The document with its equations' keys checked, and spelled as the states are."""
     wanted = [f"d{state}" for state in states if state not in renewed]
@@ -94,6 +100,10 @@ def _with_an_equation_for_each_state(
                 f"'{name[1:]}' is named in both [history] and [define], and has an "
                 "equation too. Keep either the definition or the equation"
             )
+        if reason := outline.without_equation.get(name.removeprefix("d")):
+            raise JaxdelayError(
+                f"[equations] {key}: {name[1:]} {reason}, so it can have no equation"
+            )
         require_known("equation (each is d and a state of [history])", [name], wanted)
         if (respelled := key.replace(written, name, 1)) in equations:
             raise JaxdelayError(f"'{name}' is given twice, in two spellings")
@@ -102,7 +112,8 @@ def _with_an_equation_for_each_state(
         equations[respelled] = text
         given.add(name)
     for name in wanted:
-        if name not in given:
+        is_spared = name[1:] in (*outline.without_equation, *outline.set_by_events)
+        if name not in given and not is_spared:
             raise JaxdelayError(f"[equations] has no {name} for the state {name[1:]}")
     return replace(document, tables={**document.tables, "equations": equations})
 
@@ -112,9 +123,10 @@ def _quoted(scope: Scope, name: str) -> contextlib.AbstractContextManager[None]:
     return quoting(" and ".join(texts), '" and "'.join(texts.values()))
 
 
-def _system(scope: Scope, states: Collection[str], renewed: list[str]) -> _System:
-    lowering = Lowering(scope.graph)
-    system = _System({}, {}, {}, lowering.reads)
+def _system(
+    scope: Scope, lowering: Lowering, states: Collection[str], renewed: list[str]
+) -> _System:
+    system = _System({}, {}, {})
     for state in states:
         if state in renewed:
             with _quoted(scope, state):

@@ -8,7 +8,7 @@ from jaxdelay.errors import JaxdelayError, finite, require_known, shorten, whole
 from jaxdelay.language.left_sides import LeftSide
 from jaxdelay.language.toml_text import RawTable, read_toml
 from jaxdelay.model.checks import ITO, STRATONOVICH
-from jaxdelay.model.document import Document, Entry, Table
+from jaxdelay.model.document import PARTS, Document, Entry, Table
 from jaxdelay.names import as_defined
 from jaxdelay.options import RUN_KEYS
 from jaxdelay.version import FORMAT_VERSION
@@ -26,6 +26,7 @@ _TABLES = (
     "equations",
     "thresholds",
     "run",
+    *PARTS,
 )
 _PRESET_TABLES = ("parameters", "history", "initial", "run")
 _EXPRESSION_TABLES = ("define", "equations", "thresholds")
@@ -78,8 +79,11 @@ def _check_format(raw: RawTable) -> None:
 def _tables(raw: RawTable) -> Tables:
     """Every kind of table, which is empty if the file does not have it."""
     tables = {kind: _table(kind, raw.get(kind, {}), place=kind) for kind in _TABLES}
-    if not tables["history"] or not (tables["equations"] or tables["define"]):
-        raise JaxdelayError("a model needs a [history] and an [equations] table")
+    has_dynamics = any(tables[kind] for kind in ("equations", "define", *PARTS))
+    if not tables["history"] or not has_dynamics:
+        raise JaxdelayError(
+            "a model needs a [history] and an [equations] table, or [flows]"
+        )
     return tables
 
 
@@ -171,7 +175,9 @@ def _entry(kind: str, where: str, value: object) -> Entry:
     """A value in the form that its kind of table keeps."""
     if kind in ("run", "parameters"):
         value = _unquoted(value)
-    if kind in ("run", "dimensions", "series") or isinstance(value, str | list | dict):
+    if kind in ("run", "dimensions", "series", *PARTS) or isinstance(
+        value, str | list | dict
+    ):
         return value  # its own reader checks it
     number = finite(where, value)
     return repr(number) if kind in _EXPRESSION_TABLES else number

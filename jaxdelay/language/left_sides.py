@@ -1,9 +1,16 @@
 """The keys of a model's tables, such as dI, "new[a]", "dI[adult](t)" and "f(x, y)"."""
 
+import difflib
 import re
 from typing import NamedTuple
 
-from jaxdelay.core.dimensions import Axes, distinct_names, element_name, shape_of
+from jaxdelay.core.dimensions import (
+    Axes,
+    Dimension,
+    distinct_names,
+    element_name,
+    shape_of,
+)
 from jaxdelay.errors import JaxdelayError, shorten
 from jaxdelay.language.array_operations import Only, Pattern, Spread
 from jaxdelay.language.graph import Graph
@@ -12,6 +19,7 @@ from jaxdelay.language.reading import Reading, single
 from jaxdelay.language.sums import Term, total
 
 MAX_AXES = 3
+_LIKE_A_LABEL = 0.65  # the likeness of two words, from 0 to 1
 
 _KEY = re.compile(
     r"(?P<name>[^\[\]()]+?)\s*(?:\[(?P<subscripts>[^\[\]]*)\])?"
@@ -79,6 +87,8 @@ class LeftSide(NamedTuple):
             raise JaxdelayError(
                 "a left side takes labels, and plain indices that differ"
             )
+        for index in set(indices) - set(right_side.indices):
+            _refuse_mistyped_label(index, indexing.dimension(index))
         node = indexing.closed(right_side, indices).node
         places = tuple(at for at, part in enumerate(parts) if part.position is None)
         if places and len(places) < len(parts):
@@ -98,6 +108,19 @@ class LeftSide(NamedTuple):
         return tuple(axes)
 
 
+def _refuse_mistyped_label(index: str, dimension: Dimension) -> None:
+    """An index that the right side does not use, and that looks like a label."""
+    if isinstance(dimension.labels, range) or index.startswith(dimension.name):
+        return
+    labels = {str(label).casefold(): label for label in dimension.labels}
+    close = difflib.get_close_matches(index.casefold(), labels, 1, _LIKE_A_LABEL)
+    if close and len(index) > 1:
+        raise JaxdelayError(
+            f"{dimension.name} has no label '{index}'. Did you mean "
+            f"'{labels[close[0]]}'? For every element, use an index such as a"
+        )
+
+
 def _listed(text: str | None) -> tuple[str, ...]:
     return () if text is None else tuple(part.strip() for part in text.split(","))
 
@@ -108,7 +131,12 @@ def in_one(graph: Graph, name: str, pieces: list[Piece]) -> Quantity:
     shape = shape_of(axes)
     patterns = [piece.pattern for piece in pieces]
     if len(set(patterns)) < len(patterns):
-        raise JaxdelayError(f"{name} is given twice")
+        raise JaxdelayError(
+            f"{name} is given twice. On a left side, a name that is no label stands "
+            "for every element: is a label mistyped?"
+            if axes
+            else f"{name} is given twice"
+        )
     if patterns == [(None,) * len(axes)]:
         return pieces[0].quantity
     masks = []
@@ -119,7 +147,10 @@ def in_one(graph: Graph, name: str, pieces: list[Piece]) -> Quantity:
     for place, times in enumerate(times_given.ravel()):  # type: ignore[union-attr]
         if times != 1:
             fault = "twice" if times else "by no entry"
-            raise JaxdelayError(f"{element_name(name, axes, place)} is given {fault}")
+            raise JaxdelayError(
+                f"{element_name(name, axes, place)} is given {fault}. On a left side, "
+                "a label stands for its one element, and any other name for all"
+            )
     zero = graph.number(0)
     terms = [
         Term(graph.array(mask, piece.quantity.node), 1)

@@ -6,6 +6,8 @@ from a result takes them from there, and reads no file.
 
 import inspect
 import json
+import re
+import shlex
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,6 +16,7 @@ import numpy as np
 
 from jaxdelay.arrays.types import Floats
 from jaxdelay.core.dimensions import Axes, Numbers
+from jaxdelay.core.series import STEP
 from jaxdelay.errors import JaxdelayError, require_known, warn
 from jaxdelay.model.document import Entry
 
@@ -21,6 +24,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _OF_AN_ARRAY = ("file", "column", "decimal", "encoding", "sheet")
+_FLAG = re.compile(
+    r"""--(?P<name>[a-z-]+)(?: (?!--)(?P<value>(?:'[^']*'|"'"|[^\s'"])+))?"""
+)
 
 
 def names_a_file(entry: Entry) -> bool:
@@ -54,9 +60,11 @@ class LinkedFiles:
     def _numbers(self, place: str, read: Callable[[], Floats]) -> Floats:
         if self._recorded is not None and place not in self._recorded:
             raise JaxdelayError("the result does not hold this file's numbers")
-        self.read[place] = Numbers.of(
-            self._recorded[place] if self._recorded else read()
-        )
+        try:
+            numbers = self._recorded[place] if self._recorded else read()
+        except JaxdelayError as error:
+            raise JaxdelayError(_with_keys_for_flags(str(error))) from None
+        self.read[place] = Numbers.of(numbers)
         return self.read[place].values
 
     def _path(self, entry: Mapping[str, Entry]) -> Path:
@@ -68,12 +76,28 @@ class LinkedFiles:
         return path
 
 
+def _with_keys_for_flags(message: str) -> str:
+    """The reader's questions offer flags, which in a model are keys beside `file`."""
+
+    def as_key(flag: re.Match[str]) -> str:
+        key = flag["name"].replace("-", "_")
+        (value,) = shlex.split(flag["value"] or "''")
+        if key == "where":
+            return 'where = {{ "{}" = "{}" }}'.format(*value.partition("=")[::2])
+        return f'{key} = "{value}"' if value else f"{key} = true"
+
+    problem, *answers = message.split("\n")
+    return "\n".join([problem, *(_FLAG.sub(as_key, answer) for answer in answers)])
+
+
 def _read_series(path: Path, entry: Mapping[str, Entry], axes: Axes) -> Floats:
     from jaxdelay.data.read import read_in_file_order
 
     passed_on = list(inspect.signature(read_in_file_order).parameters)[1:]
     require_known("key of a series", entry, ["file", "column", "between", *passed_on])
     options = {key: value for key, value in entry.items() if key in passed_on}
+    if not isinstance(options.get("where", {}), Mapping):
+        raise JaxdelayError('where takes a table, such as { region = "north" }')
     if "column" in entry:
         options["columns"] = [entry["column"]]
     elif axes and "columns" not in entry:
@@ -90,21 +114,24 @@ def _read_series(path: Path, entry: Mapping[str, Entry], axes: Axes) -> Floats:
     if "columns" in options and wanted > 1:
         by_name = {str(name).casefold(): name for name in frame.columns}
         frame = frame[[by_name[str(name).casefold()] for name in options["columns"]]]
-    return _rows(path, frame)
+    return _rows(path, frame, entry.get("between") == STEP)
 
 
-def _rows(path: Path, frame: "pd.DataFrame") -> Floats:
+def _rows(path: Path, frame: "pd.DataFrame", is_stepwise: bool) -> Floats:
     """A file may run backwards as a whole, but not to and fro."""
+    import pandas as pd
+
     rows = np.column_stack([frame.index.to_numpy(float), frame.to_numpy(float)])
     if frame.index.is_monotonic_decreasing:
         rows = rows[::-1]
-    blank = np.isnan(rows).any(1)
-    if blank.all():
-        raise JaxdelayError(f"{path.name} has no row with a value")
-    if blank.any():
+    is_blank = np.isnan(rows[:, 1:])
+    if is_blank.all(0).any():
+        raise JaxdelayError(f"{path.name} has a column with no value")
+    if (has_gap := is_blank.any(1)).any():
         warn(
-            f"{path.name} has no value in {blank.sum():,} rows, first at t = "
-            f"{rows[blank][0, 0]:g}. The series goes over them from the rows around"
+            f"{path.name} lacks a value in {has_gap.sum():,} rows, first at t = "
+            f"{rows[has_gap][0, 0]:g}. The series goes over them from the rows around"
         )
-    kept: Floats = rows[~blank]
-    return kept
+    kept = pd.DataFrame(rows[:, 1:], rows[:, 0])[~is_blank.all(1)]
+    kept = kept.ffill() if is_stepwise else kept.interpolate("index")
+    return np.column_stack([kept.index, kept.bfill()])

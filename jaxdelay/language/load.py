@@ -18,6 +18,7 @@ from jaxdelay.language.overrides import override
 from jaxdelay.language.public import Model, model_of
 from jaxdelay.language.toml_text import MAX_BYTES
 from jaxdelay.model.definition import Definition, Overrides
+from jaxdelay.model.demography import with_demography
 
 # A dataset or a fit, known by its `attrs`. Their classes belong to higher layers.
 Result: TypeAlias = Any
@@ -111,6 +112,8 @@ def _from_result(result: Result, preset: str | None) -> Definition:
     known = model.every_parameter
     values = {k: v for k, v in (params | estimates).items() if Key.of(k).name in known}
     model = override(model, values, starts.history, starts.initial)
+    if "demography" in result.attrs:
+        model = with_demography(model, result.attrs["demography"])
     return _with_estimated_starts(model, estimates)
 
 

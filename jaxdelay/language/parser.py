@@ -4,7 +4,7 @@
     either     = both {"or" both}
     both       = negated {"and" negated}
     negated    = {"not"} comparison
-    comparison = sum {("<" | "<=" | ">" | ">=" | "==" | "!=") sum}
+    comparison = sum {("<" | "<=" | ">" | ">=" | "==" | "!=") (sum | label)}
     sum        = product {("+" | "-") product}
     product    = signed {("*" | "/" | "%") signed}
     signed     = ("+" | "-") signed | power
@@ -18,7 +18,8 @@ import functools
 from collections.abc import Sequence
 from typing import Protocol
 
-from jaxdelay.errors import JaxdelayError
+from jaxdelay.core.dimensions import Dimension
+from jaxdelay.errors import JaxdelayError, warn
 from jaxdelay.language.indexing import Expression, Indexing
 from jaxdelay.language.operations import COMPARISONS
 from jaxdelay.language.tokens import Token
@@ -39,6 +40,9 @@ class Meanings(Protocol):
 
     def is_free_word(self, word: str) -> bool:
         """Whether the model leaves a word such as `sum` or `not` to the language."""
+
+    def counted_by(self, name: str) -> Dimension | None:
+        """If a name is an index or a regime, the dimension along which it counts."""
 
     def value(self, name: str, subscripts: Sequence[str] | None) -> Expression: ...
 
@@ -93,16 +97,41 @@ class Parser:
 
     def _comparison(self) -> Expression:
         """A chain such as a < b < c means (a < b)*(b < c)."""
-        left = self._sum()
-        tests = []
+        first, left = self._position, self._sum()
+        name = self._spelled_from(first)
+        tests: list[Expression] = []
         while op := self._take(*COMPARISONS):
-            right = self._sum()
+            dimension = None if tests else self._meanings.counted_by(name)
+            right = self._sum() if dimension is None else self._place(name, dimension)
             tests.append(self._indexing.apply(op, left, right))
             left = right
         if not tests:
             return left
         nodes, indices = self._indexing.aligned(tests)
         return Expression(functools.reduce(self._graph.times, nodes), indices)
+
+    def _place(self, index: str, dimension: Dimension) -> Expression:
+        """What an index is compared with: a label, or else a position from 1."""
+        first, is_quoted = self._position, self._peek().kind == "label"
+        if is_quoted:
+            self._position += 1
+            text = self._spelled_from(first)
+            return Expression(self._graph.number(dimension.position(text) + 1))
+        value, text = self._sum(), self._spelled_from(first)
+        if (found := dimension.find(text)) is None:
+            return value
+        label = Expression(self._graph.number(found + 1))
+        if self._meanings.is_free_word(text) and not text.isdecimal():
+            return label
+        if value != label:
+            warn(
+                f"{index} is a position from 1, and is compared with the value of "
+                f"{text}. For the label of {dimension.name}, write '{text}' in quotes"
+            )
+        return value
+
+    def _spelled_from(self, first: int) -> str:
+        return "".join(token.text for token in self._tokens[first : self._position])
 
     def _sum(self) -> Expression:
         result = self._product()

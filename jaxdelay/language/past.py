@@ -52,7 +52,9 @@ def integral(
         raise JaxdelayError(
             "the limits of an integral may use only parameters, t and present states"
         )
-    if _runs_over_time(graph, integrand, variable, start, end):
+    if _runs_up_to_zero(graph, integrand, variable):
+        integrand, start, end = _reflected(graph, integrand, variable, start, end)
+    elif _runs_over_time(graph, integrand, variable, start, end):
         integrand, start, end = _over_lags(graph, integrand, variable, start, end)
     if is_infinite(graph, start) or graph.nodes[end].value == -math.inf:
         raise JaxdelayError("only the limit that lies in the far past may be infinite")
@@ -81,6 +83,36 @@ def require_lag_beside_limits(
 
 def _can_be_recorded(graph: Graph, target: NodeId) -> bool:
     return not graph.uses[target] & {"past", "integral"}
+
+
+def _runs_up_to_zero(graph: Graph, integrand: NodeId, variable: NodeId) -> bool:
+    """Whether the variable is minus a lag, as in X(t + s)."""
+    nodes = [graph.nodes[index] for index in graph.under([integrand])]
+    delays = [n.args[0] for n in nodes if n.op == "past" and graph.lags[n.args[0]]]
+    return any(
+        Term(variable, -1) in _cancelled(graph, delay) and "t" not in graph.uses[delay]
+        for delay in delays
+    )
+
+
+def _reflected(
+    graph: Graph, integrand: NodeId, variable: NodeId, start: NodeId, end: NodeId
+) -> tuple[NodeId, NodeId, NodeId]:
+    """The integral of f(s) from a to b is that of f(-s) from -b to -a."""
+
+    def negated(node: NodeId) -> NodeId:
+        if is_infinite(graph, node):
+            return graph.add("neg", node)
+        return total(graph, _cancelled(graph, graph.add("neg", node)))
+
+    def substitute(index: NodeId, node: Node) -> NodeId | None:
+        if index == variable:
+            return negated(variable)
+        if node.op in ("+", "-", "neg") and graph.lags[index]:
+            return total(graph, _cancelled(graph, graph.add(node.op, *node.args)))
+        return None
+
+    return graph.rewrite(integrand, substitute), negated(end), negated(start)
 
 
 def _runs_over_time(

@@ -10,7 +10,10 @@ from jaxdelay.core.dimensions import Key, declared
 from jaxdelay.errors import JaxdelayError
 from jaxdelay.language.declarations import Declared, shapes_in, spelled
 from jaxdelay.language.linked_files import LinkedFiles
+from jaxdelay.language.lowering import Lowering
 from jaxdelay.language.overrides import override
+from jaxdelay.language.parts.assembly import Outline
+from jaxdelay.language.parts.entries import Entries
 from jaxdelay.language.scope import Names, Scope
 from jaxdelay.language.values import values_of
 from jaxdelay.model import checks
@@ -45,6 +48,9 @@ class Model:
         define: Functions of (t, x, past, p) by name, for statistics and `keep`. One
             that also has a history is a state, which that function renews.
         calculus: "ito" or "stratonovich".
+        events, jumps, regimes, flows: The tables of a model file, as dicts. A function
+            of (t, x, past, p) may stand for any expression but a time or a delay. The
+            factors of a jump are in the diffusion, under its name.
 
     >>> model = jd.Model(
     ...     parameters={"k": 1.0, "tau": 1.0, "sigma": 0.5},
@@ -61,7 +67,7 @@ class Model:
         self,
         *,
         history: Mapping[str, Entry],
-        drift: Function,
+        drift: Function | None = None,
         diffusion: Function | None = None,
         parameters: Mapping[str, Entry] | None = None,
         delays: Mapping[str, Lag | Window] | None = None,
@@ -75,6 +81,10 @@ class Model:
         series: Mapping[str, Entry] | None = None,
         define: Mapping[str, Function] | None = None,
         calculus: str = ITO,
+        events: Mapping[str, Entry] | None = None,
+        jumps: Mapping[str, Entry] | None = None,
+        regimes: Mapping[str, Entry] | None = None,
+        flows: Mapping[str, Entry] | None = None,
     ) -> None:
         given = {
             "dimensions": dimensions,
@@ -82,22 +92,31 @@ class Model:
             "series": series,
             "history": history,
             "initial": initial,
+            "events": events,
+            "jumps": jumps,
+            "regimes": regimes,
+            "flows": flows,
         }
-        tables = {kind: by_name(kind, table) for kind, table in given.items()}
+        outline = Outline.of({k: by_name(k, table) for k, table in given.items()})
+        tables = outline.tables
         known, files = Declared.by(tables), LinkedFiles()
         names = Names(tuple(known.leaves), known.dimensions, (), (), is_text=False)
+        scope = Scope(names._replace(regimes=tuple(tables["regimes"])))
         defined = _defined(by_name("define", define), known)
         renewal = {s: defined.pop(s).function for s in known.states if s in defined}
+        dynamics = Dynamics(
+            drift=_ByState(()) if drift is None else drift,
+            diffusion=diffusion,
+            delays=dict(delays or {}),
+            renewed=tuple(renewal),
+            renewal=_ByState(tuple(renewal.items())) if renewal else None,
+            calculus=calculus,
+        )
+        jump_axes = shapes_in("jumps", tables["jumps"], known.dimensions)
+        entries = Entries(scope, Lowering(scope.graph))
         self._definition = checks.define(
-            values_of(tables, known, Scope(names), files),
-            Dynamics(
-                drift=drift,
-                diffusion=diffusion,
-                delays=dict(delays or {}),
-                renewed=tuple(renewal),
-                renewal=_ByState(tuple(renewal.items())) if renewal else None,
-                calculus=calculus,
-            ),
+            values_of(tables, known, scope, files),
+            outline.completed(dynamics, jump_axes, entries),
             infected=infected,
             nonnegative=nonnegative,
             thresholds=thresholds,

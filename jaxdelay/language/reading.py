@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 
-from jaxdelay.core.dimensions import Axes, declared, distinct_names
+from jaxdelay.core.dimensions import Axes, Dimension, declared, distinct_names
 from jaxdelay.core.draws import LAWS
 from jaxdelay.errors import JaxdelayError, unknown
 from jaxdelay.language.calls import BUILT_IN, built_in, check_count
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 # Functions of one argument that a job adds to the language, as a fit adds `change`.
 ExtraFunctions: TypeAlias = Mapping[str, Callable[[NodeId], NodeId]]
+
+Parsed = TypeVar("Parsed", Expression, Quantity)
 
 # Unlike keywords, these yield to a model's names.
 CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
@@ -63,10 +65,13 @@ class Reading:
         self._whole_arrays = whole_arrays
         self._arguments = arguments or {}
         self._indices = {*scope.dimensions, *bound_names(tokens, "sum")}
+        # Those that stand for the present regime, and not for an index over them all.
+        self._regimes = set(scope.regimes) - set(bound_names(tokens, "sum"))
 
     def expressions(self, left_side: Sequence[str] = ()) -> list[Expression]:
         """Parse the text, in which the indices of a left side may be used."""
         self._indices.update(left_side)
+        self._regimes.difference_update(left_side)
         self._bind_indices()
         return Parser(self._tokens, self).expressions()
 
@@ -80,6 +85,12 @@ class Reading:
     def is_free_word(self, word: str) -> bool:
         return word not in self._arguments and not self._scope.declares(word)
 
+    def counted_by(self, name: str) -> Dimension | None:
+        is_index = name in self._indices or name in self.indexing.dimension_of
+        if name in self._scope.regimes or (is_index and self.is_free_word(name)):
+            return self.indexing.dimension(name)
+        return None
+
     def value(self, name: str, subscripts: Sequence[str] | None) -> Expression:
         if name in self._arguments:
             self.indexing.subscripts(name, (), subscripts or ())
@@ -89,6 +100,8 @@ class Reading:
         is_function = name in BUILT_IN and self.is_free_word(name)
         if name in self._scope.functions or (is_function and not self._is_local(name)):
             raise JaxdelayError(f"the function {name} needs brackets")
+        if name in self._scope.regimes and name not in self._regimes:
+            return self.indexing.position(name)
         if self._scope.is_noise(name):
             whole = self._scope.noise(name, self._noise_axes(name, subscripts or ()))
         elif found := self._scope.quantity(name):
@@ -97,9 +110,28 @@ class Reading:
             result = self._undeclared(name)
             self.indexing.subscripts(name, (), subscripts or ())
             return result
-        return self.indexing.subscripted(
-            whole, self._parts(name, whole.axes, subscripts)
-        )
+        return self._subscripted(whole, self._parts(name, whole.axes, subscripts))
+
+    def _subscripted(self, whole: Quantity, parts: list[Subscript]) -> Expression:
+        """A regime among the subscripts picks the element of the present one."""
+        regime = next((part.name for part in parts if part.name in self._regimes), None)
+        if regime is None:
+            return self.indexing.subscripted(whole, parts)
+        if any(part.name == regime and part.offset for part in parts):
+            raise JaxdelayError(f"the regime {regime} cannot be shifted")
+
+        def in_regime(position: int) -> Expression:
+            picked = [Subscript(position) if p.name == regime else p for p in parts]
+            return self._subscripted(whole, picked)
+
+        graph, chosen = self._graph, in_regime(0)
+        for position in range(1, self._scope.dimensions[regime].size):
+            beyond = graph.leaf("state", regime), graph.number(position + 0.5)
+            is_reached = Expression(graph.add(">", *beyond))
+            chosen = self.indexing.apply(
+                "where", is_reached, in_regime(position), chosen
+            )
+        return chosen
 
     def call(
         self, name: str, subscripts: Sequence[str] | None, args: list[Expression]
@@ -122,7 +154,7 @@ class Reading:
         whole = self._scope.quantity(name)
         if whole and whole.axes and not when.indices and name not in self._arguments:
             parts = self._parts(name, whole.axes, subscripts)
-            if all(part.position is None for part in parts):
+            if all(p.position is None and p.name not in self._regimes for p in parts):
                 # One ring then serves I[a], I[a - 1] and I[a + 1].
                 past = delayed(self._graph, name, whole.node, when.node)
                 return self.indexing.subscripted(whole._replace(node=past), parts)
@@ -216,7 +248,7 @@ class Reading:
         parts = self._parts(name, axes, subscripts)
         if when.indices:
             return Expression(node, when.indices)
-        return self.indexing.subscripted(Quantity(node, axes), parts)
+        return self._subscripted(Quantity(node, axes), parts)
 
     def _extra_function(self, name: str, argument: Expression) -> Expression:
         if argument.indices:
@@ -246,7 +278,7 @@ class Reading:
         return Expression(result.node, tuple(mark[:-1] for mark in result.indices))
 
 
-def single(found: list[Expression]) -> Expression:
+def single(found: list[Parsed]) -> Parsed:
     if len(found) > 1:
         raise JaxdelayError("unexpected ','; decimals take a point")
     return found[0]

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import graphlib
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 from jaxdelay.arrays.host import on_host
@@ -72,6 +72,8 @@ class Names(NamedTuple):
     definitions: tuple[tuple[str, str], ...] = ()  # keys and texts, in any order
     noises: tuple[str, ...] | None = None  # None: all that start with dW or dB
     is_text: bool = True  # a Python model may take any name, until a text uses it
+    jumps: tuple[str, ...] = ()  # they are written as noises are
+    regimes: tuple[str, ...] = ()  # each is among the states and the dimensions
 
 
 class Scope:
@@ -87,7 +89,9 @@ class Scope:
         self.lags: set[str] = set()  # the variables of integration met so far
         self.calls: dict[Hashable, Expression] = {}  # of the model's functions
         self._leaves = {leaf.name: leaf for leaf in names.leaves}
+        self.regimes = names.regimes
         self._noises = names.noises
+        self._jumps = names.jumps
         self._texts: dict[str, dict[str, str]] = {}  # by name, and then by key
         for key, text in names.definitions:
             self._texts.setdefault(LeftSide.of(key).name, {})[key] = text
@@ -129,6 +133,21 @@ class Scope:
             )
             for each in reading.expressions(left_side.subscripts)
         ]
+
+    def replacement(
+        self, state: str, texts: Mapping[str, str], allowed: Collection[str]
+    ) -> NodeId:
+        """A state with new values, by left side. Other elements keep theirs."""
+        axes, pieces = self.axes_of(state), []
+        for key, text in texts.items():
+            with quoting(key, text):
+                pieces.append(self._piece(LeftSide.of(key).along(axes), text, axes))
+                self.check(pieces[-1].quantity.node, allowed)
+        everywhere = (None,) * len(axes)
+        if all(piece.pattern != everywhere for piece in pieces):
+            old = Quantity(self.graph.leaf("state", state), axes)
+            pieces.append(Piece(everywhere, old))
+        return in_one(self.graph, state, pieces).node
 
     def constant(self, text: str) -> float:
         """The value of arithmetic on constants, such as 1/70."""
@@ -182,7 +201,7 @@ class Scope:
 
     @property
     def suggestions(self) -> list[str]:
-        return [*self._leaves, *self._texts, *(self._noises or ()), "dt"]
+        return [*self._leaves, *self._texts, *(self._noises or ()), *self._jumps, "dt"]
 
     def declares(self, name: str) -> bool:
         return name in self._leaves or name in self._texts
@@ -197,6 +216,8 @@ class Scope:
         return known.axes if known else self.noise_axes.get(name, ())
 
     def is_noise(self, name: str) -> bool:
+        if name in self._jumps:
+            return True
         if self._noises is None:
             return name.startswith(_NOISE_PREFIXES)
         return name in self._noises

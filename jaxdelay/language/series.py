@@ -45,7 +45,13 @@ def series_of(
 def _times(given: Entry, scope: Scope) -> np.ndarray:
     if np.asarray(given, object).ndim != 1 or not len(given):
         raise JaxdelayError("time must be a list with at least one number")
-    times = [scope.constant(t) if isinstance(t, str) else t for t in given]
+    try:
+        times = [scope.constant(t) if isinstance(t, str) else t for t in given]
+    except JaxdelayError:
+        raise JaxdelayError(
+            "its times must be numbers, or arithmetic on numbers. To move them "
+            "by a parameter, read the series at a shifted time, as in b(t - delay)"
+        ) from None
     numbers = np.array([finite(f"time {k + 1}", t) for k, t in enumerate(times)])
     _require_increasing(numbers)
     return numbers

@@ -13,7 +13,9 @@ _OPERATOR = r"\*\*|[<>=!]=|[-+*/^%<>()\[\]{},]"
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>{_NUMBER})|(?P<name>{_NAME})|(?P<op>{_OPERATOR})|(?P<other>\S))"
 )
+_LABEL = re.compile(r"""\s*(?P<label>'[^']*'|"[^"]*")""")
 _SUBSCRIPT = re.compile(r"\s*(?P<subscript>\[[^\[\]]*\])")
+_COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 # Signs as they arrive from a PDF or a word processor, one character for one.
@@ -31,7 +33,7 @@ _HINTS = {
 
 
 class Token(NamedTuple):
-    kind: str  # number, name, subscript, op or end
+    kind: str  # number, name, subscript, label, op or end
     text: str  # every kind of bracket is a round one here
     column: int  # counted from 1
 
@@ -54,6 +56,8 @@ def tokenize(
         match = None
         if tokens and tokens[-1].kind == "name" and may_be_array(tokens[-1].text):
             match = _SUBSCRIPT.match(text, position)  # a label keeps its own dashes
+        elif tokens and tokens[-1].text in _COMPARISONS:
+            match = _LABEL.match(text, position)
         match = match or _TOKEN.match(plain, position)
         assert match is not None
         tokens.append(_token(match))

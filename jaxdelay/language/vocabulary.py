@@ -77,7 +77,14 @@ def scope_of_document(
     definitions = tables["define"] | tables["thresholds"] | tables["equations"]
     noises = document.noises and tuple(Key.of(noise).name for noise in document.noises)
     leaves = (*declared.leaves, *(Leaf(name, "parameter") for name in added))
-    names = Names(leaves, declared.dimensions, tuple(definitions.items()), noises)
+    names = Names(
+        leaves=leaves,
+        dimensions=declared.dimensions,
+        definitions=tuple(definitions.items()),
+        noises=noises,
+        jumps=tuple(Key.of(key).name for key in tables["jumps"]),
+        regimes=tuple(tables["regimes"]),
+    )
     return _parsed(names).copy()
 
 
@@ -103,7 +110,8 @@ def scope_of_model(model: Definition) -> Scope:
     leaves += [
         Leaf(name, "function", *each) for name, each in model.definitions.items()
     ]
-    return Scope(Names((*leaves, *declared.leaves), eq.dimensions, noises=()))
+    every = (*leaves, *declared.leaves)
+    return Scope(Names(every, eq.dimensions, noises=(), regimes=eq.regimes))
 
 
 def _axes_of_read(model: Definition, read: str) -> Axes:

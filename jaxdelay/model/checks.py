@@ -10,6 +10,8 @@ from jaxdelay.core.cutoff import endless
 from jaxdelay.core.delays import Lag, Read, Window
 from jaxdelay.core.dimensions import Axes, Key, shape_of
 from jaxdelay.core.equations import Equations, Variable
+from jaxdelay.core.events.event import Event
+from jaxdelay.core.flows.flow import Flow
 from jaxdelay.core.functions import ParameterNamed, StateNamed
 from jaxdelay.core.supplies import Supplies
 from jaxdelay.core.tracing import require_shape, trace
@@ -43,6 +45,8 @@ class Dynamics(NamedTuple):
     renewed: tuple[str, ...]
     renewal: Function | None
     calculus: str
+    events: tuple[Event, ...] = ()
+    flows: tuple[Flow, ...] = ()
 
 
 def define(
@@ -65,7 +69,9 @@ def define(
     defaults = by_name("run", run)
     require_known("option in run", defaults, RUN_KEYS)
     parameters = [*values.parameters, *supplies.axes]
-    dimensions = [dimension.name for dimension in values.dimensions]
+    parts = [event.name for event in dynamics.events]
+    parts += [flow.name for flow in dynamics.flows]
+    dimensions = [each.name for each in values.dimensions if each.name not in parts]
     _check_names(states, [*parameters, *formulas, *dimensions, *(definitions or ())])
     infected = _states_among("infected state", infected, states)
     _check_renewed_have_no_jump(values.variables, dynamics.renewed)
@@ -76,11 +82,15 @@ def define(
         reads=tuple(_read(name, delay, states, parameters) for name, delay in delays),
         drift=hashable(dynamics.drift),
         diffusion=dynamics.diffusion and hashable(dynamics.diffusion),
-        nonnegative=_nonnegative(nonnegative, states),
+        nonnegative=_nonnegative(
+            nonnegative, tuple(s for s in states if s not in parts)
+        ),
         dimensions=values.dimensions,
         stratonovich=_calculus(dynamics.calculus) == STRATONOVICH,
         renewed=dynamics.renewed,
         renewal=dynamics.renewal,
+        events=dynamics.events,
+        flows=dynamics.flows,
     ).with_supplies(supplies)
     model = Definition(
         equations,

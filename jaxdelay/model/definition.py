@@ -68,8 +68,9 @@ class Definition:
     @property
     def nonnegative(self) -> bool | tuple[str, ...]:
         """As a user gives it: for all states or none, or else their names."""
-        chosen = self.equations.nonnegative
-        return bool(chosen) if chosen in ((), self.states) else chosen
+        eq, chosen = self.equations, self.equations.nonnegative
+        own = tuple(s for s in eq.states if s not in (*eq.regimes, *eq.totals))
+        return bool(chosen) if chosen in ((), own) else chosen
 
     @property
     def every_parameter(self) -> dict[str, Entry]:

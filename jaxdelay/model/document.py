@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 Entry: TypeAlias = Any  # a number, a text, a list or a table, until it is checked
 Table: TypeAlias = dict[str, Entry]
 
+PARTS = ("events", "jumps", "regimes", "flows")  # the tables whose entries are tables
+
 
 @dataclass(frozen=True)
 class Document:

@@ -21,6 +21,7 @@ _MIN_WIDTH = 6.0  # inches: room for the heading and the legend
 _HEADING_HEIGHT = 0.7  # inches
 _MAX_TITLE = 150  # characters: a longer title would crowd out the panels
 _MAX_LEGEND_COLUMNS = 5
+_LEGEND_KEY, _LEGEND_LETTER = 0.5, 0.062  # inches
 
 
 class _Figure(Figure):
@@ -78,11 +79,13 @@ def shared_legend(fig: Figure, *axes: Axes) -> None:
         }
     if not (labels := list(handles)):
         return
+    longest = _LEGEND_KEY + _LEGEND_LETTER * max(map(len, labels))
+    that_fit = max(int(fig.get_figwidth() / longest), 1)
     fig.legend(
         list(handles.values()),
         labels,
         loc="outside lower center",
-        ncols=min(len(labels), _MAX_LEGEND_COLUMNS),
+        ncols=min(len(labels), that_fit, _MAX_LEGEND_COLUMNS),
         frameon=False,
         fontsize=9,
     )

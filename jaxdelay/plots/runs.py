@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxdelay.arrays.types import Floats
+from jaxdelay.core.flows.flow import CONTINUOUS
 from jaxdelay.errors import JaxdelayError
 from jaxdelay.jobs.simulate import kept, sample_paths
 from jaxdelay.language.load import load_model
@@ -17,6 +18,7 @@ from jaxdelay.language.overrides import override
 from jaxdelay.language.public import Model, definition_of
 from jaxdelay.language.vocabulary import Vocabulary
 from jaxdelay.model.definition import FLAGS, Definition
+from jaxdelay.model.demography import with_demography
 from jaxdelay.model.document import Entry
 from jaxdelay.plots import groups
 from jaxdelay.plots.canvas import (
@@ -172,7 +174,8 @@ def _values(run: xr.Dataset, text: str) -> xr.DataArray:
 
 def _chosen_states(run: xr.Dataset, states: Sequence[str] | None) -> list[str]:
     if states is None:
-        return _saved(run)
+        saved = _saved(run)  # regimes and running totals have a role
+        return [s for s in saved if "role" not in run[s].attrs] or saved
     texts = [states] if isinstance(states, str) else list(states)
     for text in texts:
         _values(run, text)  # which refuses an unknown one
@@ -197,10 +200,11 @@ def _without_diverged(run: xr.Dataset) -> tuple[xr.Dataset, str]:
 
 
 def _noise_free(run: xr.Dataset, model: Model | None) -> xr.Dataset | None:
-    """The same run with the diffusion left out, or None if its model is unknown."""
+    """The same run with the diffusion left out, if there is such a run."""
     definition = _definition_behind(run, model)
-    if definition is None:
+    if definition is None or any(e.is_random for e in definition.equations.events):
         return None
+    definition = with_demography(definition, CONTINUOUS)
     equations = replace(definition.equations, diffusion=None)
     options = {name: run.attrs.get(name) for name in _SHARED_OPTIONS}
     quiet_run = resolve(

@@ -5,17 +5,22 @@ import math
 import numpy as np
 
 from jaxdelay.arrays.types import Function, Values
+from jaxdelay.core.elements import can_be_written_out, written_out
 from jaxdelay.core.schemes import SCHEMES
 from jaxdelay.core.uses import names
 from jaxdelay.errors import warn
 from jaxdelay.run import probes
 from jaxdelay.run.kernel_mass import kernel_fault
+from jaxdelay.run.part_checks import check_parts
 from jaxdelay.run.resolve import Run
 from jaxdelay.run.series_reach import check_series
 from jaxdelay.run.timing import reads_time, timing_fault
+from jaxdelay.steady.scales import finite
+from jaxdelay.steady.system import System
 
 # How many points of a design are checked.
 _POINTS_FOR_WINDOWS, _POINTS_FOR_KERNELS = 256, 4
+_MOST_GROWTH = 0.5  # in a step, which then grows by 2 and not by 1.65
 _MOST_STATES_TIMED = 4096  # a larger model would take too long to sample in time
 
 
@@ -31,8 +36,10 @@ def check_scheme(
     largest = {name: np.ravel(v)[np.argmax(np.abs(v))] for name, v in values.items()}
     p = {**run.model.parameters, **largest}
     check_series(run, p, observed)
+    check_parts(run, p)
     _check_signs(run, p)
     _check_commutation(run, p)
+    _check_growth(run, p)
     _check_timing(run, values, p)
     _check_kernels(run, values)
 
@@ -84,6 +91,22 @@ def _check_commutation(run: Run, p: Values) -> None:
         f"{cause}, so {run.scheme} has strong order 1/2 here, not 1; "
         "euler is as good and faster"
     )
+
+
+def _check_growth(run: Run, p: Values) -> None:
+    """Backward Euler multiplies by 1/(1 - r dt), which at r dt > 1 is negative."""
+    eq = run.model.equations
+    if not SCHEMES[run.scheme].is_implicit or not can_be_written_out(eq):
+        return
+    system = System.of(written_out(eq), p)
+    slopes = finite(system.slopes(system.start()).by_present[0])
+    rate = np.linalg.eigvals(slopes).real.max()
+    if rate * run.dt > _MOST_GROWTH:
+        warn(
+            f"at the start, the states can grow at the rate {rate:.3g}, and "
+            f"{run.scheme} steps of dt = {run.dt:g} distort or reverse that. "
+            f"Use a dt well below {1 / rate:.2g}"
+        )
 
 
 def _check_timing(run: Run, values: Values, p: Values) -> None:

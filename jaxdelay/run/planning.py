@@ -22,9 +22,11 @@ from jaxdelay.core.uses import names
 from jaxdelay.engines import current_engine
 from jaxdelay.errors import JaxdelayError
 from jaxdelay.run.machine import free_memory
+from jaxdelay.run.part_checks import refuse_bad_parts
 from jaxdelay.run.resolve import Run
 
 _MOST_ROWS = 2**30  # rows are counted in 32 bits
+_MOST_IMPLICIT = 1000  # states; each step costs their cube
 _BYTES_PER_ROW = 64  # of a single path, with the copies that building a ring makes
 _SAMPLED_DELAYS = 10**6  # over steps and points; the loop flags whatever slips through
 # Rounding may take a delay this far, relatively, past max_delay or (times t) below 0.
@@ -43,6 +45,11 @@ def plan_for(
     reach = dict.fromkeys(eq.signals, 0.0)
     for read in eq.reads:
         longest = _longest(read, run, p, traced)
+        if read.is_endless and longest > _MOST_ROWS * run.dt / _BYTES_PER_ROW:
+            raise JaxdelayError(
+                f"the kernel of {read.name} is not negligible until the lag "
+                f"{longest:.3g}, which is too far back to keep. Give it a finite limit"
+            )
         longest *= cutoff.MARGIN if read.is_endless else 1
         longest = longest if run.max_delay is None else run.max_delay
         for signal in read.signals:
@@ -51,6 +58,13 @@ def plan_for(
     if not traced:
         _check_draws(run, p)
         _check_start(run, p)
+        refuse_bad_parts(run, p)
+    if SCHEMES[run.scheme].is_implicit and eq.size > _MOST_IMPLICIT:
+        raise JaxdelayError(
+            f"the scheme {run.scheme} solves a dense system in all the states, and "
+            f"takes at most {_MOST_IMPLICIT:,}. This model has {eq.size:,}: "
+            "try positive"
+        )
     return Plan(
         equations=eq,
         dt=run.dt,

@@ -18,6 +18,7 @@ from jaxdelay.language.load import load_model
 from jaxdelay.language.overrides import override
 from jaxdelay.language.public import Model, definition_of
 from jaxdelay.model.definition import Definition
+from jaxdelay.model.demography import with_demography
 from jaxdelay.options import ALL
 from jaxdelay.version import FORMAT_VERSION, __version__
 
@@ -102,6 +103,7 @@ class Run:
             "dt": self.dt,
             "scheme": self.scheme,
             "theta": self.theta,
+            "demography": model.equations.demography if model.equations.flows else None,
             "max_delay": self.max_delay,
             "paths": self.paths,
             "seed": self.seed,
@@ -141,12 +143,14 @@ def prepare(
         if name in without:
             raise JaxdelayError(f"the option {name} does not apply to this job")
     require_known("option", options, [name for name in ALL if name not in without])
-    return override(
+    definition = override(
         as_definition(model),
         params=options.get("params"),
         history=options.get("history"),
         initial=options.get("initial"),
     )
+    demography = options.get("demography") or definition.run.get("demography")
+    return with_demography(definition, demography) if demography else definition
 
 
 def resolve(

@@ -17,6 +17,8 @@ from jaxdelay.arrays.settings import array_rules
 from jaxdelay.arrays.types import Named, Value, Values
 from jaxdelay.core import loop, noise, stepping
 from jaxdelay.core.dimensions import Key, shape_of
+from jaxdelay.core.events.event import JUMP
+from jaxdelay.core.flows.moving import Queues
 from jaxdelay.core.memory import Memory
 from jaxdelay.core.plan import Plan
 from jaxdelay.engines import FUSED, current_engine, refusal
@@ -43,6 +45,7 @@ class EndState:
     lowest: Array | None
     step: int = field(metadata={"static": True})
     dt: float = field(metadata={"static": True})
+    queues: Queues | None = None  # of those who wait for a delayed flow
 
 
 class Path(NamedTuple):
@@ -219,7 +222,12 @@ def _continued(plan: Plan, state: object, steps: int) -> Plan:
 
 @functools.lru_cache(maxsize=128)
 def _jitted(kernel: "_OnePath") -> Callable[..., Path]:
-    return jax.jit(kernel)
+    """Derivatives take a loop of fixed length over a step's jumps."""
+    if not any(event.kind == JUMP for event in kernel.plan.equations.events):
+        return jax.jit(kernel)
+    function = jax.custom_jvp(kernel.__call__)
+    function.defjvp(functools.partial(jax.jvp, replace(kernel, is_reversible=True)))
+    return jax.jit(function)
 
 
 @dataclass(frozen=True)
@@ -230,18 +238,26 @@ class _OnePath:
     first: int
     last: int
     stride: int
+    is_reversible: bool = False
 
     def __call__(
         self, p: Named, words: Array, path: Array, end: EndState | None
     ) -> Path:
         plan = self.plan
         axes = varying_axes((p, words, path, end))
-        memory = Memory(plan, vary(p | noise.drawn(plan, words, path), axes), ())
-        if end is None:
-            state = stepping.begin(memory)
-        else:
+        p = vary(p | noise.drawn(plan, words, path), axes)
+        dice = noise.dice(plan, words, path, is_reversible=self.is_reversible)
+        memory = Memory(plan, p, (), dice=dice)
+        state = stepping.begin(memory)
+        if end is not None:
             n = jnp.int32(self.first)
-            state = stepping.State(n, end.x, memory.resume(end.rings, n), end.lowest)
+            state = state._replace(
+                n=n,
+                x=end.x,
+                record=memory.resume(end.rings, n),
+                lowest=end.lowest,
+                queues=end.queues,
+            )
         state = vary(state, axes)._replace(n=state.n)
         source = noise.brownian(plan, words, path)
 
@@ -265,7 +281,14 @@ class _OnePath:
         return Path(
             memory.time(jnp.minimum(steps, self.last)),
             jax.tree.map(lambda *values: jnp.concatenate(values), *parts),
-            EndState(state.x, state.record.rings, state.lowest, self.last, plan.dt),
+            EndState(
+                state.x,
+                state.record.rings,
+                state.lowest,
+                self.last,
+                plan.dt,
+                state.queues,
+            ),
             state.went_negative(memory),
             state.diverged(memory),
         )

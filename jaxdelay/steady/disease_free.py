@@ -65,6 +65,7 @@ def averaged(system: System, first: float, last: float) -> System:
 
 
 def disease_free(system: System, roles: Roles) -> DiseaseFree:
+    system = system.for_rests
     given = system.start()
     scale = typical_sizes(system, given)
     start = np.where(roles.infected, 0, given)

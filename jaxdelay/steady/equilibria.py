@@ -47,6 +47,7 @@ def find_equilibria(system: System, infected: tuple[str, ...]) -> list[Equilibri
     A family is represented by one member: the one that a rare infection would meet,
     or else the one nearest the start.
     """
+    system = system.for_rests
     start = system.start()
     scale = typical_sizes(system, start)
     everything = np.ones(start.shape[1], bool)

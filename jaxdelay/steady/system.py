@@ -16,6 +16,7 @@ from jaxdelay.core import frozen
 from jaxdelay.core.delays import Read
 from jaxdelay.core.elements import is_written_out
 from jaxdelay.core.equations import Equations
+from jaxdelay.core.events.event import EVERY, Event, Occasion
 from jaxdelay.core.uses import TIME, names
 
 # A compiled function takes a fixed number of points. Few serve most calls, and then
@@ -72,6 +73,11 @@ class System:
         """From parameters by name, each a number or a vector over the points."""
         columns = np.broadcast_arrays(np.zeros(1), *(p[name] for name in eq.parameters))
         return cls(eq, np.array(columns, float).T[:, 1:])
+
+    @property
+    def for_rests(self) -> "System":
+        """The system in which to look for equilibria and totals."""
+        return replace(self, eq=self.eq.same_rests) if self.eq.same_rests else self
 
     def take(self, points: Value) -> "System":
         """The system at some of its points."""
@@ -188,7 +194,7 @@ class System:
         This tells apart the elements of an array, unless a switch may hide one.
         """
         count, structure = len(self.eq.states), self.eq.structure
-        if names(self.eq.expand(structure.switches), "x"):
+        if self.eq.events or names(self.eq.expand(structure.switches), "x"):
             return np.ones((count, count), bool)
         x, each = (
             np.random.default_rng(0).uniform(1, 2, count),
@@ -237,6 +243,9 @@ def flows_given_reads(
     terms = eq.terms(t, now, past, p)
     if eq.renewal:
         terms |= _relaxing(eq, eq.renewal(t, now, past, p), t, now, p)
+    for event in eq.events:
+        for state, more in _on_average(event, t, now, past, p).items():
+            terms[state] = [*terms[state], *more]
     diffusion = eq.diffusion(t, now, past, p) if eq.diffusion else {}
     columns = (
         [sum(terms[state]) for state in eq.states],
@@ -244,6 +253,20 @@ def flows_given_reads(
         [diffusion[noise][state] for noise, state in _noise_entries(eq)],
     )
     return Flows(*(jnp.array(column, float) for column in columns))  # type: ignore[arg-type]
+
+
+def _on_average(
+    event: Event, t: Array, x: Values, past: Values, p: Values
+) -> dict[str, list[Value]]:
+    """The drift that stands for a jump, or roughly for a regular event."""
+    if event.mean_drift:
+        drift = event.mean_drift(event.trigger(t, x, past, p), t, x, past, p)
+        return {state: [term] for state, term in drift.items()}
+    if event.kind != EVERY:
+        return {}
+    period, _ = event.trigger(t, x, past, p)
+    new = event.changes(Occasion(), t, x, past, p)
+    return {state: [(new[state] - x[state]) / period] for state in new}
 
 
 def _relaxing(

@@ -12,13 +12,15 @@ import numpy as np
 
 from jaxdelay.arrays.host import on_host
 from jaxdelay.arrays.types import Floats, Tree, Value, Values
+from jaxdelay.core.dimensions import shape_of
 from jaxdelay.core.equations import Equations
+from jaxdelay.core.events.event import Occasion
 from jaxdelay.core.frozen import along
 from jaxdelay.core.functions import ConstantArray, WithElements
 from jaxdelay.core.quadrature import gauss
 from jaxdelay.core.supplies import bare
 from jaxdelay.errors import shorten
-from jaxdelay.model.document import Document
+from jaxdelay.model.document import PARTS, Document
 from jaxdelay.run.resolve import Run
 from jaxdelay.stores.sinks import Schema
 
@@ -45,7 +47,7 @@ _LABELS = (
     "preset",
 )
 _ENCODED = ("params", "history", "initial", "stats")
-_TEXT_TABLES = ("equations", "define", "history", "initial", "thresholds")
+_TEXT_TABLES = ("equations", "define", "history", "initial", "thresholds", *PARTS)
 _DIFFERENCES_SHOWN = 5
 
 
@@ -175,6 +177,17 @@ def _fingerprint(run: Run, schema: Schema) -> list[float]:
         others = [
             eq.supplies.supply(f)(t, x, past, p) for f in (*defined, eq.renewal) if f
         ]
+        for event in eq.events:
+            occasion = Occasion(np.ones(shape_of(event.axes), bool), 0.3, 0.7)
+            others += [
+                event.trigger(t, x, past, p),
+                event.changes(occasion, t, x, past, p),
+            ]
+        for flow in eq.flows:
+            others += [end.places.values.sum() + sign for end, sign in flow.ends]
+            if flow.delay:
+                others += [delay(t, x, p) for delay in eq.read_named(flow.delay).bounds]
+            others += [f(t, x, past, p) for f in (flow.rate, flow.intensity) if f]
         return coefficients, starts, thresholds, others
 
     varied = {k: np.resize(v, samples) for k, v in schema.design.values.items()}

@@ -13,8 +13,9 @@ JUMP = model({"u": 0}, {"tau": 1}, du="-u(t - tau)*dt", initial={"u": 1})
 
 
 @pytest.mark.filterwarnings("ignore:the true solution")
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", [name for name in SCHEMES if name != "implicit"])
 def test_a_delay_of_zero_is_no_delay(scheme):
+    """`implicit` takes delayed terms explicitly, however short the delay."""
     twins = model(
         {"x": 1, "y": 1},
         {"tau": 0},

@@ -6,6 +6,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import SCHEMES, model
 from hypothesis import Phase, given, settings
@@ -225,3 +226,13 @@ def test_the_devices_command(capsys):
     checks = json.loads(capsys.readouterr().out)
     assert [check["engine"] for check in checks[:2]] == ["xla", "fused"]
     assert all(check["agrees"] and check["rate"] > 0 for check in checks[:2])
+
+
+def test_a_likelihood_is_the_same_on_any_number_of_threads(monkeypatch):
+    data = pd.DataFrame({"y": [0.2, 0.1]}, index=[1.0, 2.0])
+
+    def on(threads):
+        monkeypatch.setenv("JAXDELAY_THREADS", str(threads))
+        return jd.log_likelihood("svir", data, {"y": "normal(I, 0.1)"}, particles=1601)
+
+    assert on(1) == on(3)

@@ -211,14 +211,33 @@ def test_reverse_mode_through_rows():
     assert_as_xla(gradient, ring, np.arange(21, dtype=np.int32) % 12, rtol=1e-11)
 
 
+@pytest.mark.parametrize("turns", [2, 3])
+def test_a_matrix_that_all_lanes_share_is_carried_whole(turns):
+    def carried(x):
+        start = jnp.arange(42.0).reshape(2, 21)
+        return {"all": x * lax.fori_loop(0, turns, lambda _, matrix: matrix + 1, start)}
+
+    assert_as_xla(carried, np.arange(16.0))
+
+
+def test_each_lane_stops_a_while_loop_at_its_own_turn():
+    def doubled(x):
+        def turn(carry):
+            return 2 * carry[0], carry[1] + jnp.arange(12.0) * carry[0]
+
+        last, sums = lax.while_loop(lambda c: c[0] < 99, turn, (x, jnp.zeros(12)))
+        return {"last": last, "sums": sums}
+
+    assert_as_xla(doubled, np.array([*np.geomspace(1e-3, 200, 20), np.nan]), rtol=1e-14)
+
+
 @pytest.mark.parametrize(
     ("function", "cause"),
     [
         (lambda x: jnp.sort(jnp.stack([x, -x]))[0], "sort"),
-        (lambda x: lax.while_loop(lambda y: y < 9, lambda y: y + 1, x), "while loop"),
         (lambda x: (x * 1j).real, "complex"),
         (lambda x: jnp.argmax(jnp.stack([x, -x])), "argmax"),
-        (lambda x: jnp.stack([x, -x, 2 * x])[np.array([2, 0])], "gather"),
+        (lambda x: jnp.take(jnp.stack([x, -x]), np.array([2, 0])), "gather"),
     ],
 )
 def test_what_cannot_be_compiled_is_named(function, cause):

@@ -268,3 +268,20 @@ def test_packing_tells_apart_scalars_that_look_alike():
     arguments = np.int32(2), np.float32([0, 0.5])
     found = jax.jit(WithPackedScalars(kernel))(*arguments)
     np.testing.assert_array_equal(found, kernel(*arguments))
+
+
+@pytest.mark.parametrize("demography", ["none", pytest.param("counts", marks=slow)])
+def test_events_and_queues(monkeypatch, demography):
+    built = model(
+        {"X": 5},
+        flows={
+            "enter": {"to": "X", "rate": 40},
+            "leave": {"from": "X", "delay": 0.065},
+        },
+        events={"more": {"every": 0.11, "set": {"X": "X + 3"}}},
+        run={"t_end": 0.53, "dt": DT, "save_every": 0.07, "demography": demography},
+    )
+    expected = jd.simulate(built, paths=3)
+    use(monkeypatch, QUICK)
+    found = jd.simulate(built, paths=3, engine="xla")
+    np.testing.assert_allclose(found["leave"], expected["leave"], 1e-12)

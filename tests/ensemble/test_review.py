@@ -118,7 +118,7 @@ def test_a_sweep_names_the_point_and_a_step_that_is_stable():
         jd.JaxdelayWarning, match="at k = 1000: The model is stiff"
     ) as caught:
         jd.sweep(decay, {"k": [1, 1000]}, t_end=20, dt=0.1)
-    dt = float(re.search(r"below (\S+)", str(caught[0].message))[1])
+    dt = float(re.search(r"below ([^,]+)", str(caught[0].message))[1])
     assert np.isfinite(
         jd.sweep(decay, {"k": [1, 1000]}, t_end=20, dt=dt)["mean_x"]
     ).all()

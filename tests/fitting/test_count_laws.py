@@ -109,3 +109,19 @@ def test_a_mean_that_is_truly_negative_is_named():
     observe = {"cases": "poisson(change(S))"}
     with pytest.warns(jd.JaxdelayWarning, match="the mean of its poisson law is -2"):
         assert jd.log_likelihood(LONG_TAIL, TAIL_CASES, observe) == -np.inf
+
+
+@pytest.mark.parametrize(
+    ("y", "mean", "sd"),
+    [(0, 3, 2), (4, 3, 0.3), (90, 3, 2), (3, 90, 2), (7e5, 7.1e5, 1e4)],
+)
+def test_a_rounded_normal_has_the_mass_of_its_bin(x64, y, mean, sd):
+    near = -abs(y - mean)
+    upper, lower = stats.norm.logcdf([near + 0.5, near - 0.5], 0, sd)
+    expected = upper + np.log(-np.expm1(lower - upper)) if y else upper
+    density = LAWS["rounded_normal"].log_density
+    found = density(*np.array([y, mean, sd], float))
+    assert float(found) == pytest.approx(expected, 1e-8)
+    assert np.exp(
+        density(np.array([2.0, 3]), np.array(2.6), np.array(0.0))
+    ).tolist() == [0, 1]

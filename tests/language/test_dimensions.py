@@ -268,6 +268,7 @@ def matrix_from(content, labels=("0-4", "5-64", "65+"), key="C[age, age]", **opt
         "Contacts\n\n,65+,0-4,5-64\n65+,9,7,8\n0-4,3,1.5,2\n5-64,6,4,5\nSource: own",
         '"V1" "V2" "V3"\n"1" 1.5 2 3\n"2" 4 5 6\n"3" 7 8 9\n',
         ",0,1,2\n0,1.5,2,3\n1,4,5,6\n2,7,8,9\n",
+        ",0-4,5-64,65+,Sum\n0-4,1.5,2,3,0\n5-64,4,5,6,0\n65+,7,8,9,0\nSum,0,0,0,0",
         "# 0-4\t5-64\t65+\n1.5\t2\t3\n4\t5\t6\n7\t8\t9\n".encode("utf-16"),
     ],
 )
@@ -282,6 +283,9 @@ def test_a_matrix_is_read_in_many_spellings(content):
     [
         ("1\n2\n3\n", {}),
         ("1,2,3\n", {}),
+        ("age,2020\n0-4,1\n5-64,2\n65+,3\n", {}),
+        ("people,age\n3,65+\n1,0-4\n2,5-64\n", {"column": "people"}),
+        ("1,0\n2,0\n3,0\n", {"decimal": ","}),
         ("age,people\n65+,3\n0-4,1\n5-64,2\n", {}),
         ("id,age,men,people\n7,65+,9,3\n8,0-4,9,1\n9,5-64,9,2\n", {"column": "people"}),
     ],
@@ -302,6 +306,35 @@ def test_a_vector_is_a_row_or_a_column(content, options):
 def test_a_faulty_matrix_is_refused(content, message):
     with pytest.raises(jd.JaxdelayError, match=message):
         matrix_from(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("0,5000\n20,12000\n65,3000\n", "3 rows of 2 numbers"),
+        ("age,people\n0,5000\n20,12000\n65,3000\n", "rows are labelled 0, 20, 65"),
+        ("people\nNA\n2\n3\n4\n", "4 rows"),
+    ],
+)
+def test_a_vector_is_not_made_of_what_is_none(content, message):
+    with pytest.raises(jd.JaxdelayError, match=message):
+        matrix_from(content, key="C[age]")
+
+
+def test_an_index_is_compared_with_a_label_and_a_mistyped_label_is_no_index():
+    def slopes(key, text):
+        built = model(
+            {"x[age]": 0}, dimensions={"age": ["0-4", "adult", "65+"]}, **{key: text}
+        )
+        return jd.simulate(built, t_end=1, dt=1, paths=1)["x"][0, 1].values.tolist()
+
+    assert slopes("dx[a]", "((a == 0-4) + 2*(a >= adult) + 4*(a == '65+'))*dt") == [
+        1,
+        2,
+        6,
+    ]
+    with pytest.raises(jd.JaxdelayError, match="Did you mean 'adult'"):
+        slopes("dx[adlut]", "dt")
 
 
 def test_flags_take_elements_and_lists(capsys):

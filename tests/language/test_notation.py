@@ -282,3 +282,16 @@ def test_a_filter_keeps_each_particle_with_its_draw():
 def test_faulty_notation_is_refused_with_advice(tables, message):
     with pytest.raises(jd.JaxdelayError, match=message):
         model({"x": 1}, **{"dx": "-x*dt", **tables})
+
+
+def test_an_integral_may_run_over_negative_lags():
+    """Over the history x = t, it is the integral of s exp(s) from -2 to 0."""
+    built = model({"x": "t"}, {"d": 2}, dx="integral(exp(s)*x(t + s), s, -d, 0)*dt")
+    run = jd.simulate(built, t_end=0.5, dt=0.5, paths=1)
+    assert run["x"][0, 1] == pytest.approx(0.5 * (3 * np.exp(-2) - 1))
+
+
+def test_an_endless_integral_has_a_derivative_by_its_kernel():
+    built = model({"x": 1}, {"r": 2}, dx="integral(exp(-r*s)*x(t - s), s, 0, inf)*dt")
+    found = jd.sensitivity(built, "final(x)", t_end=0.5, dt=0.5)
+    assert found["gradient"] == pytest.approx(-0.5 / 2**2, 1e-6)

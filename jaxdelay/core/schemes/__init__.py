@@ -1,6 +1,6 @@
 """The schemes by name. To add one, write its file and list it here."""
 
-from jaxdelay.core.schemes import euler, heun, milstein, nsfd, positive, sstm
+from jaxdelay.core.schemes import euler, heun, implicit, milstein, nsfd, positive, sstm
 
 SCHEMES = {
     "euler": euler.SCHEME,
@@ -9,4 +9,5 @@ SCHEMES = {
     "sstm": sstm.SCHEME,
     "nsfd": nsfd.SCHEME,
     "positive": positive.SCHEME,
+    "implicit": implicit.SCHEME,
 }

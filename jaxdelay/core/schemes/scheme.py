@@ -24,4 +24,6 @@ class Scheme:
     splits_losses: bool = False
     # It keeps a conserved total exactly.
     keeps_totals: bool = False
+    # It solves an equation in all the states at each step.
+    is_implicit: bool = False
     needs_nonnegative_start: bool = False

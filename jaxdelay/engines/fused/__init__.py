@@ -6,11 +6,12 @@ step. In the order of the work:
 
     program     the jaxpr as a list of operations, with calls inlined
     sparse      reverse mode's sums as updates of single rows
+    sharing     what it does twice, done once
     hoisting    the arrays that no loop changes, taken out of it
     variation   which of its values differ from lane to lane
     translation the operations as instructions, through `arrays`, `shapes`, `sums`
                 and `scalars`
-    handler     the function around them, which XLA calls
+    handler     the function around them, which XLA calls, and its `threads`
     machine     machine code, from llvmlite
 
 docs/architecture.md has the reasons.

@@ -24,7 +24,7 @@ NAMES = {"rem": "fmod"} | {
 def call(writer: Writer, primitive: str, operands: Sequence[Cell]) -> Cell:
     dtype = operands[0].dtype
     name = NAMES[primitive] + ("f" if dtype.itemsize == 4 else "")
-    function = f"inttoptr (i64 {_address(name)} to ptr)"
+    function = f"inttoptr (i64 {address(name)} to ptr)"
 
     def on_scalars(cells: Sequence[Cell]) -> Cell:
         arguments = ", ".join(map(writer.typed, cells))
@@ -51,7 +51,7 @@ def _in_lane(writer: Writer, cell: Cell, lane: int) -> Cell:
 
 
 @functools.cache
-def _address(name: str) -> int | None:
+def address(name: str) -> int | None:
     """Python itself is linked to the library, so it is in the process already."""
     try:
         function = getattr(ctypes.CDLL(None), name)

@@ -38,10 +38,10 @@ class _Call(NamedTuple):
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def mapped(function: Function, *args: Tree) -> Mapped:
+def mapped(function: Function, *args: Tree, threads: int = 1) -> Mapped:
     """A hashable function of one lane, to call inside `jit`."""
     with _lock, array_rules():
-        return _mapped(_Call.of(function, args))
+        return _mapped(_Call.of(function, args), threads)
 
 
 def compiled(function: Function, *args: Tree) -> Compiled:
@@ -51,13 +51,13 @@ def compiled(function: Function, *args: Tree) -> Compiled:
 
 
 @functools.lru_cache(maxsize=128)
-def _mapped(call: _Call) -> Mapped:
-    return Mapped(call.function, call.args)
+def _mapped(call: _Call, threads: int) -> Mapped:
+    return Mapped(call.function, call.args, threads)
 
 
 @functools.lru_cache(maxsize=128)
 def _compiled(call: _Call, device: Device) -> Compiled:
     def jaxdelay_kernel(*args: Tree) -> Tree:
-        return _mapped(call)(*args)
+        return _mapped(call, 1)(*args)
 
     return jax.jit(jaxdelay_kernel).lower(*call.args).compile()

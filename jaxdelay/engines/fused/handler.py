@@ -7,6 +7,7 @@ lanes on the last axis, and one more result serves as scratch memory.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxdelay.engines.fused import threads
 from jaxdelay.engines.fused.arrays import Array, Stored, in_registers, moved, size_of
 from jaxdelay.engines.fused.program import Program, Unsupported, Variable
 from jaxdelay.engines.fused.storage import CACHE_LINE, FEW, Copy, Storage
@@ -43,6 +44,15 @@ store i32 1, ptr %minor
 store i32 0, ptr %traits
 ret ptr null
 run:
+{{calls}}
+ret ptr null
+}}}}
+define internal ptr @share(ptr %task) {_ATTRIBUTES} {{{{
+%frame = load ptr, ptr %task
+%first.at = getelementptr i64, ptr %task, i64 1
+%first = load i64, ptr %first.at
+%room.at = getelementptr i64, ptr %task, i64 2
+%room = load i64, ptr %room.at
 {{body}}
 ret ptr null
 }}}}
@@ -53,6 +63,7 @@ ret ptr null
 class Grouping(NamedTuple):
     lanes: int  # in all: 1, or a multiple of the width
     width: int  # the lanes in a vector
+    threads: int = 1
 
 
 class Handler(NamedTuple):
@@ -69,7 +80,10 @@ def write_handler(
     writer = Writer(grouping.width)
     arguments = _buffers(writer, _ARGUMENTS, len(program.inputs))
     *results, scratch = _buffers(writer, _RESULTS, len(program.outputs) + 1)
-    storage = Storage(writer, _on_a_cache_line(writer, scratch))
+    first, room = (writer.named(name, INDEX) for name in ("%first", "%room"))
+    storage = Storage(
+        writer, _on_a_cache_line(writer, moved(writer, scratch, room, BYTE))
+    )
 
     def view(variable: Variable, data: Cell, first_lane: Cell | None) -> Stored:
         """A buffer from some lane on, or all of one that has no lanes."""
@@ -93,7 +107,8 @@ def write_handler(
     for_all, for_each = split(program, inputs_vary)
     shared = translate(writer, storage, for_all, inputs(None))
 
-    def run_group(first_lane: Cell, nothing: list[Cell]) -> list[Cell]:
+    def run_group(done: Cell, nothing: list[Cell]) -> list[Cell]:
+        first_lane = writer.binary("add", first, done)
         outputs = translate(writer, storage, for_each, inputs(first_lane) + shared)
         firsts = [first_lane if varies else None for varies in outputs_vary]
         targets = map(view, program.outputs, results, firsts)
@@ -103,10 +118,15 @@ def write_handler(
         storage.copy(copies)
         return nothing
 
-    writer.count(grouping.lanes, [], run_group, stride=grouping.width)
-    declarations = "\n".join(writer.declarations)
-    source = _MODULE.format(body=writer.text(), declarations=declarations)
-    return Handler(source, storage.bytes + CACHE_LINE)
+    share, firsts = threads.shares(*grouping)
+    writer.count(share, [], run_group, stride=grouping.width)
+    scratch_bytes = storage.bytes + CACHE_LINE
+    source = _MODULE.format(
+        calls=threads.calls(firsts, scratch_bytes),
+        body=writer.text(),
+        declarations="\n".join(writer.declarations),
+    )
+    return Handler(source, scratch_bytes * len(firsts))
 
 
 def _as_input(writer: Writer, array: Stored) -> Array:

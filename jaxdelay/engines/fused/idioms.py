@@ -16,6 +16,8 @@ from jaxdelay.engines.xla.idioms import UntransformedCpuIdioms
 
 @dataclass(frozen=True)
 class LaneIdioms(Idioms):
+    threads: int = 1  # that `each_lane` may use
+
     def add_up(self, term: Callable[[Array], Array], count: int, zero: Array) -> Array:
         """Row by row, with the total in a register."""
 
@@ -39,7 +41,8 @@ class LaneIdioms(Idioms):
             return PerLane(array[..., None, :]) if array.ndim else array
 
         args = shared, jax.tree.map(marked, lanes)
-        results = compiling.mapped(_OfOneLane(function), *args)(*args)
+        mapped = compiling.mapped(_OfOneLane(function), *args, threads=self.threads)
+        results = mapped(*args)
         return jax.tree.map(
             lambda array: array[..., 0, :] if array.ndim else array, unmarked(results)
         )

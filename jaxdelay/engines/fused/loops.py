@@ -11,6 +11,7 @@ from dataclasses import replace
 from jaxdelay.engines.fused.arrays import (
     Array,
     ByRule,
+    Position,
     Registers,
     Stored,
     by_rule,
@@ -45,6 +46,7 @@ class Looping:
         self._scanned: list[Array] = []
         self._stacks: list[Stored] = []
         self._swapped: list[int] = []  # the carried arrays that have two places
+        self._active: Cell | None = None  # the lanes that go on, if they differ
 
     def run(self, inputs: list[Array], spent: list[bool]) -> list[Array]:
         """The loop's results. It may overwrite the inputs that are `spent`."""
@@ -61,7 +63,8 @@ class Looping:
         for number in self._swapped:  # each ends where it began
             first_place = self._carried[number]
             assert isinstance(first_place, Stored)
-            self._storage.copy([Copy(carry[number], first_place)])
+            # It may be there already, so it goes cell by cell: a vector would spill.
+            self._storage.copy([Copy(carry[number], first_place, lambda at: at)])
             carry[number] = first_place
         return [*carry, *self._stacks]
 
@@ -145,9 +148,11 @@ class Looping:
         assert self._loop.condition
         inputs = self._fixed + self._carry(scalars)
         (answer,) = self._translate(self._loop.condition, inputs, (), {})
-        if answer.varies or answer.shape:
-            raise Unsupported("a while loop whose length differs from path to path")
-        return answer.at(self._writer, ())
+        if answer.shape:
+            raise Unsupported("a while loop that is mapped over an array")
+        goes_on = answer.at(self._writer, ())
+        self._active = goes_on if goes_on.varies else None
+        return self._writer.on_any_lane(goes_on)
 
     def _turn(self, count: Index, scalars: list[Cell]) -> list[Cell]:
         writer, loop = self._writer, self._loop
@@ -164,7 +169,11 @@ class Looping:
             if isinstance(home := targets[number], Stored)
         }
         inputs = self._fixed + carry + rows
-        results = self._translate(loop.body, inputs, writable, homes)
+        if self._active:
+            results = self._translate(loop.body, inputs, (), {})
+            results = list(map(self._where_active, results, carry))
+        else:
+            results = self._translate(loop.body, inputs, writable, homes)
 
         pairs = zip(results[loop.carried :], self._stacks, strict=True)
         self._storage.copy(
@@ -176,6 +185,16 @@ class Looping:
         following = self._hand_on(results[: loop.carried], targets)
         pointers = scalars[len(following) :]
         return following + [pointers[at ^ 1] for at in range(len(pointers))]
+
+    def _where_active(self, new: Array, old: Array) -> Array:
+        """A lane that has stopped keeps its values while the others go on."""
+        writer, active = self._writer, self._active
+        assert active is not None
+
+        def rule(at: Position) -> Cell:
+            return writer.select(active, new.at(writer, at), old.at(writer, at))
+
+        return by_rule(old.shape, old.dtype, rule, [new, old], is_work=True)
 
     def _row(self, array: Array, index: Index) -> Array:
         writer, shape = self._writer, array.shape[1:]

@@ -31,7 +31,9 @@ class Mapped:
     sees them without it. Its results are marked in the same way.
     """
 
-    def __init__(self, function: Function, args: Sequence[Tree]) -> None:
+    def __init__(
+        self, function: Function, args: Sequence[Tree], threads: int = 1
+    ) -> None:
         leaves, structure = jax.tree.flatten(tuple(args))
         self._inputs_vary = _have_lanes(tuple(args))
         pairs = list(zip(leaves, self._inputs_vary, strict=True))
@@ -46,7 +48,7 @@ class Mapped:
 
         program = with_sparse_sums(program_of(closed))
         program = with_invariants_hoisted(with_repeats_shared(program))
-        self._grouping = _grouping(program, self._lanes)
+        self._grouping = _grouping(program, self._lanes)._replace(threads=threads)
         self._handler = write_handler(
             program, self._inputs_vary, self._outputs_vary, self._grouping
         )

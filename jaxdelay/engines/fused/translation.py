@@ -29,6 +29,9 @@ from jaxdelay.engines.fused.writer import Cell, Writer
 
 _DEEPEST_RULE = 120  # a longer chain is stored, as following it would exhaust the stack
 _MOST_PIECES = 4
+# A sum writes out the rule for its terms many times. So a longer rule than this is
+# followed beforehand, unless its cells would not fit the cache.
+_LONGEST_SUMMED_RULE, _MOST_STORED_TERMS = 12, 2**14
 _READ_AGAIN = ("pad", "gather")  # such as a shift, beside the array itself
 
 
@@ -96,7 +99,8 @@ class _Translation:
 
     def _sum(self, operation: Operation, inputs: list[Array]) -> Array:
         summing = Summing(self._writer, operation, inputs)
-        self._work_out(inputs if operation.name == "dot_general" else [])
+        is_product = operation.name == "dot_general"
+        self._work_out(inputs if is_product else list(filter(_is_long_rule, inputs)))
         if summing.is_small:
             return self._with_rule(operation, inputs, 0, summing.cell)
         return summing.by_loops(self._storage)
@@ -216,3 +220,8 @@ class _Translation:
         if not isinstance(array, Stored) or array not in self._writable:
             return False
         return self._uses_left[variable] == 1 and self._readers[array] == 1
+
+
+def _is_long_rule(array: Array) -> bool:
+    is_long = isinstance(array, ByRule) and array.depth > _LONGEST_SUMMED_RULE
+    return is_long and size_of(array) <= _MOST_STORED_TERMS

@@ -58,6 +58,8 @@ def varying_results(loop: Loop, inputs_vary: Sequence[bool]) -> list[bool]:
     carried = slice(loop.fixed, loop.fixed + loop.carried)
     while True:
         results = varying_outputs(loop.body, flags)
+        if loop.condition and any(varying_outputs(loop.condition, flags)):
+            return [True] * loop.carried  # each lane stops at a turn of its own
         pairs = zip(flags[carried], results, strict=False)
         widened = [before or after for before, after in pairs]
         if widened == flags[carried]:

@@ -154,6 +154,13 @@ class Writer:
         text = "select " + ", ".join(map(self.typed, cells))
         return self.pure(text, if_true.dtype, cells[0].varies, cells)
 
+    def on_any_lane(self, test: Cell) -> Cell:
+        if not test.varies:
+            return test
+        bits = f"bitcast {self.typed(test)} to i{self.width}"
+        mask = self.pure(bits, INDEX, False, [test])
+        return self.pure(f"icmp ne i{self.width} {mask.text}, 0", BOOL, False, [mask])
+
     def intrinsic(self, name: str, *operands: Cell) -> Cell:
         """One of LLVM's functions, whose operands and result have one type."""
         cells = self.alike(operands)

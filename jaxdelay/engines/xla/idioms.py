@@ -66,6 +66,8 @@ class AcceleratorIdioms(XlaIdioms):
     def most_unrolled(self, equations: Equations, reversible: bool = False) -> int:
         if equations.has_sums:  # each step reads its whole window in any case
             return 1
+        if equations.chances:  # each step has loops of its own
+            return 1
         is_small = equations.size <= _MOST_STATES_IF_SMALL
         return _UNROLLED_STEPS if is_small and not reversible else _PAIR
 

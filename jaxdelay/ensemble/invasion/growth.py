@@ -13,7 +13,8 @@ from jaxdelay.core.field import Field, total
 from jaxdelay.core.memory import Memory, Record
 from jaxdelay.core.stepping import State
 from jaxdelay.ensemble.invasion import setting
-from jaxdelay.ensemble.invasion.linearised import LOST_TIME, PRIME, Form, Signal
+from jaxdelay.ensemble.invasion.form import PRIME, Form
+from jaxdelay.ensemble.invasion.linearised import LOST_TIME, Signal
 from jaxdelay.ensemble.recorder import Statistic
 
 RATE = "rate"
@@ -136,7 +137,7 @@ class _Growth(NamedTuple):
         return {RATE: whole, TREND: jnp.where(both_halves, late - early, 0)}
 
     def _window(self, place: Array) -> Array:
-        ramp = _RAMP_WITH_NOISE if self.memory.eq.noises else 0.5
+        ramp = _RAMP_WITH_NOISE if self.memory.eq.is_random else 0.5
         height = jnp.clip(jnp.minimum(place, 1 - place) / ramp, 0, 1)
         return jnp.sin(jnp.pi / 2 * height) ** 2
 
@@ -156,7 +157,8 @@ class _Growth(NamedTuple):
         ):
             if perturbed:
                 size = lax.scan(include, size, ring)[0]
-        return jnp.where(size == 0, 1, size)  # every state may be drained
+        # Every state may be drained. If an event has emptied them, there is no rate.
+        return jnp.where(size == 0, jnp.nan if self.memory.eq.events else 1, size)
 
     def _scaled(self, state: State, size: Array) -> State:
         pairs = zip(state.record.rings, self._perturbed_rings(), strict=True)

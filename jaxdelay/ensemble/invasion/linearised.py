@@ -6,112 +6,30 @@ at a minute multiple of the perturbation's size, and so from above.
 """
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxdelay.arrays.host import NumPyFunction, takes_numpy
-from jaxdelay.arrays.types import Function, Tree, Value, Values
+from jaxdelay.arrays.types import Function, Value, Values
 from jaxdelay.core.delays import Read
 from jaxdelay.core.equations import Equations, Variable
 from jaxdelay.core.functions import Constant
 from jaxdelay.core.uses import names
 from jaxdelay.core.zeros import vanishes
 from jaxdelay.ensemble.invasion import setting
+from jaxdelay.ensemble.invasion.form import (
+    PRIME,
+    Form,
+    healthy_past,
+    perturbation,
+    with_perturbation,
+)
+from jaxdelay.ensemble.invasion.linearised_events import by_its_rate, linearised_events
 
-PRIME = "'"
 LOST_TIME = "the time lost by slowing"  # a further state: see `growth.Stepper`
-
-
-@dataclass(frozen=True)
-class Form:
-    """All that decides how the linearised equations are written."""
-
-    eq: Equations
-    spreading: tuple[str, ...]
-    host: tuple[str, ...]
-    settings: tuple[str, ...]  # the names of those that are not always 0
-    wrt: tuple[str, ...]
-    slows: bool
-
-    def setting(self, name: str, p: Values) -> Value:
-        """A setting, which has its derivatives by the parameters."""
-        value = p.get(name, 0.0)
-        for parameter in self.wrt:
-            slope = setting.slope(name, parameter)
-            if slope in self.settings and isinstance(p[parameter], jax.Array):
-                value = value + _only_the_change(p[parameter], p[slope])
-        return value
-
-    def healthy(self, x: Values) -> Values:
-        """Every state of the model, with no infection."""
-        zero = jnp.zeros((), float)
-        return {s: x[s] if s in self.host else zero for s in self.eq.states}
-
-    def lift(self, change: Value, p: Values) -> Value:
-        """How far above 0 the slope is taken, for a perturbation of this size."""
-        if setting.KINKED not in self.settings:
-            return jnp.zeros((), float)
-        # Its square does not underflow, even if the perturbation is 0 or small.
-        tiny = float(np.finfo(jnp.result_type(float)).tiny)
-        size = jnp.abs(lax.stop_gradient(change)) + tiny**0.1
-        return p[setting.KINKED] * tiny**0.38 * size
-
-
-@jax.custom_jvp
-def _only_the_change(value: Value, slope: Value) -> Value:
-    """0, with the derivative of slope * value."""
-    return jnp.zeros_like(value * slope)
-
-
-@_only_the_change.defjvp
-def _only_the_change_jvp(primals: Tree, tangents: Tree) -> tuple[Value, Value]:
-    change = jnp.where(tangents[0] == 0, 0, primals[1] * tangents[0])
-    return _only_the_change(*primals), change
-
-
-def _floats(tree: Tree) -> Tree:
-    return jax.tree.map(lambda value: jnp.asarray(value, float), tree)
-
-
-def _healthy_past(form: Form, past: Values) -> Values:
-    """A read that was left out is 0."""
-    return {read.name: _floats(past.get(read.name, 0.0)) for read in form.eq.reads}
-
-
-def _perturbation(
-    form: Form,
-    function: Callable[[Values, Values, list[Value]], Tree],
-    x: Values,
-    past: Values,
-    p: Values,
-    then: tuple[list[Value], list[Value]] = ([], []),
-) -> Tree:
-    """That of function(x, past, then). `then` has signals, and their perturbations."""
-    healthy, reads = form.healthy(x), _healthy_past(form, past)
-    changes = (
-        {state: _floats(x[state]) for state in form.spreading},
-        {name: _floats(past[name + PRIME]) for name in reads if name + PRIME in past},
-        then[1],
-    )
-    values = (
-        {state: healthy[state] for state in changes[0]},
-        {name: reads[name] for name in changes[1]},
-        then[0],
-    )
-    if setting.KINKED in form.settings:
-        values = jax.tree.map(
-            lambda v, change: v + form.lift(change, p), values, changes
-        )
-
-    def moved(states: Values, old: Values, signals: list[Value]) -> Tree:
-        return _floats(function(healthy | states, reads | old, signals))
-
-    return jax.jvp(moved, values, changes)[1]
 
 
 @dataclass(frozen=True)
@@ -125,7 +43,7 @@ class Signal:
     def __call__(self, t: Value, x: Values, p: Values) -> Value:
         if not self.perturbed:
             return self.function(t, self.form.healthy(x), p)
-        return _perturbation(self.form, lambda y, *_: self.function(t, y, p), x, {}, p)
+        return perturbation(self.form, lambda y, *_: self.function(t, y, p), x, {}, p)
 
 
 @dataclass(frozen=True)
@@ -141,21 +59,11 @@ class _Integrand:
             return self.integrand(s, t, y, signals, old, p)
 
         if not self.perturbed:
-            return integrand(self.form.healthy(x), _healthy_past(self.form, past), then)
+            return integrand(self.form.healthy(x), healthy_past(self.form, past), then)
         half = len(then) // 2
-        return _perturbation(
+        return perturbation(
             self.form, integrand, x, past, p, (then[:half], then[half:])
         )
-
-
-def _both(
-    form: Form, function: Function, t: Value, x: Values, past: Values, p: Values
-) -> Tree:
-    """A function of (t, x, past, p) without the disease, and its perturbation."""
-    value = function(t, form.healthy(x), _healthy_past(form, past), p)
-    return value, _perturbation(
-        form, lambda y, old, _: function(t, y, old, p), x, past, p
-    )
 
 
 def _unless(form: Form, p: Values, flags: list[str], value: Value) -> Value:
@@ -171,8 +79,11 @@ class _Drift:
 
     def __call__(self, t: Value, x: Values, past: Values, p: Values) -> Values:
         form = self.form
-        value, change = _both(form, form.eq.terms, t, x, past, p)
+        value, change = with_perturbation(form, form.eq.terms, t, x, past, p)
         drift = {state: value[state] for state in form.host}
+        for jump in filter(lambda event: event.mean_drift, form.eq.events):
+            for state, term in by_its_rate(form, jump, t, x, past, p).items():
+                change[state].append(term)
         for state in form.spreading:
             flags = [setting.drained(state)]
             drift[state] = [_unless(form, p, flags, term) for term in change[state]]
@@ -185,7 +96,7 @@ class _Renewal:
     renewal: Function
 
     def __call__(self, t: Value, x: Values, past: Values, p: Values) -> Values:
-        value, change = _both(self.form, self.renewal, t, x, past, p)
+        value, change = with_perturbation(self.form, self.renewal, t, x, past, p)
         of_host = {state: value[state] for state in self.form.host if state in value}
         return of_host | {s: change[s] for s in self.form.spreading if s in change}
 
@@ -199,7 +110,7 @@ class _Diffusion:
         self, t: Value, x: Values, past: Values, p: Values
     ) -> dict[str, Values]:
         form, columns = self.form, {}
-        value, change = _both(form, self.diffusion, t, x, past, p)
+        value, change = with_perturbation(form, self.diffusion, t, x, past, p)
         for noise, column in value.items():
             entries = {state: column[state] for state in form.host if state in column}
             for state in filter(column.__contains__, form.spreading):
@@ -269,7 +180,9 @@ def _reads(form: Form) -> list[Read]:
 def _variables(form: Form) -> list[Variable]:
     variables = []
     for state, history, *_ in form.eq.variables:
-        if state in form.host:
+        if state in form.host and state in form.eq.regimes:
+            variables.append(Variable(state, history))
+        elif state in form.host:
             before, at_zero = _HostStart(form, state, history), _HostStart(form, state)
             variables.append(Variable(state, before, at_zero))
         elif state in form.spreading:
@@ -295,6 +208,7 @@ def linearise(form: Form) -> Equations:
         nonnegative=(),
         renewed=renewed,
         renewal=_Renewal(form, eq.renewal) if eq.renewal and renewed else None,
+        events=tuple(linearised_events(form)),
     )
     needed = names(full.expand(full.structure.coefficients), "past")
     return replace(

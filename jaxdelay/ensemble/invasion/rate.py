@@ -10,8 +10,9 @@ from jaxdelay.arrays.types import Floats, Values
 from jaxdelay.core.uses import names
 from jaxdelay.ensemble.designs import Design
 from jaxdelay.ensemble.invasion import setting, steps
+from jaxdelay.ensemble.invasion.form import Form
 from jaxdelay.ensemble.invasion.growth import RATE, TREND, Renormalising, Stepper
-from jaxdelay.ensemble.invasion.linearised import Form, linearise
+from jaxdelay.ensemble.invasion.linearised import linearise
 from jaxdelay.ensemble.invasion.setting import Settings, Table
 from jaxdelay.ensemble.kernel import Method
 from jaxdelay.ensemble.measure import Control, Lanes, measure, rehearse
@@ -20,6 +21,7 @@ from jaxdelay.ensemble.passes import Pass
 from jaxdelay.ensemble.recorder import INVASION, Measured, Statistic
 from jaxdelay.errors import JaxdelayError, warn
 from jaxdelay.model.definition import Definition
+from jaxdelay.model.mean_field import mean_field, why_no_mean_field
 from jaxdelay.run.probes import typical_level
 from jaxdelay.run.resolve import MAX_STEPS, Run
 from jaxdelay.run.timing import window_error
@@ -91,7 +93,7 @@ class Survey(NamedTuple):
         forced = is_forced(system, scale, roles.host, roles.infected)
         system = averaged(system, begin, end) if forced else system
         free = disease_free(system, roles)
-        moves = forced or not free.rests.all()
+        moves = forced or not free.rests.all() or bool(system.eq.events)
         slows = steps.noise_outgrows(system, roles, free)
         rates = steps.rates_of(system, roles, free, moves, end)
         return cls(system, roles, forced, moves, slows, rates)
@@ -121,6 +123,9 @@ class Invasion:
     @classmethod
     def of(cls, run: Run, design: Design, name: str, method: Method) -> "Invasion":
         """Without a burn_in, the first half of the run is left out."""
+        if reason := why_no_mean_field(run.model):
+            raise JaxdelayError(f"no invasion rate: {reason}")
+        run = replace(run, model=mean_field(run.model))
         probes, run = _distinct(design.probe()), run.written_out("the invasion rate")
         if reason := why_no_invasion_rate(run.model, probes):
             raise JaxdelayError(f"no invasion rate: {reason}")

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdelay.arrays.types import Floats, Mask
+from jaxdelay.ensemble.invasion import pace
 from jaxdelay.steady import boundary
 from jaxdelay.steady.disease_free import DiseaseFree, Roles
 from jaxdelay.steady.roots import spectrum
@@ -34,6 +35,7 @@ class Rates(NamedTuple):
     infected: float  # any rate among the infected states
     host: float
     step: float  # the longest that these allow
+    horizon: float  # the least that sees enough of the events
 
     def bias(self, step: float) -> float:
         return 1.25 * self.growth**3 * step**2
@@ -44,6 +46,8 @@ def rates_of(
 ) -> Rates:
     eq = system.eq
     places = [free.x, free.visited] if host_moves else [free.x]
+    places += pace.in_each_regime(system, free.x)
+    of_events = pace.pace_of(system, places)
     if noise_on(system, roles.host).any():
         far = noise_outgrows(system, roles, free)
         places.append((_WANDERED_FAR if far else _WANDERED) * free.x)
@@ -59,11 +63,12 @@ def rates_of(
         found.append(_largest_rates(each, roles, lifted, rare))
     growth, infected, host = np.maximum(np.max(found, 0), 1 / t_end).tolist()
 
-    accuracy = _GROWTH_WITH_NOISE if eq.noises else _GROWTH
+    accuracy = _GROWTH_WITH_NOISE if eq.noises or eq.chances else _GROWTH
     accuracy = _GROWTH_WITH_KERNELS if eq.has_sums else accuracy
     host_share = _HOST_IN_MOTION if host_moves else _HOST_AT_REST
+    host = max(host, of_events.fastest)
     step = min(accuracy / growth, _DECAY / infected, host_share / host)
-    return Rates(growth, infected, host, step)
+    return Rates(growth, infected, host, step, of_events.horizon)
 
 
 def noise_on(system: System, states: Mask) -> Mask:

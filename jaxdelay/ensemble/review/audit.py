@@ -120,6 +120,8 @@ def audit(
     show `statistics`, or else every state.
     """
     eq = run.model.equations
+    if eq.is_interrupted:
+        return  # its steps are not the scheme's alone, so their defects tell nothing
     points = some_points(values, min(max(_SAMPLED_STATES // eq.size, 2), _POINTS))
     may_stall = run.precision == "float32" and _has_small_steps(run, points)
     if not may_stall and SCHEMES[run.scheme].keeps_totals:
@@ -157,7 +159,12 @@ def _laws(run: Run, points: Values, start: Floats) -> Floats:
         return np.zeros((1, 0, 0))
     eq = run.written_out("the search for totals").model.equations
     system = System.of(eq, {**run.model.parameters, **points})
-    moving = ~system.mask(eq.renewed)
+    moving = ~system.mask(
+        (
+            *eq.renewed,
+            *elements.elements_of(run.model.equations, run.model.equations.totals),
+        )
+    )
     laws: Floats = find_laws(
         system, typical_sizes(system, start), moving, with_noise=True
     ).all

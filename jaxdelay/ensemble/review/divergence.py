@@ -16,6 +16,8 @@ from jaxdelay.engines.protocol import Tile
 from jaxdelay.ensemble.kernel import Method
 from jaxdelay.ensemble.measure import Control, Lanes, measure
 from jaxdelay.ensemble.passes import Pass
+from jaxdelay.ensemble.recorder import RecorderFactory
+from jaxdelay.ensemble.review.first_loss import FirstLoss, account_of
 from jaxdelay.ensemble.review.undefined import for_negative_values, undefined
 from jaxdelay.ensemble.review.witness import (
     CALM_STEPS,
@@ -45,21 +47,42 @@ def why_diverged(
     increments: Values | None = None,
 ) -> str | None:
     """The cause on the first path from `first_path` that diverges, if soon found."""
-    if not elements.can_be_written_out(run.model.equations):
-        return None
+    run, p = replace(run, burn=0), {**run.model.parameters, **point}
+    eq, account = run.model.equations, None
+    if eq.is_interrupted or SCHEMES[run.scheme].is_implicit:
+        if lost := _lost_path(run, point, first_path, increments, FirstLoss):
+            account = account_of(run, *lost)
+        if account is None or account.is_the_cause:
+            return account and account.words
+    if not elements.can_be_written_out(eq):
+        return account and account.words
     increments = increments and _by_element(run, increments)
-    run = replace(run, burn=0).written_out("the search for a cause")
+    run = run.written_out("the search for a cause")
+    if not (lost := _lost_path(run, point, first_path, increments, Witness)):
+        return None
+    story = story_of(run, *lost)
+    with host(), np.errstate(all="ignore"):
+        cause = _cause(run, story, p)
+        return cause or (account.words if account else _within_a_step(run, story, p))
+
+
+def _lost_path(
+    run: Run,
+    point: dict[str, float],
+    first_path: int,
+    increments: Values | None,
+    recorder: RecorderFactory,
+) -> tuple[Values, int] | None:
+    """What a recorder tells of some paths, and the first of them that diverges."""
     values = {name: np.array([value]) for name, value in point.items()}
-    again = Pass.of(run, (), values, method=Method(Witness))
+    again = Pass.of(run, (), values, method=Method(recorder))
     count = run.paths if run.model.is_random else first_path + 1
     tile = Tile(1, min(count - first_path, _PATHS))
     for first in range(first_path, count, tile.paths):
         paths = range(first, min(first + tile.paths, count))
         measured = measure(again, Lanes(values, paths, tile), Control(), increments)
         if measured.diverged.any():
-            story = story_of(run, measured.values, int(np.argmax(measured.diverged[0])))
-            with host(), np.errstate(all="ignore"):
-                return _cause(run, story, {**run.model.parameters, **point})
+            return measured.values, int(np.argmax(measured.diverged[0]))
         if (paths.stop - first_path) * again.cost > _MOST_WORK:
             break
     return None
@@ -75,12 +98,12 @@ def _by_element(run: Run, increments: Values) -> Values:
     return apart
 
 
-def _cause(run: Run, story: Story, p: Values) -> str:
+def _cause(run: Run, story: Story, p: Values) -> str | None:
     """The earliest link of the chain comes first."""
     for finder in (_unsolved_renewal, _stiffness, _bad_read, _growth, _bad_coefficient):
         if cause := finder(run, story, p):
             return cause
-    return _within_a_step(run, story, p)
+    return None
 
 
 def _when(run: Run, moment: Moment) -> float:
@@ -100,7 +123,8 @@ def _unsolved_renewal(run: Run, story: Story, p: Values) -> str | None:
 
 def _stiffness(run: Run, story: Story, p: Values) -> str | None:
     """A decaying mode that the step makes grow, where the violent steps began."""
-    if story.calm >= CALM_STEPS or SCHEMES[run.scheme].splits_losses:
+    scheme = SCHEMES[run.scheme]
+    if story.calm >= CALM_STEPS or scheme.splits_losses or scheme.is_implicit:
         return None
     eq, system = run.model.equations, System.of(run.model.equations, p)
     for moment in (story.onset, story.after_onset):
@@ -116,7 +140,7 @@ def _stiffness(run: Run, story: Story, p: Values) -> str | None:
                 f"The model is stiff: at t = {_when(run, moment):g}, "
                 f"d{eq.states[np.argmax(share)]} has a rate of {abs(rates[mode]):.3g}, "
                 f"which makes steps of dt = {run.dt:g} unstable. "
-                f"Try a smaller dt, below {limit:.2g}"
+                f"Try a smaller dt, below {limit:.2g}, or the scheme implicit"
             )
     return None
 

@@ -1,0 +1,1 @@
+"""Random numbers that a step draws as it needs them."""

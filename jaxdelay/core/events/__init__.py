@@ -1,0 +1,1 @@
+"""Sudden changes: events, jumps and switches of regime."""

@@ -1,0 +1,1 @@
+"""Flows between states, as continuous amounts or as whole individuals."""

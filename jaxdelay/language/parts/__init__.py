@@ -1,0 +1,1 @@
+"""The tables [events], [jumps], [regimes] and [flows], of files and of Python."""
