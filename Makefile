@@ -35,6 +35,7 @@ studies: $(VENV)/.base
 	$(BIN)/python experiments/sensitivities.py
 	$(BIN)/python experiments/fits.py $(BLOWFLIES)
 	$(BIN)/python experiments/recovery.py
+	$(BIN)/python experiments/bands.py
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if (3, 11) <= sys.version_info < (3, 15) else "jaxdelay needs Python 3.11 to 3.14: make PYTHON=python3.12")'

@@ -18,36 +18,36 @@ import jaxdelay as jd
 PARTICLES, STEPS = 10_000, 5110
 _MODEL = Path(__file__).parent.parent / "experiments/models/measles.toml"
 _MEAN = "rho*change(removal)"
-_OBSERVE = f"rounded_normal({_MEAN}, sqrt({_MEAN}*(1 - rho + psi^2*{_MEAN})))"
+OBSERVE = f"rounded_normal({_MEAN}, sqrt({_MEAN}*(1 - rho + psi^2*{_MEAN})))"
 
 
 @functools.cache
-def _theirs() -> pypomp.Pomp:
+def theirs() -> pypomp.Pomp:
     estimates = UKMeasles.AK_mles()["London"].to_dict() | {"mu": 0.02, "alpha": 0.976}
     theta = pypomp.PompParameters(estimates)
     return UKMeasles.pomp("London", theta, model="001", clean=True)
 
 
 @functools.cache
-def _ours() -> jd.Model:
+def ours() -> jd.Model:
     with tempfile.TemporaryDirectory() as folder:
-        covariates = _theirs().covars[["pop", "birthrate"]].dropna()
+        covariates = theirs().covars[["pop", "birthrate"]].dropna()
         covariates.to_csv(Path(folder, "covariates.csv"), index_label="time")
         return jd.load_model(shutil.copy(_MODEL, folder))
 
 
 def in_pypomp() -> np.ndarray:
-    model = _theirs()
+    model = theirs()
     model.pfilter(J=PARTICLES, key=jax.random.key(0))
     return np.asarray(model.results_history[-1].logLiks)
 
 
 def in_jaxdelay() -> float:
-    model = _theirs()
+    model = theirs()
     return jd.log_likelihood(
-        _ours(),
+        ours(),
         model.ys,
-        {"cases": _OBSERVE},
+        {"cases": OBSERVE},
         t0=model.t0,
         particles=PARTICLES,
         precision="float32",

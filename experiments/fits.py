@@ -1,6 +1,7 @@
 """Fits to real data: the boarding school, and Nicholson's blowflies.
 
-The blowflies run if you give the path of pomp's blowflies.csv.
+It also draws the tutorial's forecast. The blowflies run if you give the path of pomp's
+blowflies.csv.
 """
 
 import sys
@@ -13,16 +14,16 @@ import jaxdelay as jd
 
 
 def report(name: str, *arguments: Any, **options: Any) -> None:
-    start = time.process_time()
+    start = time.perf_counter()
     result = jd.fit(*arguments, **options)
-    seconds = time.process_time() - start
+    seconds = time.perf_counter() - start
     rows = [
         [k, result.estimates[k], f"{low:.4g} to {high:.4g}"]
         for k, (low, high) in result.intervals.items()
     ]
     likelihood = f"{result.log_likelihood:.2f} ± {result.log_likelihood_se:.2f}"
     rows.append(["log-likelihood", likelihood, ""])
-    rows.append(["CPU seconds", f"{seconds:.0f}", ""])
+    rows.append(["Seconds", f"{seconds:.0f}", ""])
     print(result)
     table("fitting.md", name, ["", "Estimate", "95% interval"], rows)
     save(jd.plots.fit(result), name)
@@ -36,6 +37,12 @@ report(
     {"in_bed": "poisson(I)"},
     ["beta", "gamma", "sigma"],
 )
+
+reports = jd.read_data(MODELS / "reports.csv", cumulative="Confirmed")
+observe = {"Confirmed": "poisson(reported*change(onset))"}
+town = jd.fit(MODELS / "outbreak.toml", reports, observe, ["beta", "sigma"], starts=1)
+scenarios = [jd.forecast(town, 28, params=cut) for cut in ({}, {"contacts": 0.4})]
+save(jd.plots.forecast(scenarios, ["I"]), "forecast")
 
 if sys.argv[1:]:
     model = jd.load_model(MODELS / "blowflies.toml")

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from jaxdelay.fitting.fit import fit
     from jaxdelay.fitting.likelihood import likelihood_function, log_likelihood
     from jaxdelay.fitting.result import Fit
+    from jaxdelay.inference.compare import compare
+    from jaxdelay.inference.forecast import forecast
+    from jaxdelay.inference.posterior import posterior
     from jaxdelay.io.results import load_result, save_result
     from jaxdelay.jobs.simulate import simulate
     from jaxdelay.jobs.sweep import sweep
@@ -44,6 +47,9 @@ _HOMES = {
     "fitting.fit": ["fit"],
     "fitting.likelihood": ["likelihood_function", "log_likelihood"],
     "fitting.result": ["Fit"],
+    "inference.compare": ["compare"],
+    "inference.forecast": ["forecast"],
+    "inference.posterior": ["posterior"],
     "io.results": ["load_result", "save_result"],
     "language.load": ["load_model"],
     "run.solve": ["solve"],
@@ -58,14 +64,17 @@ __all__ = [
     "Window",
     "__version__",
     "analyze",
+    "compare",
     "convergence",
     "fit",
+    "forecast",
     "global_sensitivity",
     "likelihood_function",
     "load_model",
     "load_result",
     "log_likelihood",
     "plots",
+    "posterior",
     "read_data",
     "sample",
     "save_result",

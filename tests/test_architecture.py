@@ -20,6 +20,7 @@ LAYERS = [
     {"stores"},
     {"jobs"},
     {"analysis", "derivatives", "fitting"},
+    {"inference"},
     {"plots", "io"},
     {"cli", "__init__", "__main__"},
 ]

@@ -120,6 +120,15 @@ def test_a_fit_of_format_1_opens_whole():
     assert len(jd.plots.fit(fit).axes) == 2
 
 
+def test_a_fit_of_format_2_opens_and_goes_on():
+    raw = json.loads((FORMATS / "2/fit.json").read_text())
+    fit = jd.load_result(FORMATS / "2/fit.json")
+    assert fit.estimates == raw["estimates"]
+    assert fit.thresholds["R0"][0] == pytest.approx(raw["estimates"]["beta"] / 0.2)
+    assert fit.states["time"].values.tolist() == [1, 2, 3]
+    assert jd.forecast(fit, 2, paths=2)["time"].values.tolist() == [4, 5]
+
+
 def test_a_newer_format_is_refused():
     jd.load_result(FORMATS / "1/run.nc").assign_attrs(format_version=2).to_netcdf(
         "new.nc"

@@ -16,6 +16,7 @@ import click
 from jaxdelay.cli import (
     data_commands,
     devices_command,
+    fit_commands,
     kernel_cache,
     model_commands,
     plot_command,
@@ -38,7 +39,8 @@ def jaxdelay() -> None:
     """Simulate, sweep, analyse, differentiate and fit stochastic delay
     differential equations.
 
-    MODEL is a built-in name (see `jaxdelay models`) or the path of a model file.
+    MODEL is a built-in name (see `jaxdelay models`), or the path of a model file, of a
+    saved result or of a fit.
     """
 
 
@@ -47,6 +49,7 @@ for _module in (
     run_commands,
     plot_command,
     data_commands,
+    fit_commands,
     devices_command,
 ):
     for _command in _module.COMMANDS:

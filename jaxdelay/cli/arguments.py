@@ -1,8 +1,12 @@
 """From the flags that commands share to the arguments of the library's functions."""
 
+import json
+import re
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
+import jaxdelay as jd
 from jaxdelay.cli import parsing
 from jaxdelay.cli.flags import DesignFlags, RunFlags
 from jaxdelay.errors import JaxdelayError, whole
@@ -13,11 +17,49 @@ if TYPE_CHECKING:
     from jaxdelay.language.public import Model
 
 
-def model_and_options(flags: RunFlags) -> "tuple[Model, Options]":
-    from jaxdelay.language.load import load_model
+_MARKS_OF_RESULTS = (b"{", b"\x89HDF")  # JSON and NetCDF
+# A result brings these along, as it brings its parameters.
+_RECORDED_OPTIONS = ("dt", "scheme", "theta", "max_delay")
 
+
+def model_named(name: str, preset: str | None) -> "Model":
+    return jd.load_model(
+        jd.load_result(name) if _is_saved_result(name) else name, preset
+    )
+
+
+def model_and_options(flags: RunFlags, observed: str = "") -> "tuple[Model, Options]":
+    """A saved fit also gives the parameters that only the `observed` laws use."""
     options = _options(flags)
-    return load_model(flags["model"], flags["preset"]), options
+    if not _is_saved_result(flags["model"]):
+        return jd.load_model(flags["model"], flags["preset"]), options
+    result = jd.load_result(flags["model"])
+    model, attrs = jd.load_model(result, flags["preset"]), result.attrs
+    recorded = {k: attrs[k] for k in _RECORDED_OPTIONS if k in attrs and k in flags}
+    if "t_end" in flags and "t_end" not in model.run:
+        recorded["t_end"] = attrs["t_end"]
+    values = json.loads(attrs["params"]) | json.loads(attrs.get("medians", "{}"))
+    values |= result.estimates if isinstance(result, jd.Fit) else {}
+    extra = set(re.findall(r"\w+", observed)) - {*model.parameters, *model.states}
+    if params := {name: value for name, value in values.items() if name in extra}:
+        options["params"] = params | dict(options.get("params") or {})
+    if observed and (columns := json.loads(attrs.get("history_columns", "{}"))):
+        options["history"] = columns | dict(options.get("history") or {})
+    return model, cast(Options, recorded) | options
+
+
+def _is_saved_result(name: str) -> bool:
+    """A model file may have any suffix, so the first byte decides."""
+    path = Path(name).expanduser()
+    try:
+        if path.is_dir():
+            return (path / ".zattrs").exists()
+        if not path.is_file():  # a pipe can be read only once
+            return False
+        with open(path, "rb") as file:
+            return file.read(4).startswith(_MARKS_OF_RESULTS)
+    except (OSError, ValueError):
+        return False
 
 
 def _options(flags: RunFlags) -> Options:

@@ -1,6 +1,5 @@
-"""The commands that take data: data and fit."""
+"""The command `data`, and the flags that read a file."""
 
-import dataclasses
 import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, TypedDict, Unpack
@@ -8,17 +7,12 @@ from typing import TYPE_CHECKING, TypedDict, Unpack
 import click
 
 import jaxdelay as jd
-from jaxdelay.cli import arguments, parsing
 from jaxdelay.cli.flags import (
     JSON,
-    OutputFlags,
     Repeated,
-    RunFlags,
-    output_flags,
-    run_flags,
     stack,
 )
-from jaxdelay.cli.output import MAX_ROWS, deliver, print_json, table
+from jaxdelay.cli.output import MAX_ROWS, print_json, table
 from jaxdelay.errors import JaxdelayError
 
 if TYPE_CHECKING:
@@ -28,7 +22,7 @@ _MAX_COLUMNS = 6  # a wider table is summarised
 
 
 class ReadingFlags(TypedDict):
-    """Of `_READING`: a file of data, and how to read it."""
+    """Of `READING`: a file of data, and how to read it."""
 
     file: str
     time: str | None
@@ -45,9 +39,12 @@ class ReadingFlags(TypedDict):
     encoding: str | None
     sheet: str | None
     combine: str | None
+    by: str | None
+    cumulative: Repeated
+    censored: bool
 
 
-_READING = stack(
+READING = stack(
     click.argument("file"),
     click.option(
         "--time",
@@ -102,6 +99,16 @@ _READING = stack(
         type=click.Choice(["sum", "count"]),
         help="Add up the rows of one time, or count them.",
     ),
+    click.option(
+        "--by", metavar="COLUMN", help="Split the other columns, as into cases[child]."
+    ),
+    click.option(
+        "--cumulative",
+        multiple=True,
+        metavar="NAMES",
+        help="Columns of running totals, to difference.",
+    ),
+    click.option("--censored", is_flag=True, help="Keep cells such as <50 as limits."),
 )
 
 
@@ -118,7 +125,7 @@ def _conditions(items: Iterable[str]) -> dict[str, str]:
     return conditions
 
 
-def _read(flags: ReadingFlags) -> "pd.DataFrame":
+def read(flags: ReadingFlags) -> "pd.DataFrame":
     """Read the file, and say on standard error how it was read."""
     frame = jd.read_data(
         flags["file"],
@@ -136,6 +143,9 @@ def _read(flags: ReadingFlags) -> "pd.DataFrame":
         encoding=flags["encoding"],
         sheet=flags["sheet"],
         combine=flags["combine"],
+        by=flags["by"],
+        cumulative=flags["cumulative"],
+        censored=flags["censored"],
     )
     notes = "; ".join(frame.attrs["notes"])
     click.echo(f"Read {len(frame):,} rows: {notes}.", err=True)
@@ -162,11 +172,11 @@ def _print_summary(frame: "pd.DataFrame") -> None:
 
 
 @click.command()
-@_READING
+@READING
 @JSON
 def data(as_json: bool, **flags: Unpack[ReadingFlags]) -> None:
     """Read a FILE of data (CSV, TSV, spaced text or xlsx), and say how it was read."""
-    frame = _read(flags)
+    frame = read(flags)
     if as_json:
         columns = {name: frame[name].to_numpy() for name in frame}
         print_json({"time": frame.index.to_numpy(), "columns": columns})
@@ -176,78 +186,4 @@ def data(as_json: bool, **flags: Unpack[ReadingFlags]) -> None:
         _print_summary(frame)
 
 
-class FitFlags(RunFlags, ReadingFlags, OutputFlags):
-    observe: Repeated
-    free: Repeated
-    bounds: Repeated
-    t0: float | None
-    particles: int | None
-    starts: int
-
-
-@click.command()
-@run_flags(without=("t_end", "paths", "save_every", "burn_in"))
-@_READING
-@click.option(
-    "--observe",
-    multiple=True,
-    required=True,
-    metavar="COLUMN=LAW",
-    help="Such as 'cases=poisson(I)'.",
-)
-@click.option(
-    "--free",
-    multiple=True,
-    required=True,
-    metavar="NAMES",
-    help="The parameters or initial states to fit.",
-)
-@click.option(
-    "--bounds",
-    multiple=True,
-    metavar="NAME=LOW:HIGH",
-    help="The bounds of a free parameter. Repeatable.",
-)
-@click.option(
-    "--t0",
-    type=float,
-    help="The time on the data's clock at which the model starts. [default: 0]",
-)
-@click.option(
-    "--particles", type=int, help="The filter's particles. [default: by its noise]"
-)
-@click.option("--starts", default=4, show_default=True, help="The number of searches.")
-@output_flags(".json")
-def fit(**flags: Unpack[FitFlags]) -> None:
-    """Fit a MODEL to a FILE of data by maximum likelihood.
-
-    A column is a state observed exactly, or normal(mean, sd),
-    lognormal(median, sd_log), poisson(mean) or negbin(mean, size). With
-    --history STATE=COLUMN, the rows up to --t0 are that state's history.
-    """
-    from jaxdelay.cli import tables
-
-    model, options = arguments.model_and_options(flags)
-    observe = parsing.pairs("--observe", flags["observe"], parsing.verbatim)
-    bounds = parsing.pairs("--bounds", flags["bounds"], parsing.span)
-    result = jd.fit(
-        model,
-        _read(flags),
-        observe,
-        parsing.listed(flags["free"]),
-        bounds=bounds,
-        t0=flags["t0"],
-        particles=flags["particles"],
-        starts=flags["starts"],
-        **options,
-    )
-    deliver(
-        result,
-        flags,
-        tabulate=tables.fit,
-        draw=lambda: jd.plots.fit(result),
-        to_json=dataclasses.asdict,
-    )
-
-
-COMMANDS = (data, fit)
+COMMANDS = (data,)

@@ -159,24 +159,24 @@ DESIGN = stack(
     ),
 )
 LARGE_JOB = stack(
-    click.option(
-        "--store", metavar="FOLDER", help="A Zarr store to fill, or to resume."
-    ),
+    click.option("--store", metavar="FOLDER", help="A store to fill, or to resume."),
     click.option("--cluster", metavar="ADDRESS", help="A Dask scheduler to run on."),
 )
+SHOW = click.option(
+    "--show",
+    multiple=True,
+    metavar="NAMES",
+    help="The states, definitions or statistics to plot.",
+)
+PATH_KINDS = ("paths", "phase", "density")
 PATH_VIEW = stack(
     click.option(
         "--kind",
-        type=click.Choice(["paths", "phase", "density"]),
+        type=click.Choice(PATH_KINDS),
         default="paths",
         help="The plot of paths.",
     ),
-    click.option(
-        "--show",
-        multiple=True,
-        metavar="NAMES",
-        help="The states, definitions or statistics to plot.",
-    ),
+    SHOW,
 )
 THRESHOLD = click.option(
     "--threshold",

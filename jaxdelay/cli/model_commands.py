@@ -44,7 +44,7 @@ def models(name: str | None, preset: str | None, source: bool, as_json: bool) ->
             raise click.UsageError("--preset and --source need a model's NAME")
         _list_built_in(as_json)
         return
-    model = jd.load_model(name, preset)
+    model = arguments.model_named(name, preset)
     if source:
         click.echo(_document_of(model).source, nl=False)
     elif as_json:
@@ -69,7 +69,7 @@ def _list_built_in(as_json: bool) -> None:
 
 def _print_model(model: "jd.Model", name: str) -> None:
     document = _document_of(model)
-    sections = {**document.tables, "thresholds": model.thresholds()}
+    sections = _tables(model)
     table(model.title or name, ["equation", ""], sections["equations"].items())
     for section in _SECTIONS:
         if sections[section]:
@@ -104,9 +104,20 @@ def _describe(model: "jd.Model") -> dict[str, object]:
         "infected": model.infected,
         "nonnegative": model.nonnegative,
         "presets": document.presets,
-        **document.tables,
-        "thresholds": model.thresholds(),
+        **_tables(model),
     }
+
+
+def _tables(model: "jd.Model") -> "dict[str, Entry]":
+    """Those of its file. A model from a saved result has that result's numbers."""
+    tables = _document_of(model).tables
+    parameters = {
+        key: model.parameters[key]
+        if isinstance(entry, int | float) and model.parameters.get(key, entry) != entry
+        else entry
+        for key, entry in tables["parameters"].items()
+    }
+    return {**tables, "parameters": parameters, "thresholds": model.thresholds()}
 
 
 @click.command()

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 Cell: TypeAlias = str | float | bool | None
 Row: TypeAlias = Sequence[Cell]
-Result = TypeVar("Result", bound="xr.Dataset | Fit")
+Result = TypeVar("Result", bound="xr.Dataset | xr.DataTree | Fit")
 
 MAX_ROWS = 40  # about a screen: a longer table is summarised
 _UNLIMITED_WIDTH = 10_000  # in a pipe or a file, a row stays on one line

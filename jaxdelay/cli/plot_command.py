@@ -1,14 +1,15 @@
 """The command that draws a saved result: plot."""
 
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Unpack, cast
 
 import click
 
 import jaxdelay as jd
 from jaxdelay.cli import arguments, parsing
 from jaxdelay.cli.flags import (
-    PATH_VIEW,
+    PATH_KINDS,
     PICTURES,
+    SHOW,
     THRESHOLD,
     PathViewFlags,
     Repeated,
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+_FIT_KINDS = ("states", "free-runs", "residuals")
 _SAME_VALUE = 1e-6  # relative: --at need not give every digit of a grid's value
 
 
@@ -31,6 +33,7 @@ class ViewFlags(PathViewFlags, ThresholdFlags):
 
 @click.command()
 @click.argument("result")
+@click.argument("scenarios", nargs=-1)
 @click.option(
     "--out",
     "--plot",
@@ -39,7 +42,13 @@ class ViewFlags(PathViewFlags, ThresholdFlags):
     required=True,
     help="The picture: .png, .pdf or .svg.",
 )
-@PATH_VIEW
+@click.option(
+    "--kind",
+    type=click.Choice([*PATH_KINDS, *_FIT_KINDS]),
+    default="paths",
+    help="The plot of paths; or of a fit, in place of its profiles.",
+)
+@SHOW
 @THRESHOLD
 @click.option(
     "--at",
@@ -47,15 +56,44 @@ class ViewFlags(PathViewFlags, ThresholdFlags):
     metavar="NAME=VALUE",
     help="Draw the slice at this value of a dimension.",
 )
-def plot(result: str, out: str, at: Repeated, **flags: Unpack[ViewFlags]) -> None:
-    """Draw a saved RESULT: a .nc file, a fit's .json, or a store, finished or not."""
+def plot(
+    result: str, scenarios: Repeated, out: str, at: Repeated, **flags: Unpack[ViewFlags]
+) -> None:
+    """Draw a saved RESULT: a .nc file, a fit's .json, or a store, finished or not.
+
+    A forecast may be followed by further SCENARIOS, to draw beside it.
+    """
+    import xarray as xr
+
     target = check_target(out, PICTURES)
     loaded = jd.load_result(result)
     for name, value in parsing.pairs("--at", at, parsing.verbatim).items():
-        if isinstance(loaded, jd.Fit):
+        if not isinstance(loaded, xr.Dataset):
             raise unknown("dimension", name, known=[])
         loaded = _slice_at(loaded, name, value)
-    save_figure(_draw(loaded, flags), target)
+    shown = parsing.listed(flags["show"]) or None
+    if flags["kind"] in _FIT_KINDS and not isinstance(loaded, jd.Fit):
+        raise JaxdelayError(f"--kind {flags['kind']} needs a fit, and {result} is none")
+    if scenarios or loaded.attrs["job"] == "forecast":
+        forecasts = [loaded, *map(jd.load_result, scenarios)]
+        figure = jd.plots.forecast(cast(list[xr.Dataset], forecasts), shown)
+    elif isinstance(loaded, jd.Fit):
+        figure = _draw_fit(loaded, flags["kind"], shown)
+    elif isinstance(loaded, xr.DataTree):
+        figure = jd.plots.posterior(loaded, shown)
+    else:
+        figure = _draw(loaded, flags)
+    save_figure(figure, target)
+
+
+def _draw_fit(result: "jd.Fit", kind: str, shown: list[str] | None) -> "Figure":
+    if kind == "states":
+        return jd.plots.states(result, shown)
+    if kind == "free-runs":
+        return jd.plots.free_runs(result)
+    if kind == "residuals":
+        return jd.plots.residuals(result)
+    return jd.plots.fit(result)
 
 
 def _slice_at(result: "xr.Dataset", name: str, text: str) -> "xr.Dataset":
@@ -76,9 +114,7 @@ def _slice_at(result: "xr.Dataset", name: str, text: str) -> "xr.Dataset":
     return result.isel({name: place}).assign_attrs(title=f"{title}, {name} = {text}")
 
 
-def _draw(result: "xr.Dataset | jd.Fit", flags: ViewFlags) -> "Figure":
-    if isinstance(result, jd.Fit):
-        return jd.plots.fit(result)
+def _draw(result: "xr.Dataset", flags: ViewFlags) -> "Figure":
     job = result.attrs["job"]
     if job == "simulate":
         return draw_paths(result, flags)

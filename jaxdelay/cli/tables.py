@@ -20,7 +20,6 @@ if TYPE_CHECKING:  # each command loads only what its result needs
 
     from jaxdelay.analysis.analyze import Report
     from jaxdelay.arrays.types import Floats
-    from jaxdelay.fitting.result import Fit
 
 _WORST_STATES = 5  # that stand for a large model
 _MOST_COLUMNS = 11
@@ -271,15 +270,3 @@ def _root_cell(root: list[float] | None) -> str | None:
         return None
     real, imaginary = root
     return f"{real:.6g} ± {imaginary:.6g}i" if imaginary else f"{real:.6g}"
-
-
-def fit(result: Fit) -> None:
-    rows: list[Row] = [
-        [name, result.estimates[name], f"{low:.5g} to {high:.5g}"]
-        for name, (low, high) in result.intervals.items()
-    ]
-    title = result.attrs["title"] or result.attrs["model"]
-    table(title, ["parameter", "estimate", "95% interval"], rows)
-    click.echo(f"By {result.summary}")
-    for note in result.notes:
-        click.echo(f"Note: {note}")

@@ -1,9 +1,11 @@
 """`read_data`: a file's numeric columns, indexed by model time."""
 
 import datetime
+import itertools
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import cast
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -12,8 +14,10 @@ from jaxdelay.data import (
     cells,
     dates,
     footnotes,
+    limits,
     repeats,
     rows,
+    series,
     span,
     totals,
     untimed,
@@ -58,6 +62,9 @@ def read_data(
     encoding: str | None = None,
     sheet: str | None = None,
     combine: str | None = None,
+    by: str | None = None,
+    cumulative: Sequence[str] | str = (),
+    censored: bool = False,
 ) -> pd.DataFrame:
     """Read CSV, TSV, spaced text or xlsx.
 
@@ -84,10 +91,17 @@ def read_data(
         sheet: The sheet of a workbook.
         combine: "sum" adds up the rows of one time. "count" counts them into a
             column of that name, where a day with no row is 0.
+        by: A column whose values split the others, as into cases[child] and
+            cases[adult].
+        cumulative: Columns of running totals, to difference. Their first row is then
+            missing.
+        censored: Whether to keep cells such as <50 as limits. Those of `cases` go to
+            the column `cases<`, or `cases<=`, `cases>` or `cases>=`.
 
     Returns:
         A DataFrame of floats in time order. Its `attrs["notes"]` says how the file
-        was read.
+        was read. If the file has dates, `attrs["calendar"]` has the date of time 0 and
+        the days in a unit.
 
     >>> text = "Date;Cases\\n14.03.2020;12\\n13.03.2020;7\\n"
     >>> _ = pathlib.Path("cases.csv").write_text(text)
@@ -110,10 +124,16 @@ def read_data(
         encoding=encoding,
         sheet=sheet,
         combine=combine,
+        by=by,
+        censored=censored,
     )
     if not frame.index.is_monotonic_increasing:
         frame.attrs["notes"].append("the rows were put in time order")
-    return frame.sort_index()
+    frame = frame.sort_index()
+    if not cumulative:
+        return frame
+    with naming(path):
+        return series.differenced(frame, list(map(str, _listed(cumulative))))
 
 
 def read_in_file_order(
@@ -133,6 +153,8 @@ def read_in_file_order(
     encoding: str | None = None,
     sheet: str | None = None,
     combine: str | None = None,
+    by: str | None = None,
+    censored: bool = False,
 ) -> pd.DataFrame:
     """The same, with the rows as the file has them."""
     require_known("decimal mark", [decimal or "."], (".", ","))
@@ -156,21 +178,41 @@ def read_in_file_order(
         )
         _note_unused_marks(table)
         _remove_footnotes(table, where or {})
-        clock = _choose_rows(table, time, where or {}, combine)
+        clock = _choose_rows(table, time, where or {}, combine, by)
         times = read_times(table, clock, hints)
         _note_unused_hints(table, times, hints)
         kept = span.read_range(times, hints)
         untimed.settle(table, clock, times, kept, combine)
+        choice = _Choice(wanted, combine, _group_column(table, clock, by), censored)
         if combine == "count":
-            frame = values.count_rows(table, times, wanted)
+            frame = _count_rows(table, times, choice)
             frame = frame[_in_range(table, frame.index.to_numpy(), times, kept)]
         else:
-            frame = _read_rows(table, clock, times, kept, wanted, combine)
-        frame.index = span.model_time(
+            frame = _read_rows(table, clock, times, kept, choice)
+        frame.index, calendar = span.model_time(
             table, clock, times, frame.index.to_numpy(), hints, unit
         )
     frame.attrs["notes"] = table.notes
+    if calendar:
+        frame.attrs["calendar"] = calendar
     return frame
+
+
+class _Choice(NamedTuple):
+    """What to make of the columns beside the time."""
+
+    wanted: list[str]
+    combine: str | None
+    by: str | None
+    censored: bool
+
+
+def _group_column(table: Table, clock: Clock, by: str | None) -> str | None:
+    if not by:
+        return None
+    if (name := table.find(by)) not in other_columns(table, clock):
+        raise JaxdelayError(f"by cannot be {name}, which is the time")
+    return name
 
 
 def _listed(value: object) -> list[object]:
@@ -229,6 +271,7 @@ def _choose_rows(
     time: str | Sequence[str] | None,
     where: Mapping[str, object],
     combine: str | None,
+    by: str | None,
 ) -> Clock:
     """Leave the table with the rows of data that match `where`, and give its clock."""
     if table.time_names:
@@ -242,32 +285,73 @@ def _choose_rows(
     for name, accepted in where.items():
         rows.select(table, table.find(name), _listed(accepted))
     if table.time_names:
-        wide.turn(table, combine)
+        wide.turn(table, combine, table.find(by) if by else None)
     return clock
 
 
+def _count_rows(table: Table, times: Times, choice: _Choice) -> pd.DataFrame:
+    frame = values.count_rows(table, times, choice.wanted)
+    if choice.by is None:
+        return frame
+    counts = {
+        label: values.count_at(frame.index, replace(times, values=times.values[chosen]))
+        for label, chosen in series.groups(table, choice.by).items()
+    }
+    return series.side_by_side(table, counts)
+
+
 def _read_rows(
-    table: Table,
-    clock: Clock,
-    times: Times,
-    kept: Span,
-    wanted: list[str],
-    combine: str | None,
+    table: Table, clock: Clock, times: Times, kept: Span, choice: _Choice
 ) -> pd.DataFrame:
     """The values of the rows in range, indexed by the file's own times."""
     inside = _in_range(table, times.values, times, kept)
     table.keep(inside)
     times.values = times.values[inside]
-    if combine is None:
+    if choice.combine is None:
         repeats.drop_copies(table, times)
-        repeats.require_distinct(table, clock, times)
-    frame = values.read_values(table, clock, wanted)
-    if combine == "sum":
-        others = other_columns(table, clock)
-        added = totals.rows_to_add(table, others, frame, times.values)
-        table.keep(added)
-        return values.add_up(table, frame[added], times.values[added])
-    return frame.set_axis(times.values)
+    everything = {"": np.ones(len(table.rows), bool)}
+    groups = series.groups(table, choice.by) if choice.by else everything
+
+    def part(chosen: cells.Mask) -> tuple[Table, Times]:
+        own_rows = list(itertools.compress(table.rows, chosen))
+        return replace(table, rows=own_rows), replace(
+            times, values=times.values[chosen]
+        )
+
+    for own_table, own_times in map(part, groups.values()):
+        if choice.combine is None:
+            repeats.require_distinct(own_table, clock, own_times, not choice.by)
+    frame = _read_values(table, clock, choice)
+    frames = {
+        label: _at_each_time(*part(chosen), clock, frame[chosen], choice.combine)
+        for label, chosen in groups.items()
+    }
+    return series.side_by_side(table, frames) if choice.by else frames[""]
+
+
+def _read_values(table: Table, clock: Clock, choice: _Choice) -> pd.DataFrame:
+    others = [name for name in other_columns(table, clock) if name != choice.by]
+    if not choice.censored:
+        may_censor = choice.combine is None
+        return values.read_values(table, clock, others, choice.wanted, may_censor)
+    if choice.combine:
+        raise JaxdelayError(
+            "limits cannot be added up, so censored does not go with combine. "
+            "Keep the parts apart with by"
+        )
+    signs = limits.take_signs(table, others)
+    frame = values.read_values(table, clock, others, choice.wanted)
+    return limits.set_apart(table, frame, signs)
+
+
+def _at_each_time(
+    table: Table, times: Times, clock: Clock, frame: pd.DataFrame, combine: str | None
+) -> pd.DataFrame:
+    if combine is None:
+        return frame.set_axis(times.values)
+    added = totals.rows_to_add(table, other_columns(table, clock), frame, times.values)
+    table.keep(added)
+    return values.add_up(table, frame[added], times.values[added])
 
 
 def _in_range(

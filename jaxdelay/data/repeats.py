@@ -56,7 +56,8 @@ def copies(table: Table) -> list[bool]:
     return is_copy
 
 
-def require_distinct(table: Table, clock: Clock, times: Times) -> None:
+def require_distinct(table: Table, clock: Clock, times: Times, may_split: bool) -> None:
+    """`may_split` says whether the error may offer the option `by`."""
     repeated = pd.Index(times.values).duplicated()
     if not repeated.any():
         return
@@ -65,11 +66,13 @@ def require_distinct(table: Table, clock: Clock, times: Times) -> None:
     raise question(
         f"the time {times.show(when)} repeats, on lines {table.rows[first].line} "
         f"and {table.rows[second].line}.",
-        *_answers(table, clock, times.values, first),
+        *_answers(table, clock, times.values, first, may_split),
     )
 
 
-def _answers(table: Table, clock: Clock, values: Floats, example: int) -> list[str]:
+def _answers(
+    table: Table, clock: Clock, values: Floats, example: int, may_split: bool
+) -> list[str]:
     if finer := _finer_clock(table, clock):
         added = title([part for part in finer if part not in clock])
         return [answer(f"If {added} is part of the time", time_flag(finer))]
@@ -85,7 +88,8 @@ def _answers(table: Table, clock: Clock, values: Floats, example: int) -> list[s
         series = choose_series(table, keys, example)
         if lists_cases(table, clock):
             return [series, COUNT]
-        return [series, *within_year]
+        split = answer("For a column of each", flag("by", keys[0]))
+        return [series, *within_year, *[split] * (may_split and len(keys) == 1)]
     if within_year and not lists_cases(table, clock):
         return within_year
     if lists_cases(table, clock):

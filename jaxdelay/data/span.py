@@ -201,8 +201,11 @@ def model_time(
     values: Floats,
     hints: Hints,
     unit: str | float | None,
-) -> pd.Index:
-    """(time - origin)/unit. Dates count from the earliest, and numbers from 0."""
+) -> tuple[pd.Index, dict[str, str | float] | None]:
+    """(time - origin)/unit, and for dates the calendar that leads back to them.
+
+    Dates count from the earliest, and numbers from 0.
+    """
     if hints.origin is not None:
         given = read_option("origin", hints.origin, times, hints)
         origin = given.first
@@ -227,7 +230,9 @@ def model_time(
             f"with origin {origin:g} and unit {size:g}, "
             "the times overflow or run together"
         )
-    return index
+    if times.kind != "date":
+        return index, None
+    return index, {"origin": times.show(origin), "days": size}
 
 
 def _unit(clock: Clock, times: Times, unit: str | float | None) -> tuple[float, str]:

@@ -8,25 +8,34 @@ import pandas as pd
 from jaxdelay.data import cells, dates, grid, periods, repeats
 from jaxdelay.data.advice import answer, counted, flag, question
 from jaxdelay.data.cells import Floats
-from jaxdelay.data.clock import Clock, Times, other_columns, title
+from jaxdelay.data.clock import Clock, Times, title
 from jaxdelay.data.table import Table
 from jaxdelay.errors import JaxdelayError, shorten
 
 COUNT = "count"  # the name of the column that counting makes
+_CENSORED = answer("To keep them as limits, which a fit scores", flag("censored"))
 _MAX_MARKS = 30  # more are not marks but text
 
 
-def read_values(table: Table, clock: Clock, wanted: Sequence[str]) -> pd.DataFrame:
-    """The `wanted` columns, or all the numeric ones, with a row for each row."""
-    others = other_columns(table, clock)
-    names = _find(table, wanted) or _numeric(table, clock, others)
+def read_values(
+    table: Table,
+    clock: Clock,
+    others: list[str],
+    wanted: Sequence[str],
+    may_censor: bool = False,
+) -> pd.DataFrame:
+    """The `wanted` columns, or the numeric `others`, with a row for each row.
+
+    `may_censor` says whether an error about limits may offer to keep them.
+    """
+    names = _find(table, wanted) or _numeric(table, clock, others, may_censor)
     columns = {name: table.numbers(name) for name in names}
     unreadable = {
         name: rows for name in names if (rows := table.unreadable(name, columns[name]))
     }
     if unreadable:
         limits = [] if wanted else [n for n in others if _holds_limits(table, n)]
-        raise _not_numbers(table, names, unreadable, limits)
+        raise _not_numbers(table, names, unreadable, limits, may_censor)
     frame = pd.DataFrame(columns)
     if gaps := int(frame.isna().sum().sum()):
         written = {cell for name in names for cell in table.column(name)}
@@ -45,11 +54,13 @@ def _find(table: Table, wanted: Sequence[str]) -> list[str]:
     return names
 
 
-def _numeric(table: Table, clock: Clock, others: list[str]) -> list[str]:
+def _numeric(
+    table: Table, clock: Clock, others: list[str], may_censor: bool
+) -> list[str]:
     names = [name for name in others if table.is_numeric(name)]
     texts = [name for name in others if name not in names]
     if not names:
-        raise _no_numbers(table, clock, texts)
+        raise _no_numbers(table, clock, texts, may_censor)
     if texts:
         shown = [_with_example(table, name) for name in texts]
         table.note(f"columns of text are left out: {', '.join(shown)}")
@@ -75,7 +86,9 @@ def _holds_limits(table: Table, name: str) -> bool:
     return is_all and any(map(cells.is_limit, present))
 
 
-def _no_numbers(table: Table, clock: Clock, texts: list[str]) -> JaxdelayError:
+def _no_numbers(
+    table: Table, clock: Clock, texts: list[str], may_censor: bool
+) -> JaxdelayError:
     problem = f"it has no numeric column beside the time, {title(clock)}."
     like_numbers = [name for name in texts if _with_example(table, name) != name]
     if texts:
@@ -88,7 +101,8 @@ def _no_numbers(table: Table, clock: Clock, texts: list[str]) -> JaxdelayError:
     written = [cell for name in limits for cell in table.present(name)]
     if not any(map(cells.readings, written)):
         return question(problem)
-    return question(problem, *_as_missing(list(filter(cells.is_limit, written))))
+    answers = _as_missing(list(filter(cells.is_limit, written)))
+    return question(problem, *answers, *[_CENSORED] * may_censor)
 
 
 def _as_missing(written: list[str]) -> list[str]:
@@ -100,7 +114,11 @@ def _as_missing(written: list[str]) -> list[str]:
 
 
 def _not_numbers(
-    table: Table, names: list[str], unreadable: dict[str, list[int]], limits: list[str]
+    table: Table,
+    names: list[str],
+    unreadable: dict[str, list[int]],
+    limits: list[str],
+    may_censor: bool,
 ) -> JaxdelayError:
     written = []
     for name, rows in unreadable.items():
@@ -114,6 +132,8 @@ def _not_numbers(
     elif len(rows) < len(table.present(name)):
         more = [cell for n in limits for cell in table.present(n)]
         answers += _as_missing([*written, *filter(cells.is_limit, more)])
+    if may_censor and all(map(cells.is_limit, written)):
+        answers.append(_CENSORED)
     if sound := [name for name in names if name not in unreadable]:
         listing = sound if any("," in n for n in sound) else [",".join(sound)]
         flags = [flag("columns", item) for item in listing]
@@ -143,7 +163,7 @@ def count_rows(table: Table, times: Times, wanted: Sequence[str]) -> pd.DataFram
         raise JaxdelayError(
             f"counting makes the single column '{COUNT}', so leave out columns"
         )
-    values = np.floor(times.values) if times.kind == "date" else times.values
+    values = _counted_times(times)
     counts = pd.Series(values).value_counts().sort_index()
     every = _every_time(values, times)
     if every is None:
@@ -155,6 +175,16 @@ def count_rows(table: Table, times: Times, wanted: Sequence[str]) -> pd.DataFram
             step = "week"
         table.note(f"counted the rows of each {step}, and one with no row is 0")
     return pd.DataFrame({COUNT: counts.astype(float)})
+
+
+def count_at(every: pd.Index, times: Times) -> pd.DataFrame:
+    """The number of some of the rows, at `every` time that `count_rows` has found."""
+    counts = pd.Series(_counted_times(times)).value_counts()
+    return pd.DataFrame({COUNT: counts.reindex(every, fill_value=0).astype(float)})
+
+
+def _counted_times(times: Times) -> Floats:
+    return np.floor(times.values) if times.kind == "date" else times.values
 
 
 def _every_time(values: Floats, times: Times) -> Floats | None:

@@ -39,16 +39,16 @@ def keep_data(table: Table) -> None:
     table.trim(is_data)
 
 
-def turn(table: Table, combine: str | None) -> None:
-    """Give the table a row for each of its values, as (time, value)."""
+def turn(table: Table, combine: str | None, by: str | None) -> None:
+    """Give the table a row for each of its values: (time, value), and any group."""
     if combine == "count":
         raise JaxdelayError(
             "rows cannot be counted, since the times are the names of the columns"
         )
-    if combine is None:
+    if combine is None and by is None:
         _require_one_series(table)
-    else:
-        _drop_totals(table)
+    elif combine:
+        _drop_totals(table, by)
     table.note(
         f"the times are the names of {counted(len(table.time_names), 'column')}, "
         f"from {table.time_names[0]}, and the numbers under them are '{VALUE}'"
@@ -57,15 +57,16 @@ def turn(table: Table, combine: str | None) -> None:
         table.names.index(name): layout.name_as_time(name, True) or name
         for name in table.time_names
     }
+    group = [table.names.index(by)] if by else []
     table.rows = [
-        Row(row.line, [time, row.cell(position)])
+        Row(row.line, [time, *map(row.cell, [position, *group])])
         for row in table.rows
         for position, time in times.items()
     ]
-    table.names = [TIME, VALUE]
+    table.names = [TIME, VALUE, *([by] if by else [])]
 
 
-def _drop_totals(table: Table) -> None:
+def _drop_totals(table: Table, by: str | None) -> None:
     times = set(table.time_names)
     others = [name for name in table.names if name not in times]
     # The decimal mark is settled later, and here any one serves to compare rows.
@@ -74,6 +75,8 @@ def _drop_totals(table: Table) -> None:
         for name in table.time_names
     }
     at_once = np.zeros(len(table.rows))
+    if by:  # only the rows of one group are added up
+        at_once += pd.factorize(np.array(table.column(by), object))[0]
     table.keep(totals.rows_to_add(table, others, pd.DataFrame(numbers), at_once))
 
 

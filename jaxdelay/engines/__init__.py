@@ -65,7 +65,7 @@ def choose_engine(wanted: str, offer: Offer, rehearse: Callable[[], object]) -> 
     return XLA
 
 
-def refusal(reason: str) -> JaxdelayError:
+def refusal(reason: str, remedy: str = "auto or xla") -> JaxdelayError:
     return JaxdelayError(
-        f"the fused engine cannot serve here: {reason}. Use the engine auto or xla"
+        f"the fused engine cannot serve here: {reason}. Use the engine {remedy}"
     )

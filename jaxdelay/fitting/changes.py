@@ -12,7 +12,13 @@ import numpy as np
 from jaxdelay.errors import JaxdelayError
 from jaxdelay.fitting.arrays import Floats, Mask
 from jaxdelay.fitting.observations import Change, Observed
-from jaxdelay.fitting.rows import ON_GRID, Rows, places_of, require_data
+from jaxdelay.fitting.rows import (
+    ON_GRID,
+    Rows,
+    places_of,
+    require_covariates,
+    require_data,
+)
 from jaxdelay.fitting.spacing import ALIKE, lengths_vary, usual_gap
 
 # An interval that begins within this share of its length from a row begins at the row,
@@ -44,6 +50,7 @@ def find_intervals(rows: Rows, observed: Observed, t0: float, dt: float) -> Inte
     beginnings = [_beginnings(rows, change, t0, dt) for change in observed.changes]
     rows, unscored = _without_early_values(rows, observed, t0, dt)
     require_data(rows, t0)
+    require_covariates(rows, observed)
 
     shown = rows.shown.copy()
     for change in observed.changes:
@@ -153,11 +160,4 @@ def _with_blank_rows(
 ) -> Rows:
     """The rows, and a blank one wherever an interval begins between them."""
     places = np.setdiff1d(np.concatenate([[], *beginnings]), rows.places)
-    shape = (len(places), rows.values.shape[1])
-    joined = Rows(
-        times=np.concatenate([rows.times, t0 + places * dt]),
-        places=np.concatenate([rows.places, places]),
-        values=np.concatenate([rows.values, np.full(shape, np.nan)]),
-        shown=np.concatenate([rows.shown, np.zeros(shape, bool)]),
-    )
-    return joined.take(np.argsort(joined.places, kind="stable"))
+    return rows.with_blanks(t0 + places * dt, places)

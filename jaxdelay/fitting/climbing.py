@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from jaxdelay.fitting.arrays import Floats
 from jaxdelay.fitting.surface import CLIMBING, SCALING, Peak, Point, Surface
 
-_WIDEST = 1.5  # the scale given to a flat direction
+WIDEST = 1.5  # the scale given to a flat direction
 _LONGEST_STEP = 1.5  # in standard errors: a quadratic holds only near its samples
 _OFF_THE_HILL = 30  # a sample this far below the best says nothing of the top's shape
 _TURNS = 10
@@ -28,7 +28,7 @@ def axis_scales(surface: Surface, z: Floats) -> Floats:
         values = surface.batch(points, SCALING, attempt)
         drops = values[-2:].mean() - values[:-2].reshape(2, -1).mean(0)
         factors = np.clip(np.sqrt(wanted_drop / np.maximum(drops, 1e-9)), 0.05, 3)
-        previous, steps = steps, np.minimum(steps * factors, _WIDEST)
+        previous, steps = steps, np.minimum(steps * factors, WIDEST)
         if np.all(np.abs(np.log(steps / previous)) < 0.4):
             break
     return np.asarray(steps / np.sqrt(2 * wanted_drop))
@@ -101,7 +101,7 @@ def _reshape(scale: Floats, curvature: Floats, noise: float) -> Floats:
     least_believed = 0.25 if noise else 0.01
     whiten = directions / np.sqrt(np.maximum(sizes, least_believed))
     axes, widths, _ = np.linalg.svd(scale @ whiten)
-    return np.asarray(axes * np.minimum(widths, _WIDEST))
+    return np.asarray(axes * np.minimum(widths, WIDEST))
 
 
 def _alike(scale: Floats, other: Floats) -> bool:

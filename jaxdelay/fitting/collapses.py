@@ -1,6 +1,7 @@
 """What to say of rows that the model cannot explain, or that leave few particles."""
 
 import numpy as np
+from jax import Array
 
 from jaxdelay.fitting.laws import LAWS
 from jaxdelay.fitting.particles import Filtered
@@ -39,10 +40,12 @@ def _cause(problem: Problem, result: Evaluation, row: int) -> str:
     for position, arguments in enumerate(predictions):
         observation = problem.observed.observations[position]
         law, y = LAWS[observation.law], problem.rows.values[row, position]
-        for name, values in zip(law.arguments, arguments, strict=True):
+        if law.arguments[0] == "n" and (cause := _of_trials(arguments, row, y)):
+            return f"{observation.column} is {y:g} there, but {cause}"
+        for name, values in zip(law.arguments, arguments, strict=False):
             largest = np.asarray(values)[row].max()
             any_sign = name == "mean" and not law.counts
-            may_be_zero = name == "mean" and y == 0
+            may_be_zero = name in ("mean", "n", "p") and y == 0
             ruled_out = largest < 0 if may_be_zero else largest <= 0
             if np.isnan(y) or any_sign or not ruled_out:
                 continue
@@ -61,3 +64,15 @@ def _cause(problem: Problem, result: Evaluation, row: int) -> str:
         "The model may diverge, or give a mean of 0 or less: try other parameters, a "
         "smaller dt or the scheme positive"
     )
+
+
+def _of_trials(arguments: list[Array], row: int, y: float) -> str | None:
+    n, p = (np.asarray(values)[row] for values in arguments[:2])
+    if p.min() > 1:
+        return f"its p is {p.min():.3g}, above 1. Bound what sets p"
+    if np.ceil(n.max()) < y:
+        return (
+            f"its n is only {n.max():.6g}. Start where the model has more cases than "
+            "the data, or use negbin"
+        )
+    return None

@@ -10,10 +10,12 @@ from jaxdelay.core.plan import Plan
 from jaxdelay.core.uses import names
 from jaxdelay.errors import JaxdelayError
 from jaxdelay.fitting.arrays import Floats
+from jaxdelay.fitting.changes import Intervals
 from jaxdelay.fitting.observations import Observation
 from jaxdelay.fitting.rows import Rows
 from jaxdelay.fitting.transitions import Track, Transitions
 from jaxdelay.run import probes
+from jaxdelay.run.resolve import Run
 
 _LATE = 1.5  # rows begin late if the first is more than this many gaps after the start
 _INDEPENDENT = 1e-9  # the least singular value of noise directions that differ
@@ -69,6 +71,24 @@ def prepare_transitions(
     ordered = tuple(observations[index] for index in order)
     predicted = rows.take(np.arange(first + 1, len(places)))
     return ExactRows(transitions, ordered, drivers, predicted, notes)
+
+
+def pinned_steps(run: Run, rows: Rows, t0: float) -> Intervals:
+    """A row at every step, on the line between the data, for a filter to hold them to.
+
+    Its rings then have the past that the likelihood reads. Outside a column's values,
+    its state runs freely.
+    """
+    has_value = ~np.isnan(rows.values)
+    known = rows.steps[has_value.any(axis=1)]
+    added = np.setdiff1d(np.arange(known[0], known[-1]), rows.places)
+    every = rows.with_blanks(t0 + added * run.dt, added)
+    lines = [
+        np.interp(every.places, rows.places[given], series[given], np.nan, np.nan)
+        for series, given in zip(rows.values.T, has_value.T, strict=True)
+    ]
+    every = every._replace(values=np.column_stack(lines))
+    return Intervals(every, np.zeros((len(every.times), 0), bool), [])
 
 
 def _track(rows: Rows, at_zero: Floats, starts: Floats, reach: int) -> Track:

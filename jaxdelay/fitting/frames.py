@@ -1,15 +1,12 @@
 """The user's DataFrame: its checks, its columns, and histories taken from it."""
 
-from dataclasses import dataclass
-
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from jaxdelay.arrays.types import Named
+from jaxdelay.data.limits import SIGNS
 from jaxdelay.errors import JaxdelayError, finite, unknown
 from jaxdelay.fitting.arrays import Floats
+from jaxdelay.model.data_history import DataHistory
 
 _NAMES_OF_TIME = ("time", "t", "day", "date", "week", "year")
 
@@ -43,21 +40,37 @@ def times_of(data: pd.DataFrame) -> Floats:
     return np.asarray(data.index.to_numpy(float))
 
 
-def column(data: pd.DataFrame, name: str) -> Floats:
-    """The column of this name, in any letter case."""
+def find_column(data: pd.DataFrame, name: str) -> str | None:
+    """The label of the column of this name, in any letter case."""
     matches = [label for label in data.columns if label == name]
     if not matches:
         lower = str(name).lower()
         matches = [label for label in data.columns if str(label).lower() == lower]
-    if len(matches) != 1:
+    return matches[0] if len(matches) == 1 else None
+
+
+def limits_of(data: pd.DataFrame, name: str) -> dict[str, Floats]:
+    """A column's limits by their sign, from the columns such as `cases<`."""
+    labels = {sign: find_column(data, f"{name}{sign}") for sign in SIGNS}
+    return {
+        sign: column(data, label, may_be_empty=True)
+        for sign, label in labels.items()
+        if label is not None and data[label].notna().any()
+    }
+
+
+def column(data: pd.DataFrame, name: str, may_be_empty: bool = False) -> Floats:
+    """The values of the column of this name."""
+    label = find_column(data, name)
+    if label is None:
         raise unknown("data column", name, map(str, data.columns))
     try:
-        values: Floats = data[matches[0]].to_numpy(float, na_value=np.nan)
+        values: Floats = data[label].to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError):
         raise JaxdelayError(f"the data column {name} is not numeric") from None
     if np.isinf(values).any():
         raise JaxdelayError(f"the data column {name} has an infinite value")
-    if np.isnan(values).all():
+    if np.isnan(values).all() and not may_be_empty:
         raise JaxdelayError(f"the data column {name} has no values")
     return values
 
@@ -79,24 +92,11 @@ def start_time(times: Floats, t0: float | None) -> float:
     return 0.0
 
 
-@dataclass(frozen=True)
-class DataHistory:
-    """Linear between the rows, and constant outside them."""
-
-    times: tuple[float, ...]
-    values: tuple[float, ...]
-
-    def __call__(self, t: Array, p: Named) -> Array:
-        return jnp.interp(t, jnp.array(self.times), jnp.array(self.values))
-
-
 def history_from(data: pd.DataFrame, name: str, t0: float) -> DataHistory:
-    values = column(data, name)
-    times = times_of(data) - t0
-    keep = ~np.isnan(values) & (times <= 1e-9)
-    if not keep.any():
+    history = DataHistory.of(times_of(data) - t0, column(data, name))
+    if not history.times:
         raise JaxdelayError(
             f"a history from the column {name} needs rows up to t0 = {t0:g}; "
             "give a later t0"
         )
-    return DataHistory(tuple(times[keep].tolist()), tuple(values[keep].tolist()))
+    return history

@@ -13,8 +13,9 @@ from jaxdelay.core.functions import ParameterNamed
 from jaxdelay.core.plan import Plan
 from jaxdelay.core.uses import names
 from jaxdelay.errors import JaxdelayError, finite, require_known, unknown
-from jaxdelay.fitting.frames import DataHistory, history_from
+from jaxdelay.fitting.frames import history_from
 from jaxdelay.fitting.space import Axis, Bounds, make_axis
+from jaxdelay.model.data_history import DataHistory
 from jaxdelay.model.definition import Definition
 from jaxdelay.model.freeing import MAX_FREE, freed, places_of
 from jaxdelay.names import as_defined, respelled
@@ -95,8 +96,8 @@ def with_free(
                 )
             model, scalars = freed(model, [key], "free parameter or state")
             chosen = {scalar: model.parameters[scalar] for scalar in scalars}
-        if values.keys() & chosen.keys():
-            raise JaxdelayError("free names a parameter twice")
+        if twice := values.keys() & chosen.keys():
+            raise JaxdelayError(f"{min(twice)} is named twice as a free parameter")
         values |= chosen
     limits = _by_element(bounds or {}, list(values))
     return model, tuple(

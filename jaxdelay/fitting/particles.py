@@ -8,6 +8,7 @@ derivative of the estimate a consistent estimator of the score (the method of Sc
 and Wood), where plain autodiff through resampling is biased.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -27,8 +28,8 @@ from jaxdelay.fitting import between, counters, resampling
 from jaxdelay.fitting.arrays import Floats, Integers, Mask
 from jaxdelay.fitting.between import Instant, Position, Straddle
 from jaxdelay.fitting.changes import Intervals
-from jaxdelay.fitting.laws import LAWS, mean_count
-from jaxdelay.fitting.observations import Observation, change_name
+from jaxdelay.fitting.laws.scoring import log_probability
+from jaxdelay.fitting.observations import Observation, change_name, covariate_name
 
 _KEPT = 500  # particles whose predictions are returned
 _ROUNDINGS_AT_A_ROW = 4  # in working out a quantity, beside the one of each step
@@ -50,6 +51,8 @@ class Schedule(NamedTuple):
 
     step: Integers | Array  # the first step at or after the row
     values: Floats | Array  # by observation
+    sides: Integers | Array
+    covariates: Floats | Array
     restarts: Mask | Array  # by change: whether its next interval begins here
     lengths: Floats | Array  # by change: the steps in the interval that ends here
     position: Position | None  # None if every row lies on the grid
@@ -62,6 +65,8 @@ def schedule(intervals: Intervals) -> Schedule:
     return Schedule(
         rows.steps,
         rows.values,
+        rows.sides,
+        rows.covariates,
         intervals.restarts,
         intervals.lengths(),
         position,
@@ -76,6 +81,14 @@ def _widest_gap(steps: Integers) -> Gap | None:
     return Gap(widest) if is_regular and current_engine().idioms().unrolls else None
 
 
+class Turn(NamedTuple):
+    """What the filter takes at each row."""
+
+    row: Schedule
+    number: Array
+    uniform: Array  # for the resampling
+
+
 class Filtered(NamedTuple):
     terms: Array  # each row's log-likelihood, given those before
     effective: Array  # each row's effective sample size
@@ -83,20 +96,36 @@ class Filtered(NamedTuple):
     predictions: list[list[Array]]
 
 
-class _Swarm(NamedTuple):
+class Swarm(NamedTuple):
     """All that a particle inherits."""
 
     state: stepping.State
     baselines: list[Array]  # by change: the quantity where its interval began
     straddle: Straddle | None  # None if every row lies on the grid
     gains: counters.Gains  # of the changes that are summed step by step
-    drawn: Named  # the standard numbers of its draws
+    drawn: Named  # the standard numbers of its draws, and any parameters of its own
 
 
-class _Carry(NamedTuple):
-    swarm: _Swarm
+class Carry(NamedTuple):
+    swarm: Swarm
     parents: Array  # chosen at the last row, and not yet copied
     unit_weights: Array  # 1, with the derivative of the parent's weight
+
+
+class View(NamedTuple):
+    """The particles at a row, before they are weighed."""
+
+    swarm: Swarm
+    memory: Memory
+    now: Instant
+    logs: Array  # each one's log density of the row
+    arguments: list[list[Array]]  # of each observation's law
+
+
+class Weighed(NamedTuple):
+    carry: Carry
+    term: Array  # the row's log-likelihood
+    effective: Array
 
 
 @dataclass(frozen=True)
@@ -109,58 +138,89 @@ class Filter:
     block: int  # the steps whose noise is drawn at once
 
     def __call__(self, p: Named, words: Array, rows: Schedule) -> Filtered:
-        count, dtype = self.particles, self.plan.dtype
-        drawn = noise.drawn(self.plan, words, jnp.arange(count, dtype=jnp.uint32))
-        memory = Memory(self.plan, p | drawn, (count,))
+        memory, start = self.begin(p, words, rows)
+
+        def take_row(carry: Carry, turn: Turn) -> tuple[Carry, Filtered]:
+            view = self.look(memory, p, words, carry, turn)
+            carry, term, effective = self.weigh(view, carry, turn)
+            return carry, Filtered(
+                term, effective, jax.tree.map(self._thin, view.arguments)
+            )
+
+        return lax.scan(take_row, start, self.turns(words, rows))[1]
+
+    def turns(self, words: Array, rows: Schedule) -> Turn:
+        count = len(rows.step)
+        uniforms = resampling.uniforms(words, count, self.plan.dtype)
+        return Turn(rows, jnp.arange(count, dtype=jnp.int32), uniforms)
+
+    def begin(
+        self, p: Named, words: Array, rows: Schedule, own: Named | None = None
+    ) -> tuple[Memory, Carry]:
+        """The particles at t = 0. `own` holds parameters that differ between them."""
+        paths = jnp.arange(self.particles, dtype=jnp.uint32)
+        drawn = noise.drawn(self.plan, words, paths) | (own or {})
+        memory = Memory(self.plan, p | drawn, (self.particles,))
         state = stepping.begin(memory)
-        swarm = _Swarm(
+        swarm = Swarm(
             state,
             self._quantities(memory, between.on_step(memory, state)),
             None if rows.position is None else between.first_straddle(memory, state),
             counters.first_gains(memory, self.change_texts),
             drawn,
         )
-        start = _Carry(
-            swarm, jnp.arange(count, dtype=jnp.int32), jnp.ones(count, dtype)
-        )
+        return memory, self.unweighed(swarm)
+
+    def unweighed(self, swarm: Swarm) -> Carry:
+        """Each particle goes on as it is."""
+        parents = jnp.arange(self.particles, dtype=jnp.int32)
+        return Carry(swarm, parents, jnp.ones(self.particles, self.plan.dtype))
+
+    def look(
+        self,
+        memory: Memory,
+        p: Named,
+        words: Array,
+        carry: Carry,
+        turn: Turn,
+        own: Named | None = None,
+    ) -> View:
+        """Run the chosen particles to a row, with any new parameters of their `own`.
+
+        `memory` serves if they share all their parameters.
+        """
         move = self.plan.idioms.loop(self._move)
+        swarm = move(carry.swarm, carry.parents, turn.row, turn.number, p, words, own)
+        if swarm.drawn:
+            memory = Memory(self.plan, p | swarm.drawn, (self.particles,))
+        return self._observe(memory, swarm, turn.row)
 
-        def take_row(
-            carry: _Carry, inputs: tuple[Schedule, Array, Array]
-        ) -> tuple[_Carry, Filtered]:
-            row, number, uniform = inputs
-            swarm = move(carry.swarm, carry.parents, row, number, p, words)
-            now = Memory(self.plan, p | swarm.drawn, (count,)) if drawn else memory
-            swarm, logs, arguments = self._observe(now, swarm, row)
-            weights, term, effective = _weigh(logs, carry.unit_weights)
-            parents = carry.parents
-            if count > 1:
-                plain = lax.stop_gradient(weights)
-                parents = resampling.choose_parents(plain, uniform, self.plan.idioms)
-            share = (weights / weights.mean())[parents]
-            return (
-                _Carry(swarm, parents, ratio(share, lax.stop_gradient(share))),
-                Filtered(term, effective, jax.tree.map(self._thin, arguments)),
-            )
-
-        numbers = jnp.arange(len(rows.step), dtype=jnp.int32)
-        uniforms = resampling.uniforms(words, len(rows.step), dtype)
-        return lax.scan(take_row, start, (rows, numbers, uniforms))[1]
+    def weigh(self, view: View, carry: Carry, turn: Turn) -> Weighed:
+        """Choose the parents of the next particles."""
+        weights, term, effective = _weigh(view.logs, carry.unit_weights)
+        parents = carry.parents
+        if self.particles > 1:
+            plain = lax.stop_gradient(weights)
+            parents = resampling.choose_parents(plain, turn.uniform, self.plan.idioms)
+        share = (weights / weights.mean())[parents]
+        unit_weights = ratio(share, lax.stop_gradient(share))
+        return Weighed(Carry(view.swarm, parents, unit_weights), term, effective)
 
     def _move(
         self,
-        swarm: _Swarm,
+        swarm: Swarm,
         parents: Array,
         row: Schedule,
         number: Array,
         p: Named,
         words: Array,
-    ) -> _Swarm:
+        own: Named | None,
+    ) -> Swarm:
         """Copy the parents, and run to the first step at or after the row."""
         state, baselines, straddle, gains, drawn = jax.tree.map(
             lambda values: resampling.inherit(values, parents), swarm
         )
-        tally = None
+        drawn, tally = drawn | (own or {}), None
         if row.position is not None or gains:
             before = state.x if straddle is None else straddle.before
             tally = counters.Tally(before, state.x, gains)
@@ -171,14 +231,14 @@ class Filter:
             (paths, state, tally, drawn),
         )
         if tally is None:
-            return _Swarm(state, baselines, None, gains, drawn)
+            return Swarm(state, baselines, None, gains, drawn)
         if row.position is None:
-            return _Swarm(state, baselines, None, tally.gains, drawn)
+            return Swarm(state, baselines, None, tally.gains, drawn)
         memory = Memory(self.plan, p | drawn, (self.particles,))
         bridge = between.extend_bridge(
             memory, straddle.bridge, row.position, words, number
         )
-        return _Swarm(
+        return Swarm(
             state, baselines, Straddle(tally.before, bridge), tally.gains, drawn
         )
 
@@ -198,10 +258,8 @@ class Filter:
             memory, state, steps, source, self.block, watcher, tally, at_most
         )
 
-    def _observe(
-        self, memory: Memory, swarm: _Swarm, row: Schedule
-    ) -> tuple[_Swarm, Array, list[list[Array]]]:
-        """The swarm with new baselines, its log densities, and the laws' arguments."""
+    def _observe(self, memory: Memory, swarm: Swarm, row: Schedule) -> View:
+        """Score a row, and take the baselines that begin at it."""
         left: Array | float = 0.0
         if row.position is None or swarm.straddle is None:
             now = between.on_step(memory, swarm.state)
@@ -218,12 +276,14 @@ class Filter:
         for index, gain in swarm.gains.items():
             past[change_name(index)] = gain.up_to(left)
             gains[index] = gain.restarted(jnp.asarray(row.restarts[index]), left)
+        for index, value in enumerate(row.covariates):
+            past[covariate_name(index)] = value
         logs, arguments = memory.call(
-            self._log_density, list(row.values), now.t, now.x, past, memory.p
+            functools.partial(self._score, row), now.t, now.x, past, memory.p
         )
         logs = jnp.where(jnp.isnan(logs) | swarm.state.diverged(memory), -jnp.inf, logs)
-        logs = jnp.broadcast_to(logs, memory.shape)
-        return swarm._replace(baselines=baselines, gains=gains), logs, arguments
+        swarm = swarm._replace(baselines=baselines, gains=gains)
+        return View(swarm, memory, now, jnp.broadcast_to(logs, memory.shape), arguments)
 
     def _quantities(self, memory: Memory, now: Instant) -> list[Array]:
         values = memory.call(
@@ -233,24 +293,16 @@ class Filter:
         )
         return [jnp.broadcast_to(value, memory.shape) for value in values]
 
-    def _log_density(
-        self, values: list[Array], t: Array, x: Named, past: Named, p: Named
+    def _score(
+        self, row: Schedule, t: Array, x: Named, past: Named, p: Named
     ) -> tuple[Array, list[list[Array]]]:
         """One particle's log density of a row, and each law's arguments."""
-        total, predictions = jnp.zeros_like(values[0]), []
-        for y, observation in zip(values, self.observations, strict=True):
-            law = LAWS[observation.law]
-            arguments = [
-                jnp.asarray(function(t, x, past, p), y.dtype)
-                for function in observation.arguments
-            ]
-            if law.counts:
-                arguments[0] = mean_count(arguments[0])
-            missing = jnp.isnan(y)
-            density = law.log_density(jnp.where(missing, 1, y), *arguments)
-            total += jnp.where(missing, 0, density)
-            predictions.append(arguments)
-        return total, predictions
+        arguments = [
+            each.arguments_at(self.plan.dtype, t, x, past, p)
+            for each in self.observations
+        ]
+        scorings = [each.scoring for each in self.observations]
+        return log_probability(scorings, row.values, row.sides, arguments), arguments
 
     def _thin(self, values: Array) -> Array:
         stride = math.ceil(self.particles / _KEPT)

@@ -1,62 +1,77 @@
-"""Each row's prediction from the rows before it, as quantiles."""
+"""Each row's prediction from the rows before it: quantiles, and the residual."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 from scipy.special import ndtri
 
-from jaxdelay.fitting.arrays import Floats
-from jaxdelay.fitting.laws import LAWS
+from jaxdelay.fitting.arrays import Floats, Integers
+from jaxdelay.fitting.laws.scoring import ABOVE, AT_MOST
 from jaxdelay.fitting.particles import Filtered
 from jaxdelay.fitting.problem import Evaluation, Problem
 
-_LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
-_DRAWS = 4000  # for each row
-_LARGEST_ARGUMENT = 1e17  # that NumPy's samplers take
+LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
+DRAWS = 4000  # for each row
 
 Prediction = dict[str, list[float] | list[list[float]]]
 
 
+class _Predicted(NamedTuple):
+    quantiles: Floats  # over (level, row)
+    residuals: Floats  # standard normal, if the model is right
+
+
 def predictions(problem: Problem, result: Evaluation) -> dict[str, Prediction]:
-    """By column: the times, the values observed, and quantiles over (level, row)."""
-    observations, rows = problem.observed.observations, problem.rows
-    if isinstance(result, Filtered):
-        rng = np.random.default_rng(0)
-        bands = [
-            _sampled_quantiles(rng, observation.law, arguments)
-            for observation, arguments in zip(
-                observations, result.predictions, strict=True
-            )
-        ]
-    else:
-        means, variances = np.asarray(result.mean), np.asarray(result.variance)
-        bands = list(
-            means[:, None] + ndtri(_LEVELS)[:, None] * variances[:, None] ** 0.5
-        )
+    rows, rng = problem.rows, np.random.default_rng(0)
     by_column: dict[str, Prediction] = {}
-    for position, observation in enumerate(observations):
+    for position, observation in enumerate(problem.observed.observations):
+        values, sides = rows.values[:, position], rows.sides[:, position]
+        if isinstance(result, Filtered):
+            arguments = result.predictions[position]
+            copies = math.ceil(DRAWS / arguments[0].shape[1])
+            draws = observation.scoring.draw(rng, np.tile(arguments, copies))
+            predicted = _Predicted(
+                quantiles(draws), _residuals(rng, draws, values, sides)
+            )
+        else:
+            mean = np.asarray(result.mean)[position]
+            sd = np.asarray(result.variance)[position] ** 0.5
+            with np.errstate(divide="ignore", invalid="ignore"):
+                residuals = (values - mean) / sd
+            predicted = _Predicted(mean + ndtri(LEVELS)[:, None] * sd, residuals)
         shown = rows.shown[:, position]
         by_column[str(observation.column)] = {
             "time": rows.times[shown].tolist(),
-            "observed": rows.values[shown, position].tolist(),
-            "quantiles": bands[position][:, shown].tolist(),
-        }
+            "observed": values[shown].tolist(),
+            "quantiles": predicted.quantiles[:, shown].tolist(),
+            "residuals": predicted.residuals[shown].tolist(),
+        } | ({"sides": sides[shown].tolist()} if sides.any() else {})
     return by_column
 
 
-def _sampled_quantiles(
-    rng: np.random.Generator, law: str, arguments: list[Array]
+def quantiles(samples: Floats) -> Floats:
+    """Over the last axis, of those that are numbers. The levels come first."""
+    ordered = np.sort(np.where(np.isfinite(samples), samples, np.nan), axis=-1)
+    last = np.maximum((~np.isnan(ordered)).sum(-1, keepdims=True) - 1, 0)
+    places = LEVELS * last
+    below = np.take_along_axis(ordered, np.floor(places).astype(int), -1)
+    above = np.take_along_axis(ordered, np.ceil(places).astype(int), -1)
+    return np.asarray(np.moveaxis(below + places % 1 * (above - below), -1, 0))
+
+
+def _residuals(
+    rng: np.random.Generator, draws: Floats, values: Floats, sides: Integers
 ) -> Floats:
-    """Quantiles of draws from the particles whose arguments are possible."""
-    copies = math.ceil(_DRAWS / arguments[0].shape[1])
-    tiled = np.array([np.tile(values, copies) for values in arguments], float)
-    centre, spreads = tiled[0], tiled[1:]
-    sound = (np.abs(tiled) < _LARGEST_ARGUMENT).all(0) & (spreads > 0).all(0)
-    if law != "normal":
-        sound &= centre >= 0
-    draws = LAWS[law].draw(rng, *np.where(sound, tiled, 1))
-    quantiles = np.full((len(_LEVELS), len(draws)), np.nan)
-    for row in np.flatnonzero(sound.any(axis=1)):
-        quantiles[:, row] = np.quantile(draws[row][sound[row]], _LEVELS)
-    return quantiles
+    """The normal score of each value's rank among the draws.
+
+    A tie, or a limit, takes a random rank of those that it allows, as in the
+    randomised quantile residuals of Dunn and Smyth.
+    """
+    count = (~np.isnan(draws)).sum(1)
+    below, up_to = (draws < values[:, None]).sum(1), (draws <= values[:, None]).sum(1)
+    lowest = np.select([sides == AT_MOST, sides == ABOVE], [0, up_to], below)
+    highest = np.where(sides == ABOVE, count, up_to)
+    ranks = rng.integers(lowest, highest, endpoint=True)
+    scores = ndtri((ranks + 0.5) / (count + 1))
+    return np.where(np.isnan(values) | (count == 0), np.nan, scores)

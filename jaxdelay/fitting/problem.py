@@ -1,7 +1,7 @@
 """A model, data and free parameters, checked once and ready to evaluate."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import jax
 import numpy as np
@@ -22,7 +22,7 @@ from jaxdelay.errors import JaxdelayError, warn
 from jaxdelay.fitting import frames, inputs
 from jaxdelay.fitting.arrays import Floats, Words
 from jaxdelay.fitting.changes import Intervals, Unscored, find_intervals
-from jaxdelay.fitting.exact_rows import prepare_transitions
+from jaxdelay.fitting.exact_rows import pinned_steps, prepare_transitions
 from jaxdelay.fitting.observations import Observed, compile_observations, dependence
 from jaxdelay.fitting.particles import Filter, Filtered, Schedule, schedule
 from jaxdelay.fitting.rows import Rows, places_of, read_rows
@@ -64,6 +64,7 @@ class Problem:
     notes: tuple[str, ...] = ()  # how the data were used
     doubts: tuple[str, ...] = ()  # the warnings raised about the data
     unscored: tuple[Unscored, ...] = ()
+    history_columns: Mapping[str, str] = field(default_factory=dict)  # by state
 
     @property
     def plan(self) -> Plan:
@@ -129,14 +130,16 @@ class Problem:
 
 
 def build_problem(
-    given: Model | str,
+    given: Model | Definition | str,
     data: pd.DataFrame,
     observe: Mapping[str, str],
     free: Sequence[str],
     bounds: Bounds | None,
     t0: float | None,
     options: Mapping[str, object],
+    following: bool = False,
 ) -> Problem:
+    """For `following` the states, exact observations get a filter too."""
     data = frames.checked_frame(data)
     times = frames.times_of(data)
     start = frames.start_time(times, t0)
@@ -144,7 +147,9 @@ def build_problem(
     params, history = options.get("params"), options.get("history")
     model = inputs.with_observation_parameters(as_definition(given), observe, params)
     from_data = inputs.histories_from_data(model, data, history, start)
+    columns = {}
     if from_data and isinstance(history, Mapping):
+        columns = {s: str(frames.find_column(data, history[s])) for s in from_data}
         options = {**options, "history": {**history, **from_data}}
     model = prepare(model, options, _WITHOUT)
     given_dt = options.get("dt")
@@ -158,11 +163,16 @@ def build_problem(
         )
 
     model, axes = inputs.with_free(model, free, bounds)
-    observed = compile_observations(model, observe)
+    observed = compile_observations(model, observe, data)
     exact = _is_exact(observed)
-    rows = read_rows(data, observed.observations, start, dt, exact or not from_data)
+    rows = read_rows(data, observed, start, dt, exact or not from_data)
     run = _resolve(observed.model, options, max(int(rows.steps[-1]), 1) * dt)
-    if exact:
+    if exact and following:
+        intervals = pinned_steps(run, rows, start)
+        problem = _filter_problem(
+            replace(run, scheme="euler"), axes, observed, intervals, start
+        )
+    elif exact:
         if options.get("scheme") not in (None, "euler"):
             warn(
                 "the transition likelihood steps by euler; "
@@ -180,7 +190,9 @@ def build_problem(
     notes = list(problem.notes)
     if _reads_time(observed, with_history=not from_data):
         notes.append(_meaning_of_time(start))
-    return replace(problem, notes=tuple(notes), doubts=tuple(doubts))
+    return replace(
+        problem, notes=tuple(notes), doubts=tuple(doubts), history_columns=columns
+    )
 
 
 def _on_its_engine(problem: Problem) -> Problem:

@@ -1,6 +1,7 @@
 """Profile likelihoods, and the 95% intervals that they give."""
 
 import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,16 @@ from scipy.interpolate import PchipInterpolator
 from jaxdelay.fitting.arrays import Floats, Mask
 from jaxdelay.fitting.search import best_peak, careful_height
 from jaxdelay.fitting.slices import REPEATS
-from jaxdelay.fitting.surface import CHECKING, CUTOFF, IMPOSSIBLE, Peak, Point, Surface
-from jaxdelay.fitting.trails import contradicts
+from jaxdelay.fitting.surface import (
+    CHECKING,
+    COMPARING,
+    CUTOFF,
+    IMPOSSIBLE,
+    Peak,
+    Point,
+    Surface,
+)
+from jaxdelay.fitting.trails import Trail, contradicts
 from jaxdelay.fitting.walking import walk
 from jaxdelay.progress import Advance
 
@@ -79,33 +88,62 @@ def _walk_all(
     A walk that another profile contradicts is repeated, along that profile's trail.
     """
     size, summit = len(surface.origin), Point(peak.z, top)
-    tasks = list(itertools.product(range(size), (-1, 1)))
+    pairs = itertools.product(range(size), (-1, 1))
+    tasks = [_Walk(peak, top, index, side, attempt) for index, side in pairs]
+    sides = []
+    for points in _walks(surface, tasks):
+        sides.append(points)
+        advance(0 if attempt else 1 / len(tasks))
+    trails = _joined(sides, summit)
 
-    def first_walk(task: tuple[int, int]) -> list[Point]:
-        points = walk(surface, peak, top, *task, attempt)
-        if attempt == 0:
-            advance(1 / len(tasks))
-        return points
-
-    def joined(sides: list[list[Point]]) -> list[list[Point]]:
-        pairs = zip(sides[::2], sides[1::2], strict=True)
-        return [[*reversed(below), summit, *above] for below, above in pairs]
-
-    sides = surface.map(first_walk, tasks)
-    trails = joined(sides)
-
-    def second_walk(number: int) -> list[Point]:
-        (index, side), points = tasks[number], sides[number]
+    repeats = {}
+    for number, (task, points) in enumerate(zip(tasks, sides, strict=True)):
         better = [
             trail
-            for trail in trails[:index] + trails[index + 1 :]
-            if contradicts(trail, [summit, *points], index, side, surface.noise)
+            for trail in trails[: task.coordinate] + trails[task.coordinate + 1 :]
+            if contradicts(
+                trail, [summit, *points], task.coordinate, task.side, surface.noise
+            )
         ]
-        if not better:
-            return points
-        return walk(surface, peak, top, index, side, attempt, better)
+        if better:
+            repeats[number] = task._replace(trails=better)
+    for number, points in zip(repeats, _walks(surface, repeats.values()), strict=True):
+        sides[number] = points
+    return _joined(sides, summit)
 
-    return joined(surface.map(second_walk, range(len(tasks))))
+
+def profile_one(surface: Surface, peak: Peak, index: int) -> Profile:
+    top = careful_height(surface, peak.z, COMPARING, index)
+    tasks = [_Walk(peak, top, index, side, 0) for side in (-1, 1)]
+    (points,) = _joined(list(_walks(surface, tasks)), Point(peak.z, top))
+    return interval(points, index, surface.noise)
+
+
+class _Walk(NamedTuple):
+    """The arguments of `walk`."""
+
+    peak: Peak
+    top: float
+    coordinate: int
+    side: int
+    attempt: int
+    trails: Sequence[Trail] = ()
+
+
+def _walks(surface: Surface, tasks: Iterable[_Walk]) -> Iterator[list[Point]]:
+    def as_rows(task: _Walk) -> list[list[float]]:
+        return [[*point.z, *point[1:]] for point in walk(surface, *task)]
+
+    for rows in surface.map(f"walk on {surface.name}", as_rows, tasks):
+        yield [
+            Point(np.array(z), float(value), bool(settled), bool(after_jump))
+            for *z, value, settled, after_jump in rows
+        ]
+
+
+def _joined(sides: list[list[Point]], summit: Point) -> list[list[Point]]:
+    pairs = zip(sides[::2], sides[1::2], strict=True)
+    return [[*reversed(below), summit, *above] for below, above in pairs]
 
 
 def interval(points: list[Point], index: int, noise: float) -> Profile:

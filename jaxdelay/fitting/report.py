@@ -1,7 +1,7 @@
 """From a finished search to a `Fit`, with its notes and warnings."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -103,25 +103,6 @@ def _telling_points(
     if problem.particles:
         places = places[:1]  # each takes many runs, and may differ by chance
     return [problem.values_at(z) for z in places]
-
-
-def fit_attrs(
-    problem: Problem, observe: Mapping[str, str], starts: int
-) -> dict[str, object]:
-    bounds = {
-        axis.name: [b if math.isfinite(b) else None for b in (axis.low, axis.high)]
-        for axis in problem.axes
-    }
-    attrs = problem.run.attrs(
-        "fit",
-        observe=dict(observe),
-        bounds=bounds,
-        t0=problem.t0,
-        starts=starts,
-        engine=problem.run.engine,
-    )
-    of_other_jobs = ("paths", "save_every", "burn_in")
-    return {name: value for name, value in attrs.items() if name not in of_other_jobs}
 
 
 def _stored_profile(axis: Axis, index: int, profile: Profile) -> dict[str, object]:

@@ -1,7 +1,14 @@
 """The result of a fit."""
 
+import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from jaxdelay.fitting.setting import Setting
+    from jaxdelay.fitting.thresholds import Estimate
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,9 +32,11 @@ class Fit:
             `smoothed` heights that give the interval, and the interval's `level`. A
             stored fit may lack `smoothed`.
         predictions: By column: `time`, `observed`, and the `quantiles` 2.5%, 25%, 50%,
-            75% and 97.5% of each row's prediction from the rows before.
+            75% and 97.5% of each row's prediction from the rows before, with its
+            `residuals`. A censored column has `sides`: -1 where the truth is at most
+            the number observed, and 1 where it is above it.
         notes: How the data were used, and the warnings raised.
-        attrs: The model and options.
+        attrs: The model, the data and the options.
 
     >>> data = pd.DataFrame({"cases": [180, 150, 130]}, index=[1.0, 2.0, 3.0])
     >>> quiet = {"sigma1": 0, "sigma2": 0, "sigma3": 0}
@@ -52,6 +61,28 @@ class Fit:
     notes: list[str]
     attrs: dict[str, Any]
 
+    @functools.cached_property
+    def states(self) -> "xr.Dataset":
+        """Each state and definition, given the data up to each row.
+
+        The dimensions are (quantile, time), at 2.5%, 25%, 50%, 75% and 97.5%. Each
+        observed column is there too, with its noise.
+        """
+        from jaxdelay.fitting.afterwards import filtered_states
+
+        return filtered_states(self)
+
+    @functools.cached_property
+    def thresholds(self) -> "dict[str, Estimate]":
+        """(estimate, low, high) for each of the model's, by a 95% profile interval."""
+        from jaxdelay.fitting.afterwards import thresholds_of
+
+        return thresholds_of(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the model itself, whose functions may not be picklable."""
+        return {name: value for name, value in vars(self).items() if name != "_setting"}
+
     @property
     def summary(self) -> str:
         """One line: the method, the log-likelihood and convergence."""
@@ -64,10 +95,26 @@ class Fit:
         return f"{method}: log-likelihood {value}, AIC {self.aic:.1f}, {verdict}"
 
     def __repr__(self) -> str:
-        width = max(map(len, self.estimates))
+        thresholds = varying(vars(self).get("thresholds", {}))
+        width = max(map(len, [*self.estimates, *thresholds]))
         lines = [f"Fit by {self.summary}"]
         for name, (low, high) in self.intervals.items():
             estimate = f"{name:{width}}  {self.estimates[name]:<10.5g}"
             lines.append(f"  {estimate} 95%: {low:.5g} to {high:.5g}")
+        for name, (value, low, high) in thresholds.items():
+            lines.append(
+                f"  {name:{width}}  {value:<10.5g} 95%: {low:.5g} to {high:.5g}"
+            )
         lines.extend(f"  Note: {note}" for note in self.notes)
         return "\n".join(lines)
+
+
+def remember(fit: Fit, **known: "xr.Dataset | dict[str, Estimate] | Setting") -> Fit:
+    """Spare a fit working these out when they are asked for."""
+    vars(fit).update(known)
+    return fit
+
+
+def varying(thresholds: "dict[str, Estimate]") -> "dict[str, Estimate]":
+    """Those that depend on a free parameter."""
+    return {name: each for name, each in thresholds.items() if each.low < each.high}

@@ -58,16 +58,21 @@ class _Search:
         return bool(gain > least_gain and catches_up)
 
 
+def scattered(origin: Floats, count: int, rng: np.random.Generator) -> list[Floats]:
+    """Starts, of which the first is the origin."""
+    return [
+        origin + rng.normal(0, _SCATTER if index else 0, len(origin))
+        for index in range(count)
+    ]
+
+
 def explore(surface: Surface, starts: int, seed: int, advance: Advance) -> list[Floats]:
     """The promising ends of several searches, best first.
 
     They run as one batch, the first from the given start.
     """
     rng, size = np.random.default_rng(seed), len(surface.origin)
-    means = [
-        surface.origin + rng.normal(0, _SCATTER if index else 0, size)
-        for index in range(starts)
-    ]
+    means = scattered(surface.origin, starts, rng)
     searches = [
         _Search(mean, _WIDTHS[index % 2], int(rng.integers(2**31)))
         for index, mean in enumerate(means)

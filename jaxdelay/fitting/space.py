@@ -4,12 +4,25 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxdelay.ensemble.ranges import Range
 from jaxdelay.errors import JaxdelayError, finite
 
-Limits = tuple[float | None, float | None] | tuple[float, float, str]
+
+class Support(NamedTuple):
+    """Bounds, with a start to use if the model's value is 0 or lies outside them."""
+
+    low: float
+    high: float
+    inside: float
+    is_logarithmic: bool = False
+
+
+Limits = tuple[float | None, float | None] | tuple[float, float, str] | Support
 Bounds = Mapping[str, Limits]
 
 REACH = 14.0  # the search stays within exp(14), a million times, of the start
@@ -43,6 +56,23 @@ class Axis(NamedTuple):
         if math.isfinite(high):
             return high - math.exp(-z)
         return self._size * math.sinh(z)
+
+    def traced_value(self, z: Array) -> Array:
+        """The same in JAX."""
+        if self.is_logarithmic:
+            return jnp.exp(self._of_logarithm.traced_value(z))
+        low, high = self.low, self.high
+        if math.isfinite(low) and math.isfinite(high):
+            return low + (high - low) * jax.nn.sigmoid(z)
+        if math.isfinite(low):
+            return low + jnp.exp(z)
+        if math.isfinite(high):
+            return high - jnp.exp(-z)
+        return self._size * jnp.sinh(z)
+
+    @property
+    def support(self) -> Support:
+        return Support(self.low, self.high, self.start, self.is_logarithmic)
 
     def reachable_value(self, z: float) -> float:
         """The value that the search tries at z, which stops changing beyond REACH."""
@@ -78,26 +108,34 @@ def make_axis(name: str, start: float, bounds: Bounds) -> Axis:
                 "Start it elsewhere (params, initial), or give bounds"
             )
         return Axis(name, start, 0.0 if start > 0 else -math.inf, math.inf)
-    shape = np.asarray(bounds[name], object).shape
-    is_logarithmic = shape == (3,) and Range.of(name, bounds[name]).is_logarithmic
-    if shape != (2,) and not is_logarithmic:
-        raise JaxdelayError(
-            f"the bounds of {name} must be a pair, (low, high); None leaves a side open"
-        )
-    given_low, given_high = bounds[name][:2]
-    low = _bound(name, given_low, -math.inf)
-    high = _bound(name, given_high, math.inf)
-    if not low < high:
-        raise JaxdelayError(
-            f"the bounds of {name} must go from low to high, "
-            f"not from {low:g} to {high:g}"
-        )
+    if isinstance(support := bounds[name], Support):
+        fits = support.low < start < support.high and start != 0
+        start = start if fits else support.inside
+        return Axis(name, start, support.low, support.high, support.is_logarithmic)
+    low, high, _, is_logarithmic = limits_of(name, bounds[name])
     if not low <= start <= high:
         raise JaxdelayError(
             f"{name} starts at {start:g}, outside its bounds [{low:g}, {high:g}]; "
             "set a start with params"
         )
     return Axis(name, start, low, high, is_logarithmic)
+
+
+def limits_of(name: str, given: Limits) -> Support:
+    """A user's bounds, checked. They give no start."""
+    shape = np.asarray(given, object).shape
+    is_logarithmic = shape == (3,) and Range.of(name, given).is_logarithmic
+    if shape != (2,) and not is_logarithmic:
+        raise JaxdelayError(
+            f"the bounds of {name} must be a pair, (low, high); None leaves a side open"
+        )
+    low, high = _bound(name, given[0], -math.inf), _bound(name, given[1], math.inf)
+    if not low < high:
+        raise JaxdelayError(
+            f"the bounds of {name} must go from low to high, "
+            f"not from {low:g} to {high:g}"
+        )
+    return Support(low, high, math.nan, is_logarithmic)
 
 
 def _bound(name: str, value: float | None, if_open: float) -> float:

@@ -1,9 +1,10 @@
 """A log-likelihood that may be noisy, over unbounded coordinates z."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from jaxdelay.fitting.arrays import Floats
@@ -17,35 +18,41 @@ IMPOSSIBLE = -1e12
 Label = tuple[int, ...]
 EXPLORING, RANKING, SCALING, CLIMBING, PROFILING = range(5)
 CHECKING, REPORTING, GAUGING, COMPARING = range(5, 9)
+ITERATING, FOLLOWING, FORECASTING, SAMPLING, SURVEYING = range(9, 14)
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 
 class Mapper(Protocol):
+    """As `Crew.map`."""
+
     def __call__(
-        self, function: Callable[[Item], Result], items: Iterable[Item], /
-    ) -> list[Result]: ...
+        self, tag: str, function: Callable[[Item], ArrayLike], items: Iterable[Item], /
+    ) -> Iterator[Floats]: ...
 
 
-def in_turn(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    return [function(item) for item in items]
+def in_turn(
+    tag: str, function: Callable[[Item], ArrayLike], items: Iterable[Item]
+) -> Iterator[Floats]:
+    return (np.asarray(function(item), float) for item in items)
 
 
 class Surface(NamedTuple):
     value: Callable[[Floats, Label], float]
-    map: Mapper  # which may use threads
+    map: Mapper  # which may use threads or a cluster, and keep the results
     origin: Floats  # where the search starts
     noise: float = 0.0  # the standard deviation of one value
     coarse: bool = False  # whether float32 rounds it too much for tiny differences
+    name: str = ""  # which tells its kept results from those of another
 
     def batch(self, points: Sequence[Floats], *label: int) -> Floats:
         """The value at each point, each with a stream of its own."""
+        items = [(z, (*label, index)) for index, z in enumerate(points)]
+        mapper = self.map if self.noise else in_turn  # or else it is too quick to share
+        return np.array(list(mapper(self.name, self._value_of, items)))
 
-        def value(index: int) -> float:
-            return self.value(points[index], (*label, index))
-
-        return np.array(self.map(value, range(len(points))))
+    def _value_of(self, item: tuple[Floats, Label]) -> float:
+        return self.value(*item)
 
 
 class Peak(NamedTuple):

@@ -23,7 +23,7 @@ from jaxdelay.fitting.surface import (
 )
 from jaxdelay.fitting.trails import Trail, guess_from
 
-_FAR = 7.0  # a side is open if the profile is still high exp(7), or 1,000 times, away
+FAR = 7.0  # a side is open if the profile is still high exp(7), or 1,000 times, away
 _CONTINUOUS = 1.3  # the most that neighbours may differ in depth, short of a jump
 _PACE = 0.7  # the depth that a step aims to gain
 _LONGEST_STRIDE = 2.5
@@ -74,7 +74,7 @@ class _Walk:
         axes, widths, _ = np.linalg.svd(scale - np.outer(self.ridge, scale[index]))
         self.basis: Floats = (axes * widths)[:, :-1]
         self.basis[index] = 0
-        self.limit = _FAR + max(side * (surface.origin[index] - peak.z[index]), 0)
+        self.limit = FAR + max(side * (surface.origin[index] - peak.z[index]), 0)
         # The fall that ends the walk: past the cutoff, even once that allows for noise.
         self.goal = CUTOFF + 0.3 + 1.5 * surface.noise
 

@@ -1,12 +1,10 @@
 """Saving and loading results. docs/formats.md describes the formats."""
 
-import dataclasses
 import json
 import math
 import threading
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -14,58 +12,73 @@ import xarray as xr
 from jaxdelay.errors import JaxdelayError, warn
 from jaxdelay.files import PathLike, atomically, check_target, read_bytes
 from jaxdelay.fitting.result import Fit
+from jaxdelay.io import fits
 from jaxdelay.stores import aliases
-from jaxdelay.version import FORMAT_VERSION
+from jaxdelay.stores.journal import HEADER
+from jaxdelay.version import FIT_VERSION, FORMAT_VERSION
 
+Result: TypeAlias = xr.Dataset | xr.DataTree | Fit
+
+POSTERIOR = "posterior"  # the job, and the group that holds its draws
 DATASET_SUFFIXES = (".nc", ".csv")
 FIT_SUFFIXES = (".json",)
 
 _CSV_ROWS_AT_ONCE = 200_000  # a table is many times larger than its dataset
 _MAX_FIT_BYTES = 2**30
-_TEXT_FIELDS = ("method", "notes", "attrs")  # of a fit; all others hold numbers
 
 # The C libraries of NetCDF and HDF5 crash if two threads are inside them, even on
 # different files. xarray's own lock covers the values, but not the rest of a file.
 _netcdf_lock = threading.RLock()
 
 
-def save_result(result: xr.Dataset | Fit, path: PathLike) -> None:
-    """Write a dataset as NetCDF (.nc) or CSV (.csv), or a fit as JSON (.json).
+def save_result(result: Result, path: PathLike) -> None:
+    """Write a dataset or a posterior as .nc or .csv, or a fit as .json.
 
     The write is atomic. NetCDF and JSON hold everything, and `load_result` reads them.
     CSV is an export of the numbers.
 
     >>> jd.save_result(jd.simulate("hiv", t_end=1, paths=2), "run.nc")
     """
-    if not isinstance(result, xr.Dataset | Fit):
+    is_posterior = isinstance(result, xr.DataTree) and POSTERIOR in result.children
+    if not isinstance(result, xr.Dataset | Fit) and not is_posterior:
         raise JaxdelayError(
-            f"save_result takes a dataset or a fit, not {type(result).__name__}"
+            "save_result takes a dataset, a fit or a posterior, "
+            f"not {type(result).__name__}"
         )
     target = check_target(
         path, FIT_SUFFIXES if isinstance(result, Fit) else DATASET_SUFFIXES
     )
     with atomically(target) as scratch:
         if isinstance(result, Fit):
-            scratch.write_text(
-                json.dumps(_fit_to_json(result), indent=1, allow_nan=False), "utf-8"
-            )
-        elif target.suffix.lower() == ".csv":
-            _write_csv(result, scratch)
-        else:
+            fields = {"format_version": FIT_VERSION, **fits.to_json(result)}
+            scratch.write_text(json.dumps(fields, indent=1, allow_nan=False), "utf-8")
+        elif target.suffix.lower() != ".csv":
             _write_netcdf(result, scratch)
+        elif isinstance(result, xr.DataTree):
+            _write_csv(result[POSTERIOR].to_dataset(), scratch)
+        else:
+            _write_csv(result, scratch)
 
 
-def _write_netcdf(result: xr.Dataset, path: Path) -> None:
-    names = [
-        name for name in (*result.variables, *result.dims) if isinstance(name, str)
-    ]
-    alias = aliases.netcdf_aliases(names)
-    stored = result.drop_encoding().rename(alias).assign_attrs(aliases.recorded(alias))
+def _write_netcdf(result: xr.Dataset | xr.DataTree, path: Path) -> None:
+    stored: xr.Dataset | xr.DataTree
+    if isinstance(result, xr.DataTree):
+        stored = result.map_over_datasets(_with_aliases)
+    else:
+        stored = _with_aliases(result)
     try:
         with _netcdf_lock:
             stored.to_netcdf(path, engine="netcdf4")
     except RuntimeError as error:  # how netCDF4 reports a full disk
         raise OSError(str(error)) from None
+
+
+def _with_aliases(result: xr.Dataset) -> xr.Dataset:
+    names = [
+        name for name in (*result.variables, *result.dims) if isinstance(name, str)
+    ]
+    alias = aliases.netcdf_aliases(names)
+    return result.drop_encoding().rename(alias).assign_attrs(aliases.recorded(alias))
 
 
 def _write_csv(result: xr.Dataset, path: Path) -> None:
@@ -101,56 +114,28 @@ def _as_text(labels: np.ndarray) -> np.ndarray:
     return np.array(texts, object).reshape(labels.shape)
 
 
-def _map_leaves(value: Any, function: Callable[[object], object]) -> Any:
-    """Nested dicts and lists, with `function` applied to all that they hold."""
-    if isinstance(value, dict):
-        return {key: _map_leaves(item, function) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_map_leaves(item, function) for item in value]
-    return function(value)
-
-
-def _to_strict_json(value: object) -> object:
-    """Strict JSON has no such numbers, so they become "inf", "-inf" and "nan"."""
-    is_special = isinstance(value, float) and not math.isfinite(value)
-    return str(value) if is_special else value
-
-
-def _from_strict_json(value: object) -> object:
-    return float(value) if isinstance(value, str) else value
-
-
-def _fit_to_json(fit: Fit) -> dict[str, Any]:
-    fields = _map_leaves(dataclasses.asdict(fit), _to_strict_json)
-    return {"format_version": FORMAT_VERSION, **fields}
-
-
-def _fit_from_json(path: Path) -> Fit:
+def _read_fit(path: Path) -> Fit:
     try:
         fields = json.loads(read_bytes(path, _MAX_FIT_BYTES))
-        _require_version(path, fields.pop("format_version"))
-        for key in set(fields) - set(_TEXT_FIELDS):
-            fields[key] = _map_leaves(fields[key], _from_strict_json)
-        intervals = fields["intervals"]
-        fields["intervals"] = {name: tuple(pair) for name, pair in intervals.items()}
-        return Fit(**fields)
+        _require_version(path, fields.pop("format_version"), FIT_VERSION)
+        return fits.from_json(fields)
     except JaxdelayError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise JaxdelayError(f"{path} is not a fit saved by jaxdelay") from None
 
 
-def _require_version(path: Path, version: int | str) -> None:
-    if int(version) > FORMAT_VERSION:
+def _require_version(path: Path, version: int | str, latest: int) -> None:
+    if int(version) > latest:
         raise JaxdelayError(
             f"{path} has format {version}, from a newer jaxdelay; upgrade to open it"
         )
 
 
-def load_result(path: PathLike) -> xr.Dataset | Fit:
-    """Open a saved dataset (.nc), a fit (.json), or a sweep's store, finished or not.
+def load_result(path: PathLike) -> Result:
+    """Open a dataset or a posterior (.nc), a fit (.json), or a sweep's store.
 
-    A store opens lazily: its values are read when they are used.
+    A store may be unfinished. It opens lazily: its values are read when they are used.
 
     >>> jd.save_result(jd.sweep("hiv", {"lam": [0, 0.5]}, t_end=1), "map.nc")
     >>> jd.load_result("map.nc")["mean_Ia"].dims
@@ -159,10 +144,15 @@ def load_result(path: PathLike) -> xr.Dataset | Fit:
     source = Path(path).expanduser()
     if not source.exists():
         raise JaxdelayError(f"cannot read {path}: no such file or folder")
+    if (source / HEADER).exists():
+        raise JaxdelayError(
+            f"{path} holds the work of a fit or a posterior, and not its result. "
+            "Run that again with this store, and save what it gives (--out)"
+        )
     if source.is_dir():
         return _read_store(source)
     if source.suffix.lower() == ".json":
-        return _fit_from_json(source)
+        return _read_fit(source)
     return _read_netcdf(source)
 
 
@@ -184,7 +174,7 @@ def _read_store(path: Path) -> xr.Dataset:
     return result
 
 
-def _read_netcdf(path: Path) -> xr.Dataset:
+def _read_netcdf(path: Path) -> xr.Dataset | xr.DataTree:
     not_a_result = JaxdelayError(
         f"{path} is not a result saved by jaxdelay "
         "(.nc, .json or a store; CSV is only an export)"
@@ -192,10 +182,13 @@ def _read_netcdf(path: Path) -> xr.Dataset:
     try:
         with _netcdf_lock:
             stored = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
-        result = aliases.with_original_names(stored)
+        result: xr.Dataset | xr.DataTree = aliases.with_original_names(stored)
+        if stored.attrs.get("job") == POSTERIOR:
+            with _netcdf_lock, xr.open_datatree(path, engine="netcdf4") as tree:
+                result = tree.load().map_over_datasets(aliases.with_original_names)
     except (OSError, ValueError, KeyError, RuntimeError):
         raise not_a_result from None
     if not {"format_version", "job"} <= result.attrs.keys():
         raise not_a_result
-    _require_version(path, result.attrs["format_version"])
+    _require_version(path, result.attrs["format_version"], FORMAT_VERSION)
     return result

@@ -140,7 +140,11 @@ def _schema(job: Job, run: Run, design: Design, attrs: Attrs, coords: Values) ->
 
 
 def _sink(
-    job: Job, run: Run, schema: Schema, store: PathLike | None, cluster: Cluster | None
+    job: Job,
+    run: Run,
+    schema: Schema,
+    store: PathLike | None,
+    cluster: Cluster[Unit, Moments] | None,
 ) -> contextlib.AbstractContextManager[Sink]:
     design = schema.design
 

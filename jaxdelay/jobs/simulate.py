@@ -23,7 +23,7 @@ from jaxdelay.errors import JaxdelayError, require_known
 from jaxdelay.language.public import Model
 from jaxdelay.language.scope import quoting
 from jaxdelay.language.vocabulary import Vocabulary
-from jaxdelay.model.definition import FLAGS, RESERVED
+from jaxdelay.model.definition import FLAGS, RESERVED, Definition
 from jaxdelay.names import as_defined
 from jaxdelay.options import Options
 from jaxdelay.progress import progress_bar
@@ -85,7 +85,15 @@ def kept(run: Run, keep: object = None) -> tuple[Run, tuple[Statistic, ...]]:
     axes = run.model.equations.axes
     if keep is None:
         return run, tuple(Statistic(s, CURVE, StateNamed(s), axes[s]) for s in axes)
-    vocabulary = Vocabulary(run.model)
+    model, curves = curves_of(run.model, keep)
+    return replace(run, model=model), curves
+
+
+def curves_of(
+    model: Definition, keep: object
+) -> tuple[Definition, tuple[Statistic, ...]]:
+    """The model with any past values that these quantities read, and their curves."""
+    vocabulary = Vocabulary(model)
     known = vocabulary.quantities
     if not isinstance(keep, str | list | tuple) or not keep:
         raise JaxdelayError('keep must be a list of names, such as ["I"]')
@@ -99,7 +107,7 @@ def kept(run: Run, keep: object = None) -> tuple[Run, tuple[Statistic, ...]]:
             raise JaxdelayError(f"the name '{name}' is used by results; choose another")
         with quoting("keep", name):
             curves.append(Statistic(name, CURVE, *vocabulary.along_paths(name)[0]))
-    return replace(run, model=vocabulary.model), tuple(curves)
+    return vocabulary.model, tuple(curves)
 
 
 def sample_paths(

@@ -60,9 +60,16 @@ def index_in(text: str) -> str | None:
 class Indexing:
     """The indices of one text, each with its dimension."""
 
-    def __init__(self, graph: Graph, dimensions: Mapping[str, Dimension]) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        dimensions: Mapping[str, Dimension],
+        positions: Mapping[str, int] | None = None,
+    ) -> None:
+        """An index that has one of the `positions` stands for that element alone."""
         self.graph = graph
         self.dimensions = dimensions
+        self.positions = positions or {}
         self.dimension_of: dict[str, Dimension] = {}
 
     def bind(self, index: str, dimension: Dimension) -> None:
@@ -102,10 +109,15 @@ class Indexing:
         for part, dimension in zip(parts, axes, strict=True):
             if part.position is None:
                 self.bind(part.name, dimension)
-        return parts
+        return [
+            part._replace(position=self.positions.get(part.name, part.position))
+            for part in parts
+        ]
 
     def position(self, index: str) -> Expression:
         """An index as a number."""
+        if index in self.positions:
+            return Expression(self.graph.number(self.positions[index] + 1))
         return Expression(
             self.graph.array(Positions(self.dimension(index).size)), (index,)
         )
@@ -113,11 +125,11 @@ class Indexing:
     def subscripted(self, whole: Quantity, parts: Sequence[Subscript]) -> Expression:
         graph, node, shape = self.graph, whole.node, shape_of(whole.axes)
         for axis, part in reversed(list(enumerate(parts))):
+            if part.offset:
+                node = graph.array(Shift(shape, axis, part.offset), node)
             if part.position is not None:
                 pick = Pick(shape, axis, part.position)
                 node, shape = graph.array(pick, node), pick.result(shape)
-            elif part.offset:
-                node = graph.array(Shift(shape, axis, part.offset), node)
         indices = [part.name for part in parts if part.position is None]
         for axis in reversed(range(len(indices))):
             if (first := indices.index(indices[axis])) < axis:
@@ -148,6 +160,10 @@ class Indexing:
         return spread(self.graph, expression.node, Spread(places, len(indices)))
 
     def sum(self, term: Expression, index: str) -> Expression:
+        if index in self.positions:
+            raise JaxdelayError(
+                f"{index} is the index of the left side, so a sum needs another"
+            )
         indices = term.indices if index in term.indices else (*term.indices, index)
         shape, axis = shape_of(self.axes(indices)), indices.index(index)
         node = summed(self.graph, self.along(term, indices), shape, axis)

@@ -8,6 +8,8 @@ from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from jaxdelay.core.dimensions import Key
 from jaxdelay.errors import JaxdelayError, unknown, warn
 from jaxdelay.files import PathLike, decode, read_bytes
@@ -17,6 +19,7 @@ from jaxdelay.language.linked_files import LinkedFiles
 from jaxdelay.language.overrides import override
 from jaxdelay.language.public import Model, model_of
 from jaxdelay.language.toml_text import MAX_BYTES
+from jaxdelay.model.data_history import DataHistory
 from jaxdelay.model.definition import Definition, Overrides
 from jaxdelay.model.demography import with_demography
 
@@ -37,7 +40,7 @@ def load_model(source: PathLike | Result, preset: str | None = None) -> Model:
     """Load a built-in model by name, a model file by path, or a result's text model.
 
     A model from a result has that run's parameters, history and initial values; from a
-    fit, its estimates.
+    fit, its estimates; and from a posterior, its medians.
 
     >>> jd.load_model("svir", preset="persistence").parameters["beta1"]
     14.0
@@ -105,8 +108,10 @@ def _from_result(result: Result, preset: str | None) -> Definition:
     """The model of a result, with the values of that run or the fit's estimates."""
     if preset is not None:
         raise JaxdelayError("a result records its own values, so it takes no preset")
-    estimates = result.estimates if result.attrs.get("job") == "fit" else {}
-    model = _recorded_model(result)
+    estimates = json.loads(result.attrs.get("medians", "{}"))  # of a posterior
+    if result.attrs.get("job") == "fit":
+        estimates = result.estimates
+    model = recorded_model(result.attrs)
     params = json.loads(result.attrs["params"])
     starts = _recorded_starts(result)
     known = model.every_parameter
@@ -117,8 +122,8 @@ def _from_result(result: Result, preset: str | None) -> Definition:
     return _with_estimated_starts(model, estimates)
 
 
-def _recorded_model(result: Result) -> Definition:
-    attrs = result.attrs
+def recorded_model(attrs: Mapping[str, Any]) -> Definition:
+    """The text model in a result's attributes, with the values of its file."""
     if "model_source" not in attrs:
         raise JaxdelayError(
             "expected a model, or a result of jaxdelay with its attributes"
@@ -137,12 +142,25 @@ def _recorded_starts(result: Result) -> Overrides:
         history=json.loads(result.attrs["history"]),
         initial=json.loads(result.attrs["initial"]),
     )
+    from_data = _histories_from_data(result.attrs)
+    starts = starts._replace(history={**starts.history, **from_data})
     if starts.has_functions:
         raise JaxdelayError(
-            "this result does not hold its history, "
-            "which came from a function or from data"
+            "this result does not hold its history, which came from a function or "
+            "from data. Load the model's own file, and give it these values"
         )
     return starts
+
+
+def _histories_from_data(attrs: Mapping[str, Any]) -> dict[str, DataHistory]:
+    columns = json.loads(attrs.get("history_columns", "{}"))
+    data = json.loads(attrs["data"]) if columns else {}
+    return {
+        state: DataHistory.of(
+            np.array(data["time"]) - attrs["t0"], np.array(data["columns"][name], float)
+        )
+        for state, name in columns.items()
+    }
 
 
 def _with_estimated_starts(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from jaxdelay.core.dimensions import Axes, Dimension, declared, distinct_names
 from jaxdelay.core.draws import LAWS
@@ -23,13 +23,19 @@ from jaxdelay.language.tokens import Token, bound_names
 if TYPE_CHECKING:
     from jaxdelay.language.scope import Scope
 
-# Functions of one argument that a job adds to the language, as a fit adds `change`.
-ExtraFunctions: TypeAlias = Mapping[str, Callable[[NodeId], NodeId]]
-
 Parsed = TypeVar("Parsed", Expression, Quantity)
 
 # Unlike keywords, these yield to a model's names.
 CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
+
+
+class Additions(NamedTuple):
+    """What a job adds to the language, as a fit adds `change` and the data."""
+
+    functions: Mapping[str, Callable[[NodeId], NodeId]] = {}  # of one argument
+    # The node of a name that the model lacks, given its subscripts; or None.
+    lookup: Callable[[str, Sequence[str]], NodeId | None] = lambda name, parts: None
+    positions: Mapping[str, int] = {}  # of the indices that stand for one label
 
 
 class UserFunction(NamedTuple):
@@ -43,7 +49,7 @@ class Reading:
     """The `Meanings` of one text.
 
     Args:
-        extra: Further functions.
+        additions: Further functions and names.
         whole_arrays: Whether an array may stand without indices, for all its elements.
         arguments: The values of a function's arguments, if this is its body.
     """
@@ -52,19 +58,19 @@ class Reading:
         self,
         scope: "Scope",
         tokens: list[Token],
-        extra: ExtraFunctions | None = None,
+        additions: Additions | None = None,
         whole_arrays: bool = False,
         arguments: Mapping[str, Expression] | None = None,
     ) -> None:
-        self.indexing = Indexing(scope.graph, scope.dimensions)
+        self._extra, self._lookup, positions = additions or Additions()
+        self.indexing = Indexing(scope.graph, scope.dimensions, positions)
         self.nesting = 0
         self._scope = scope
         self._graph = scope.graph
         self._tokens = tokens
-        self._extra = extra or {}
         self._whole_arrays = whole_arrays
         self._arguments = arguments or {}
-        self._indices = {*scope.dimensions, *bound_names(tokens, "sum")}
+        self._indices = {*scope.dimensions, *bound_names(tokens, "sum"), *positions}
         # Those that stand for the present regime, and not for an index over them all.
         self._regimes = set(scope.regimes) - set(bound_names(tokens, "sum"))
 
@@ -72,10 +78,10 @@ class Reading:
         """Parse the text, in which the indices of a left side may be used."""
         self._indices.update(left_side)
         self._regimes.difference_update(left_side)
-        self._bind_indices()
+        self.bind_indices()
         return Parser(self._tokens, self).expressions()
 
-    def _bind_indices(self) -> None:
+    def bind_indices(self) -> None:
         """Beforehand, since an index may be a number before it indexes anything."""
         for name, token in zip(self._tokens, self._tokens[1:], strict=False):
             axes = self._scope.axes_of(name.text)
@@ -106,6 +112,10 @@ class Reading:
             whole = self._scope.noise(name, self._noise_axes(name, subscripts or ()))
         elif found := self._scope.quantity(name):
             whole = found
+        elif self._is_unclaimed(name) and (
+            (node := self._lookup(name, subscripts or ())) is not None
+        ):
+            return Expression(node)
         else:
             result = self._undeclared(name)
             self.indexing.subscripts(name, (), subscripts or ())
@@ -164,6 +174,11 @@ class Reading:
     def _is_local(self, name: str) -> bool:
         is_index = name in self._indices or name in self.indexing.dimension_of
         return is_index or name in self._scope.lags
+
+    def _is_unclaimed(self, name: str) -> bool:
+        dimensions = self._scope.dimensions.values()
+        is_label = any(each.find(name) is not None for each in dimensions)
+        return not (name in ("t", "dt", "pi") or self._is_local(name) or is_label)
 
     def _undeclared(self, name: str) -> Expression:
         graph = self._graph

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import graphlib
-from collections.abc import Collection, Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxdelay.arrays.host import on_host
@@ -17,7 +17,7 @@ from jaxdelay.language.indexing import Expression, Quantity
 from jaxdelay.language.left_sides import LeftSide, Piece, in_one
 from jaxdelay.language.reading import (
     CONSTANTS,
-    ExtraFunctions,
+    Additions,
     Reading,
     UserFunction,
     single,
@@ -165,11 +165,11 @@ class Scope:
         return node
 
     def expressions(
-        self, text: str, allowed: Collection[str], calls: ExtraFunctions | None = None
+        self, text: str, allowed: Collection[str], additions: Additions | None = None
     ) -> list[Quantity]:
         """A list separated by commas. Each has an axis for each of its free indices."""
         tokens = self._tokenize(text)
-        reading = Reading(self, tokens, calls, whole_arrays=True)
+        reading = Reading(self, tokens, additions, whole_arrays=True)
         found = reading.expressions()
         met = list(reading.indexing.dimension_of)
         results = []
@@ -180,6 +180,12 @@ class Scope:
             self.check(quantity.node, allowed)
             results.append(quantity)
         return results
+
+    def dimensions_of(self, indices: Sequence[str], text: str) -> Axes:
+        """Those that the indices of a left side have in its text."""
+        reading = Reading(self, self._tokenize(text))
+        reading.bind_indices()
+        return reading.indexing.axes(indices)
 
     def check(self, node: NodeId, allowed: Collection[str]) -> NodeId:
         """The node, if it depends only on parameters and on the `allowed` kinds."""

@@ -9,7 +9,7 @@ from jaxdelay.language.compiling import FIELD, compile_formula
 from jaxdelay.language.declarations import Declared
 from jaxdelay.language.graph import NodeId
 from jaxdelay.language.lowering import Lowering
-from jaxdelay.language.reading import ExtraFunctions
+from jaxdelay.language.reading import Additions
 from jaxdelay.language.scope import Leaf, Names, Scope
 from jaxdelay.model.definition import Definition
 from jaxdelay.model.document import Document
@@ -57,10 +57,10 @@ class Vocabulary:
         return self._model.equations.supplies.supply(formula)
 
     def along_paths(
-        self, text: str, calls: ExtraFunctions | None = None
+        self, text: str, additions: Additions | None = None
     ) -> list[AlongPaths]:
         """The expressions of a list separated by commas."""
-        found = self.scope.expressions(text, ALONG_A_PATH, calls)
+        found = self.scope.expressions(text, ALONG_A_PATH, additions)
         return [AlongPaths(self.compile(node), axes) for node, axes in found]
 
     @property

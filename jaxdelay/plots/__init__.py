@@ -6,10 +6,26 @@ Each function returns a matplotlib Figure, and takes `fig=` to draw into your ow
 >>> figure.savefig("paths.png")
 """
 
+from jaxdelay.plots.checks import free_runs, residuals, states
 from jaxdelay.plots.errors import convergence
+from jaxdelay.plots.fans import forecast
 from jaxdelay.plots.fits import fit
+from jaxdelay.plots.pairs import posterior
 from jaxdelay.plots.runs import density, paths, phase
 from jaxdelay.plots.slopes import sensitivity
 from jaxdelay.plots.sweeps import sweep
 
-__all__ = ["convergence", "density", "fit", "paths", "phase", "sensitivity", "sweep"]
+__all__ = [
+    "convergence",
+    "density",
+    "fit",
+    "forecast",
+    "free_runs",
+    "paths",
+    "phase",
+    "posterior",
+    "residuals",
+    "sensitivity",
+    "states",
+    "sweep",
+]

@@ -11,6 +11,7 @@ from scipy.interpolate import PchipInterpolator
 from jaxdelay.arrays.types import Floats
 from jaxdelay.errors import JaxdelayError
 from jaxdelay.fitting.result import Fit
+from jaxdelay.plots.bands import clock, draw_bands, draw_data, shown_columns
 from jaxdelay.plots.canvas import BLUE, GREY, ORANGE, heading, literal, panels
 
 _PROFILES_IN_A_ROW = 4
@@ -24,35 +25,31 @@ def fit(result: Fit, *, fig: Figure | None = None) -> Figure:
     if not isinstance(result, Fit):
         raise JaxdelayError("this plot needs the result of fit")
     rows = math.ceil(len(result.profiles) / _PROFILES_IN_A_ROW)
-    heights = [_SERIES_HEIGHT * len(result.predictions), _PROFILE_HEIGHT * rows]
+    columns, across, caption = shown_columns(list(result.predictions))
+    series_rows = math.ceil(len(columns) / across)
+    heights = [_SERIES_HEIGHT * series_rows, _PROFILE_HEIGHT * rows]
     figure, _ = panels(fig, 0, size=(10, sum(heights)))
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights).flat
 
-    _, axes = panels(top, len(result.predictions), columns=1)
-    for ax, column in zip(axes, result.predictions, strict=True):
+    _, axes = panels(top, len(columns), columns=across)
+    for ax, column in zip(axes, columns, strict=True):
         _draw_series(ax, result, column)
-    axes[0].legend(
+    axes[across // 2].legend(
         frameon=False, fontsize=9, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1)
     )
     _, axes = panels(bottom, len(result.profiles), columns=_PROFILES_IN_A_ROW)
     for ax, name in zip(axes, result.profiles, strict=True):
         _draw_profile(ax, result, name)
-    heading(figure, result.attrs, result.summary)
+    heading(figure, result.attrs, result.summary + caption)
     return figure
 
 
 def _draw_series(ax: Axes, result: Fit, column: str) -> None:
     prediction = result.predictions[column]
-    time = prediction["time"]
-    lowest, low, median, high, highest = prediction["quantiles"]
-    ax.fill_between(
-        time, lowest, highest, color=BLUE, alpha=0.2, lw=0, label="95% predictive band"
-    )
-    ax.fill_between(time, low, high, color=BLUE, alpha=0.4, lw=0, label="50%")
-    ax.plot(time, median, color=BLUE, lw=1, label="median")
-    size = 4 if len(time) < 60 else 2
-    ax.plot(time, prediction["observed"], "o", color="black", ms=size, label="data")
-    ax.set(xlabel="time", ylabel=literal(column))
+    time = clock(ax, prediction["time"], result.attrs)
+    draw_bands(ax, time, np.array(prediction["quantiles"]), "95% predictive band")
+    draw_data(ax, result.attrs, prediction)
+    ax.set(ylabel=literal(column))
 
 
 def _draw_profile(ax: Axes, result: Fit, name: str) -> None:

@@ -1,4 +1,4 @@
-"""What makes two sweeps the same, so that only its own sweep can resume a store.
+"""What makes two jobs the same, so that only its own job can resume a store.
 
 The facts are kept in stores, so their labels and their values are a stored format.
 """
@@ -21,7 +21,7 @@ from jaxdelay.core.quadrature import gauss
 from jaxdelay.core.supplies import bare
 from jaxdelay.errors import shorten
 from jaxdelay.model.document import PARTS, Document
-from jaxdelay.run.resolve import Run
+from jaxdelay.run.resolve import Attrs, Run
 from jaxdelay.stores.sinks import Schema
 
 Facts: TypeAlias = dict[str, Any]  # values that JSON can hold, by label
@@ -53,24 +53,32 @@ _DIFFERENCES_SHOWN = 5
 
 def identity(run: Run, schema: Schema) -> Facts:
     """Comments, titles and file names are not among the facts."""
-    model = run.model
-    facts = _of_options(schema)
-    for name, values in schema.design.values.items():
+    facts = facts_of_run(run, schema.attrs, schema.design.values)
+    if "time" not in schema.coords:
+        del facts["save_every"]
+    return facts | {
+        "design": "table" if schema.design.is_table else "grid",
+        "variables": sorted(schema.variables),
+    }
+
+
+def facts_of_run(run: Run, attrs: Attrs, varied: Values | None = None) -> Facts:
+    """Those of any job with these attributes."""
+    model, facts = run.model, _of_options(attrs)
+    for name, values in (varied or {}).items():
         facts[f"vary {name}"] = _summary(values)
         facts.pop(f"params {name}", None)
     facts |= {
-        "design": "table" if schema.design.is_table else "grid",
         "states": list(model.states),
         "noises": sorted(model.noises),
         "nonnegative": json.loads(json.dumps(model.nonnegative)),
-        "variables": sorted(schema.variables),
         METHODS: _REVISION,
     }
     facts |= _of_arrays(model.equations)
     if model.document:
         facts |= _of_text(model.document)
     if not model.document or model.overrides.has_functions:
-        facts[_FUNCTIONS] = _fingerprint(run, schema)
+        facts[_FUNCTIONS] = _fingerprint(run, varied or {})
     return facts
 
 
@@ -92,11 +100,8 @@ def difference(stored: Facts, present: Facts) -> str | None:
     return "; ".join(found[:_DIFFERENCES_SHOWN]) or None
 
 
-def _of_options(schema: Schema) -> Facts:
-    attrs = schema.attrs
+def _of_options(attrs: Attrs) -> Facts:
     facts = {key: attrs[key] for key in attrs if key not in (*_LABELS, *_ENCODED)}
-    if "time" not in schema.coords:
-        del facts["save_every"]
     for key in _ENCODED:
         for name, value in json.loads(attrs.get(key, "{}")).items():
             is_array = isinstance(value, list)
@@ -147,7 +152,7 @@ def _of_text(document: Document) -> Facts:
     }
 
 
-def _fingerprint(run: Run, schema: Schema) -> list[float]:
+def _fingerprint(run: Run, points: Values) -> list[float]:
     """Python functions have no text that lasts, so they are known by their values.
 
     Each value is taken at fixed random inputs, after a past that is a straight line,
@@ -190,7 +195,7 @@ def _fingerprint(run: Run, schema: Schema) -> list[float]:
             others += [f(t, x, past, p) for f in (flow.rate, flow.intensity) if f]
         return coefficients, starts, thresholds, others
 
-    varied = {k: np.resize(v, samples) for k, v in schema.design.values.items()}
+    varied = {k: np.resize(v, samples) for k, v in points.items()}
     p = {**run.model.parameters, **varied}
     times = np.linspace(0, run.t_end, samples)
     values = on_host(every_value, times, random_states(), random_states(), p, lanes=1)

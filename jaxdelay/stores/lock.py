@@ -36,11 +36,11 @@ class _Writer(NamedTuple):
 
 
 @contextlib.contextmanager
-def only_writer(store: Path) -> Iterator[None]:
-    """Hold the store for the block, or refuse if another sweep holds it."""
+def only_writer(store: Path, job: str = "sweep") -> Iterator[None]:
+    """Hold the store for the block, or refuse if another job holds it."""
     marker = store / ".writer"
     with open(store / ".lock", "ab") as file:
-        locked = _lock(store, file.fileno())
+        locked = _lock(store, file.fileno(), job)
         if not locked:
             # In format 1 the lock file itself may be the marker.
             _refuse_if_marked(store, store / ".lock")
@@ -48,16 +48,16 @@ def only_writer(store: Path) -> Iterator[None]:
         if locked:
             yield
             return
-        with _marked(store, marker):
+        with _marked(store, marker, job):
             warn(
                 f"the file system of {store} has no locks, so the file {marker.name} "
-                "in it keeps other sweeps out. If this sweep is killed, delete that "
+                f"in it keeps others out. If this {job} is killed, delete that "
                 "file to resume on another machine"
             )
             yield
 
 
-def _lock(store: Path, descriptor: int) -> bool:
+def _lock(store: Path, descriptor: int, job: str) -> bool:
     """Lock an open file until it is closed. False if its file system has no locks."""
     try:
         if sys.platform == "win32":
@@ -71,16 +71,16 @@ def _lock(store: Path, descriptor: int) -> bool:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
         if error.errno in _HELD:
-            raise _in_use(store) from None
+            raise _in_use(store, job) from None
         if error.errno in _NO_LOCKS:
             return False
         raise
     return True
 
 
-def _in_use(store: Path) -> JaxdelayError:
+def _in_use(store: Path, job: str) -> JaxdelayError:
     return JaxdelayError(
-        f"{store} is in use by another running sweep; wait for it, or stop it"
+        f"{store} is in use by another running {job}; wait for it, or stop it"
     )
 
 
@@ -97,7 +97,7 @@ def _refuse_if_marked(store: Path, marker: Path) -> None:
     writer = _Writer(int(lines[0]), lines[1]) if named else None
     if writer is None or not _has_ended(writer, made):
         raise JaxdelayError(
-            f"{store} is in use by {writer or 'another sweep'}, or was when that was "
+            f"{store} is in use by {writer or 'another job'}, or was when that was "
             f"killed. If it has ended, delete {marker} and run the same command again"
         )
     marker.unlink(missing_ok=True)
@@ -118,11 +118,11 @@ def _has_ended(writer: _Writer, marked_at: float) -> bool:
 
 
 @contextlib.contextmanager
-def _marked(store: Path, marker: Path) -> Iterator[None]:
+def _marked(store: Path, marker: Path, job: str) -> Iterator[None]:
     try:
         marker.touch(exist_ok=False)
     except FileExistsError:
-        raise _in_use(store) from None
+        raise _in_use(store, job) from None
     try:
         marker.write_text(f"{os.getpid()}\n{socket.gethostname()}\n", "utf-8")
         yield

@@ -1,4 +1,4 @@
-"""Running a sweep's units on Dask distributed."""
+"""Running a job's units on Dask distributed."""
 
 import concurrent.futures
 import contextlib
@@ -7,44 +7,45 @@ import pickle
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from jaxdelay.arrays.types import Value
 from jaxdelay.engines import Offer
 from jaxdelay.ensemble.measure import Control
-from jaxdelay.ensemble.moments import Moments
 from jaxdelay.errors import JaxdelayError, warn
 from jaxdelay.workers import remote
 from jaxdelay.workers.dispatch import ANYWHERE, Dispatcher, UnitKillsWorkersError
-from jaxdelay.workers.units import Unit
 
 if TYPE_CHECKING:
     from distributed import Client
 
-Work = Callable[[Unit, Control], Moments]
+Unit = TypeVar("Unit")
+Result = TypeVar("Result")
 
 _CONNECT_TIMEOUT = 10  # seconds
 _ASK_EVERY = 0.5  # seconds between questions to the scheduler about its workers
 _GRACE = 2.0  # seconds for the other workers to answer, once the first has
 
 _RESUME = (
-    "If the sweep has a store, what was finished is in it; "
+    "If the job has a store, what was finished is in it; "
     "run the same command again to resume"
 )
 
 
-def _run_unit(work: Work, unit: Unit) -> Moments:
+def _run_unit(work: Callable[[Unit, Control], Result], unit: Unit) -> Result:
     return work(unit, Control())
 
 
-class Cluster:
+class Cluster(Generic[Unit, Result]):
     """The workers of a Dask client, set to one job.
 
     A unit is one single-threaded task, so a worker uses a core for each thread.
     Each task carries the job, a few kilobytes, so a worker can join at any time.
     """
 
-    def __init__(self, client: "Client", work: Work) -> None:
+    def __init__(
+        self, client: "Client", work: Callable[[Unit, Control], Result]
+    ) -> None:
         import cloudpickle
 
         try:
@@ -59,7 +60,7 @@ class Cluster:
         self._asked_at = time.monotonic()
         self._dispatcher = Dispatcher(self._send_unit, self._workers)
         if not self._threads:
-            warn("the cluster has no workers yet; the sweep starts when one joins")
+            warn("the cluster has no workers yet; the job starts when one joins")
 
     @functools.cached_property
     def offer(self) -> Offer:
@@ -94,7 +95,7 @@ class Cluster:
             for future in asked:
                 future.cancel()
 
-    def map(self, units: Iterable[Unit]) -> Iterator[tuple[Unit, Moments]]:
+    def map(self, units: Iterable[Unit]) -> Iterator[tuple[Unit, Result]]:
         """Each unit with its result, in the order given."""
         return self._dispatcher.map(units)
 
@@ -107,7 +108,7 @@ class Cluster:
             self._asked_at = time.monotonic()
         return self._threads
 
-    def _send_unit(self, worker: str, unit: Unit) -> Future[Moments]:
+    def _send_unit(self, worker: str, unit: Unit) -> Future[Result]:
         _ = self.offer  # checks the workers, if a resumed store has not needed to
         return self._send(worker, remote.call, self._work, unit)
 
@@ -154,7 +155,9 @@ def _connect(cluster: object) -> Iterator["Client"]:
 
 
 @contextlib.contextmanager
-def cluster_workers(cluster: object, work: Work) -> Iterator[Cluster]:
+def cluster_workers(
+    cluster: object, work: Callable[[Unit, Control], Result]
+) -> Iterator[Cluster[Unit, Result]]:
     """Connect for the block, and put Dask's failures inside it into plain words."""
     with _connect(cluster) as client:
         workers = Cluster(client, work)
@@ -187,7 +190,7 @@ def _explain(error: Exception, connected: bool) -> str | None:
         )
     if isinstance(error, RuntimeError) and "deserialization" in str(error):
         return (
-            "the Dask scheduler cannot read the sweep's tasks. Install this version of "
+            "the Dask scheduler cannot read the job's tasks. Install this version of "
             "jaxdelay where the scheduler runs, as on the workers, and restart it"
         )
     if isinstance(error, ImportError):

@@ -129,19 +129,30 @@ CASES = {
         [{0: 1, 1: 2}],
     ),
     "two keys": ("two_keys.csv", "", [{0: 40, 1: 45}]),
-    "the second key": ("two_keys.csv", "--where indicator=deaths", [{0: 1, 1: 3}]),
-    "a key with a space": ("where_space.csv", "", [{0: 2}]),
+    "the second key": (
+        "two_keys.csv",
+        "--where indicator=deaths",
+        [{0: 1, 1: 3}, {0: 2, 1: None}],
+    ),
+    "a key with a space": ("where_space.csv", "", [{0: 2}, {0: 3}]),
     "a key that a shell would run": (
         "t,the place,n|1,Côte d'Or $HOME; x,5|1,B,6",
         "",
-        [{1: 5}],
+        [{1: 5}, {1: 6}],
     ),
-    "an empty key": ("t,sex,n|1,,5|1,f,2|2,,7|2,f,3", "", [{1: 5, 2: 7}]),
-    "a numeric key": ("t,set,n|1,1,5|2,1,6|1,2,7|2,2,8", "", [{1: 5, 2: 6}]),
+    "an empty key": ("t,sex,n|1,,5|1,f,2|2,,7|2,f,3", "", [{1: 5, 2: 7}, {1: 2, 2: 3}]),
+    "a numeric key": (
+        "t,set,n|1,1,5|2,1,6|1,2,7|2,2,8",
+        "",
+        [{1: 5, 2: 6}, {1: 7, 2: 8}],
+    ),
     "a key beside week 53": (
         "week53_january.csv",
         "",
-        [{0: 36, 7: 31, 14: 30, 21: 32, 28: 28}],
+        [
+            {0: 36, 7: 31, 14: 30, 21: 32, 28: 28},
+            {0: None, 7: None, 14: None, 21: 3, 28: 4},
+        ],
     ),
     "no key": ("t,n|1,5|1,6|2,7", "", [{1: 11, 2: 7}, {1: 2, 2: 1}]),
     "values are no keys": ("t,m,n|1,0,5|1,1,6", "", [{1: 11}, {1: 2}]),
@@ -179,9 +190,13 @@ CASES = {
     "a limit": (
         't,"a, b",n|1,1,<5|2,2,6|3,3,7',
         "",
-        [{1: None, 2: 6, 3: 7}, {1: 1, 2: 2, 3: 3}],
+        [{1: None, 2: 6, 3: 7}, {1: 5, 2: None, 3: None}, {1: 1, 2: 2, 3: 3}],
     ),
-    "mostly limits": ("t,n|1,<5|2,<9|3,7", "", [{1: None, 2: None, 3: 7}]),
+    "mostly limits": (
+        "t,n|1,<5|2,<9|3,7",
+        "",
+        [{1: None, 2: None, 3: 7}, {1: 5, 2: 9, 3: None}],
+    ),
 }
 
 
@@ -198,7 +213,8 @@ def test_a_second_question_may_follow_the_first():
 
 
 def test_all_marks_are_named_at_once():
-    (outcome,) = follow("censored.csv")
+    outcome, limits = follow("censored.csv")
+    assert limits.columns["deaths<"] == [100, 100, 200, 200, 500]
     assert outcome.columns == {
         "new_infections": [None, None, 1200, 1400, 1500],
         "deaths": [None] * 5,
@@ -226,7 +242,7 @@ def test_each_sheet_is_offered():
     st.integers(1, 3),
     st.randoms(use_true_random=False),
 )
-def test_advice_on_stacked_series_picks_one_whole_series(labels, kinds, random):
+def test_advice_on_stacked_series_keeps_each_series_whole(labels, kinds, random):
     """Series s has the value 100 s + d on day d, and the rows are in any order."""
     series = [(f"p {label}", kind) for label in labels for kind in "uvw"[:kinds]]
     rows = [
@@ -235,8 +251,10 @@ def test_advice_on_stacked_series_picks_one_whole_series(labels, kinds, random):
         for day in range(3)
     ]
     random.shuffle(rows)
-    found = follow(workbook([["date", "place", "kind", "n"], *rows]))
-    for outcome in found:
-        first = outcome.series[0]
-        assert outcome.series == {day: first + day for day in range(3)}
-    assert len(found) == 1
+    one, *split = follow(workbook([["date", "place", "kind", "n"], *rows]))
+    first = one.series[0]
+    assert one.series == {day: first + day for day in range(3)}
+    assert len(split) == (kinds == 1)
+    for outcome in split:
+        whole = [[100 * s + day for day in range(3)] for s in range(len(series))]
+        assert sorted(outcome.columns.values()) == whole

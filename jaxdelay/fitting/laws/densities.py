@@ -1,4 +1,4 @@
-"""The laws of an observation: each one's density, sampler and valid data.
+"""The log densities of the laws.
 
 The textbook densities of counts subtract terms of size y log y, which leaves no digits
 in float32 at y = 1e6. They are written here in the saddle-point form of Loader (2000),
@@ -10,7 +10,6 @@ whose terms are no larger than the result. Its two parts are
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +18,6 @@ from jax.scipy.special import gammaln, log_ndtr
 
 from jaxdelay.arrays.logarithm import log
 from jaxdelay.core.elementary import log1p_over, ratio
-from jaxdelay.fitting.arrays import Floats, Mask
 
 # Below this (y - m)/(y + m), seven terms of the deviance's series reach rounding.
 _SERIES_BELOW = 0.1
@@ -27,17 +25,6 @@ _SERIES_TERMS = 7
 # From here on, these terms of Stirling's series, in odd powers of 1/n, reach rounding.
 _STIRLING_FROM = 15
 _STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
-_LARGEST_POISSON_MEAN = 1e18  # that NumPy can draw from
-
-
-class Law(NamedTuple):
-    arguments: tuple[str, ...]
-    # Of (y, *arguments). It is NaN or -inf where the arguments are impossible.
-    log_density: Callable[..., Array]
-    draw: Callable[..., Floats]  # of (rng, *arguments)
-    accepts: Callable[[Floats], Mask]
-    needs: str  # what `accepts` asks, in words
-    counts: bool = False  # whether the first argument is the mean of a count
 
 
 def mean_count(mean: Array) -> Array:
@@ -50,12 +37,12 @@ def mean_count(mean: Array) -> Array:
     return jnp.where((mean < 0) & (mean > -allowance), 0, mean)
 
 
-def _normal(y: Array, mean: Array, sd: Array) -> Array:
+def normal(y: Array, mean: Array, sd: Array) -> Array:
     return -(((y - mean) / sd) ** 2) / 2 - log(sd) - math.log(2 * math.pi) / 2
 
 
-def _lognormal(y: Array, median: Array, sd_log: Array) -> Array:
-    return _normal(jnp.zeros_like(y), log(median / y), sd_log) - jnp.log(y)
+def lognormal(y: Array, median: Array, sd_log: Array) -> Array:
+    return normal(jnp.zeros_like(y), log(median / y), sd_log) - jnp.log(y)
 
 
 def _stirling(n: Array) -> Array:
@@ -92,25 +79,25 @@ def _by_case(y: Array, mean: Array, if_zero: Array, if_positive: Array) -> Array
     )
 
 
-def _positive(value: Array) -> Array:
+def positive(value: Array) -> Array:
     """The value, or 1 where it goes unused, so that no NaN reaches a derivative."""
     return jnp.where(value > 0, value, 1)
 
 
-def _poisson(y: Array, mean: Array) -> Array:
+def poisson(y: Array, mean: Array) -> Array:
     """log p = -deviance(y, mean) - stirling(y) - log(2 pi y)/2."""
-    count, m = _positive(y), _positive(mean)
+    count, m = positive(y), positive(mean)
     at_best = -_stirling(count) - jnp.log(2 * math.pi * count) / 2
     return _by_case(y, mean, -mean, at_best - _deviance(count, m, count - m))
 
 
-def _negbin(y: Array, mean: Array, size: Array) -> Array:
+def negbin(y: Array, mean: Array, size: Array) -> Array:
     """With k the size, m the mean, n = k + y and r = n/(k + m):
 
     log p = -deviance(y, r m) - deviance(k, r k)
             + stirling(n) - stirling(k) - stirling(y) - log(2 pi y n/k)/2
     """
-    count, m = _positive(y), _positive(mean)
+    count, m = positive(y), positive(mean)
     share = ratio(size, size + m)
     r = share * (1 + count / size)
     excess = share * (count - m)  # y - r m, and also r k - k
@@ -122,74 +109,56 @@ def _negbin(y: Array, mean: Array, size: Array) -> Array:
     return jnp.where(size > 0, value, -jnp.inf)
 
 
-def _rounded_normal(y: Array, mean: Array, sd: Array) -> Array:
+def rounded_normal(y: Array, mean: Array, sd: Array) -> Array:
     """The normal's mass from y - 1/2 to y + 1/2, and for 0 all of it below 1/2.
 
     It is taken in the lower tail, by symmetry, where it keeps its digits.
     """
-    scale = _positive(sd)
+    scale = positive(sd)
     gap = jnp.where(y == 0, -mean, -jnp.abs(y - mean))
     upper, lower = log_ndtr((gap + 0.5) / scale), log_ndtr((gap - 0.5) / scale)
     # Over a bin much narrower than sd, that difference is lost and the density is flat.
     z, half = gap / scale, 0.5 / scale
     is_narrow = half * (1 + jnp.abs(z)) < float(np.finfo(y.dtype).eps) ** 0.2
-    flat = _normal(gap, jnp.zeros_like(gap), scale) + half**2 * (z**2 - 1) / 6
+    flat = normal(gap, jnp.zeros_like(gap), scale) + half**2 * (z**2 - 1) / 6
     between = upper + jnp.log(-jnp.expm1(jnp.where(is_narrow, -1, lower - upper)))
     spread = jnp.where(y == 0, upper, jnp.where(is_narrow, flat, between))
     is_certain = (sd == 0) & (y == jnp.maximum(jnp.floor(mean + 0.5), 0))
     return jnp.where(sd > 0, spread, jnp.where(is_certain, 0, -jnp.inf))
 
 
-def _draw_rounded(rng: np.random.Generator, mean: Floats, sd: Floats) -> Floats:
-    return np.maximum(np.floor(rng.normal(mean, sd) + 0.5), 0)
+def binomial(y: Array, n: Array, p: Array) -> Array:
+    """Two Poisson counts, of the successes and the failures, given their sum."""
+    return _of_trials(lambda count, mean, share: poisson(count, mean), y, n, p)
 
 
-def _draw_negbin(rng: np.random.Generator, mean: Floats, size: Floats) -> Floats:
-    rate = np.minimum(rng.gamma(size, mean / size), _LARGEST_POISSON_MEAN)
-    return np.asarray(rng.poisson(rate), float)
+def betabinomial(y: Array, n: Array, p: Array, size: Array) -> Array:
+    """The same with negative binomials, of sizes p size and (1 - p) size."""
+
+    def of_part(count: Array, mean: Array, share: Array) -> Array:
+        return negbin(count, mean, positive(share * size))
+
+    return jnp.where(size > 0, _of_trials(of_part, y, n, p), -jnp.inf)
 
 
-def _is_count(y: Floats) -> Mask:
-    return np.asarray((y >= 0) & (y == np.round(y)))
+def _of_trials(of_part: Callable[..., Array], y: Array, n: Array, p: Array) -> Array:
+    """An n between two whole numbers is either, with the chances that keep its mean.
+
+    The three parts of both are one array, so that `of_part` is compiled once.
+    """
+    fewer = jnp.floor(n)
+    trials = jnp.stack([fewer, fewer + 1])
+    chances = jnp.stack([1 - (n - fewer), n - fewer])
+    counts = jnp.stack([y + 0 * trials, jnp.maximum(trials - y, 0), trials])
+    shares = jnp.stack([p, 1 - p, jnp.ones_like(p)])[:, None]
+    successes, failures, both = of_part(counts, trials * shares, shares)
+    terms = successes + failures - both + log(positive(chances))
+    value = add_logs(*jnp.where((y <= trials) & (chances > 0), terms, -jnp.inf))
+    return jnp.where((n >= 0) & (p >= 0) & (p <= 1), value, -jnp.inf)
 
 
-_COUNTS = "whole numbers of at least 0"
-LAWS = {
-    "normal": Law(
-        arguments=("mean", "sd"),
-        log_density=_normal,
-        draw=lambda rng, mean, sd: rng.normal(mean, sd),
-        accepts=np.isfinite,
-        needs="finite values",
-    ),
-    "lognormal": Law(
-        arguments=("median", "sd_log"),
-        log_density=_lognormal,
-        draw=lambda rng, median, sd_log: median * rng.lognormal(0, sd_log),
-        accepts=lambda y: y > 0,
-        needs="positive values",
-    ),
-    "poisson": Law(
-        arguments=("mean",),
-        log_density=_poisson,
-        draw=lambda rng, mean: rng.poisson(mean),
-        accepts=_is_count,
-        needs=_COUNTS,
-        counts=True,
-    ),
-    "rounded_normal": Law(
-        arguments=("mean", "sd"),
-        log_density=_rounded_normal,
-        draw=_draw_rounded,
-        accepts=_is_count,
-        needs=_COUNTS,
-    ),
-    "negbin": Law(
-        arguments=("mean", "size"),
-        log_density=_negbin,
-        draw=_draw_negbin,
-        accepts=_is_count,
-        needs=_COUNTS,
-        counts=True,
-    ),
-}
+def add_logs(a: Array, b: Array) -> Array:
+    """log(exp(a) + exp(b)), with a derivative where either is -inf."""
+    larger, smaller = jnp.maximum(a, b), jnp.minimum(a, b)
+    gap = jnp.where(smaller > -jnp.inf, smaller - larger, 0)
+    return larger + jnp.where(smaller > -jnp.inf, jnp.log1p(jnp.exp(gap)), 0)

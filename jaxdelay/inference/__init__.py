@@ -1,0 +1,1 @@
+"""From a fit to an answer: posteriors, forecasts and comparisons of models."""
