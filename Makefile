@@ -28,7 +28,7 @@ accelerators: $(VENV)/.accelerators
 	$(VENV)/accelerators/bin/python benchmarks/accelerators.py $(WORKLOADS)
 
 figures: $(VENV)/.base
-	for name in hiv hiv_delay svir sirs schemes; do $(BIN)/python experiments/$$name.py || exit; done
+	for name in hiv hiv_delay svir sirs schemes reproduction bifurcations; do $(BIN)/python experiments/$$name.py || exit; done
 
 # BLOWFLIES is the optional path of blowflies.csv from the R package pomp.
 studies: $(VENV)/.base

@@ -13,6 +13,7 @@ from jaxdelay.version import __version__
 if TYPE_CHECKING:
     from jaxdelay import plots
     from jaxdelay.analysis.analyze import analyze
+    from jaxdelay.analysis.bifurcation.job import bifurcation
     from jaxdelay.analysis.convergence import convergence
     from jaxdelay.core.delays import Lag, Window
     from jaxdelay.data.read import read_data
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 # The public names that each module defines.
 _HOMES = {
     "analysis.analyze": ["analyze"],
+    "analysis.bifurcation.job": ["bifurcation"],
     "analysis.convergence": ["convergence"],
     "core.delays": ["Lag", "Window"],
     "language.public": ["Model"],
@@ -64,6 +66,7 @@ __all__ = [
     "Window",
     "__version__",
     "analyze",
+    "bifurcation",
     "compare",
     "convergence",
     "fit",

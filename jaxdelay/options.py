@@ -34,3 +34,8 @@ OVERRIDES = ("params", "history", "initial")
 PLAIN = tuple(name for name in ALL if name not in OVERRIDES)
 # Those that a model can give defaults for. The engine belongs to the machine.
 RUN_KEYS = tuple(name for name in PLAIN if name != "engine")
+# Those that a job refuses if it simulates nothing.
+OF_SIMULATIONS = (
+    *("t_end", "dt", "scheme", "theta", "paths", "seed"),
+    *("precision", "save_every", "burn_in", "engine"),
+)

@@ -166,6 +166,25 @@ def fit(feature):
     same(feature, estimate, 0.03)
 
 
+def forecast(feature):
+    def ahead(model):
+        options = {"params": {"sigma": 0}, "particles": 20, "starts": 1}
+        fitted = jd.fit(model, COUNTS, OBSERVE, ["beta"], **options)
+        given = {} if isinstance(model, str) else {"model": model}
+        return jd.forecast(fitted, 2, paths=400, **given)["cases"].mean()
+
+    same(feature, ahead, 0.05)
+
+
+def reproduction_number(feature):
+    def numbers(model):
+        params = {"sigma": 0} | (feature.fixes if model == "model.toml" else {})
+        options = {"params": params, "transmission": ["beta"], "paths": 2, "t_end": 40}
+        return jd.sweep(model, BETAS, {"R": "reproduction_number()"}, **options)["R"]
+
+    same(feature, numbers, 0.02)
+
+
 def plots(feature):
     run = jd.simulate("model.toml", paths=3)
     for figure in (jd.plots.paths(run), jd.plots.density(run)):
@@ -199,6 +218,8 @@ JOBS = {
                 convergence,
                 likelihood,
                 fit,
+                forecast,
+                reproduction_number,
                 plots,
                 command_line,
             ),
@@ -214,9 +235,9 @@ QUICK = {
     "mixed noises": ["positive", "sweep"],
     "series from a file": ["fused_in_float32", "command_line", "rerun_from_a_result"],
     "step series": ["forward"],
-    "functions": ["fit"],
+    "functions": ["fit", "forecast"],
     "printed notation": ["sstm"],
-    "infinite limit": ["euler"],
+    "infinite limit": ["euler", "reproduction_number"],
     "renewal": ["invasion_rate"],
     "draws": ["solve"],
     "signed states": ["nsfd"],

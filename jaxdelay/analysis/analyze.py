@@ -1,43 +1,55 @@
 """Does the disease die out? Thresholds, equilibria, stability and invasion together."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias, Unpack
 
 import numpy as np
 
+from jaxdelay.analysis.at_rest import AtRest, why_no_equilibria
 from jaxdelay.analysis.fate import end_of_start
+from jaxdelay.analysis.reproduction import reproduction_numbers
 from jaxdelay.analysis.simulated_rate import PASSED_ON
 from jaxdelay.analysis.verdict import invasion_verdict
 from jaxdelay.arrays.types import Floats
-from jaxdelay.core.events.event import EVERY, SWITCH
 from jaxdelay.core.flows.flow import CONTINUOUS
 from jaxdelay.ensemble.invasion.rate import why_no_invasion_rate
-from jaxdelay.errors import JaxdelayError, shorten
+from jaxdelay.errors import shorten
 from jaxdelay.language.public import Model
 from jaxdelay.model.definition import Definition
-from jaxdelay.model.mean_field import mean_field, why_no_mean_field
+from jaxdelay.model.mean_field import mean_field
+from jaxdelay.model.transmission import with_transmission
 from jaxdelay.options import Options
 from jaxdelay.run import probes
 from jaxdelay.run.planning import plan_for
 from jaxdelay.run.resolve import positive, prepare, resolve
+from jaxdelay.steady.covariance import NoCovarianceError
 from jaxdelay.steady.equilibria import Equilibrium, find_equilibria
-from jaxdelay.steady.scales import is_forced, typical_sizes
 from jaxdelay.steady.stability import stability
 from jaxdelay.steady.system import System
 
 Report: TypeAlias = dict[str, Any]  # plain values, as JSON has them
 
 _WITHOUT = ("scheme", "theta", "save_every", "burn_in")
+_IN_ORDER = (
+    *("thresholds", "equilibria", "invasion_rate", "verdict"),
+    *("reproduction_number", "can_go_negative", "notes"),
+)
 
 
 def analyze(
-    model: Model | str, *, progress: bool | None = None, **options: Unpack[Options]
+    model: Model | str,
+    *,
+    transmission: Sequence[str] | str | None = None,
+    progress: bool | None = None,
+    **options: Unpack[Options],
 ) -> Report:
     """The long-run behaviour of a model. It needs no `t_end` or `dt`.
 
     Args:
         model: A model, a built-in name or a path.
+        transmission: The parameters that the reproduction number divides, if not the
+            model's own list.
         progress: Whether to show a bar. By default it shows in a terminal or a
             notebook.
         **options: params, history, initial and max_delay; and, for the invasion rate,
@@ -47,45 +59,37 @@ def analyze(
     Returns:
         A dict of `thresholds`; `equilibria` of the noise-free system, each with
         `state`, `disease_free`, `stable`, `isolated`, `rightmost_root` and `roots` as
-        [real, imag]; `invasion_rate` with `value`, `se`, `bias` (a bound), `dt` and
-        `t_end`; `verdict` ("dies out", "persists", "too close to call" or
-        "undecided"); `can_go_negative`, from state to cause; and `notes`, which give
-        the reason for whatever is undecided. The rate and the verdict are None if
+        [real, imag], and if it is stable the `covariance` of the noise about it;
+        `invasion_rate` with `value`, `se`, `bias` (a bound), `dt` and `t_end`;
+        `verdict` ("dies out", "persists", "too close to call" or "undecided");
+        `can_go_negative`, from state to cause; and `notes`, which give the reason for
+        whatever is undecided. Given transmission parameters, `reproduction_number` has
+        `noise_free`, `with_noise` and `se`. It, the rate and the verdict are None if
         there is no disease-free process.
 
     >>> report = jd.analyze("hiv", params={"mu": 0.5, "lam": 0.3})
     >>> round(report["thresholds"]["R0"], 3), report["verdict"]
     (1.048, 'dies out')
     """
-    thresholds, equilibria, invasion = parts_of_analysis(model, options, progress)
-    return {
-        "thresholds": thresholds["thresholds"],
-        "equilibria": equilibria["equilibria"],
-        "invasion_rate": invasion["invasion_rate"],
-        "verdict": invasion["verdict"],
-        "can_go_negative": equilibria["can_go_negative"],
-        "notes": equilibria["notes"] + invasion["notes"],
-    }
+    report: Report = {}
+    for part in parts_of_analysis(model, options, progress, transmission):
+        report |= part | {"notes": report.get("notes", []) + part.get("notes", [])}
+    return {key: report[key] for key in _IN_ORDER if key in report}
 
 
 def parts_of_analysis(
-    given: Model | str, options: Options, progress: bool | None
+    given: Model | str,
+    options: Options,
+    progress: bool | None,
+    transmission: Sequence[str] | str | None = None,
 ) -> Iterator[Report]:
-    """The thresholds, the equilibria and the invasion rate, each once it is known."""
-    as_given = prepare(given, options, _WITHOUT)
-    if reason := why_no_mean_field(as_given):
-        raise JaxdelayError(
-            f"analyze cannot write this model as delay equations: {reason}. "
-            "Use statistics of a simulation, such as growth(I)"
-        )
+    """The parts of the report, each once it is known."""
+    as_given = with_transmission(prepare(given, options, _WITHOUT), transmission)
+    at_rest = AtRest.of(as_given, "analyze")
     model = mean_field(as_given).written_out("analyze")
-    # Stratonovich's correction is a part of the noise.
-    uncorrected = replace(as_given.equations, stratonovich=False)
-    quiet = mean_field(replace(as_given, equations=uncorrected)).written_out("analyze")
-    system = System.of(quiet.equations, model.parameters)
-    _refuse_bad_input(model, system, options)
+    refuse_bad_input(model, at_rest.system, options)
     yield {"thresholds": model.threshold_values()}
-    without_noise = _without_noise(quiet, system, options)
+    without_noise = equilibria_of(at_rest, options)
     if draws := [draw.name for draw in model.equations.supplies.draws]:
         without_noise["notes"].append(
             f"The draws are at their medians: {', '.join(draws)}."
@@ -97,7 +101,14 @@ def parts_of_analysis(
         )
     shown = [_in_own_states(each, as_given) for each in without_noise["equilibria"]]
     yield without_noise | {"equilibria": shown}
-    yield _invasion(model, without_noise["equilibria"], options, progress)
+    invasion = _invasion(model, without_noise["equilibria"], options, progress)
+    yield invasion
+    if as_given.transmission:
+        number = None
+        notes: list[str] = []
+        if rate := invasion["invasion_rate"]:
+            number, notes = reproduction_numbers(as_given, rate, options, progress)
+        yield {"reproduction_number": number, "notes": notes}
 
 
 def _in_own_states(equilibrium: Report, model: Definition) -> Report:
@@ -107,7 +118,7 @@ def _in_own_states(equilibrium: Report, model: Definition) -> Report:
     }
 
 
-def _refuse_bad_input(model: Definition, system: System, options: Options) -> None:
+def refuse_bad_input(model: Definition, system: System, options: Options) -> None:
     for name, value in (("dt", options.get("dt")), ("t_end", options.get("t_end"))):
         if value is not None:
             positive(name, value)
@@ -123,13 +134,12 @@ def _refuse_bad_input(model: Definition, system: System, options: Options) -> No
     plan_for(resolve(model, {**reach, **given, "dt": span, "t_end": span}, _WITHOUT))
 
 
-def _without_noise(model: Definition, system: System, options: Options) -> Report:
-    eq, notes, described = model.equations, [], []
-    restless = [event.name for event in eq.events if event.kind in (EVERY, SWITCH)]
-    if restless:
-        notes.append(f"{restless[0]} never stops, so there are no equilibria to find.")
-    elif _depends_on_time(system):
-        notes.append("The drift depends on t, so there are no equilibria to find.")
+def equilibria_of(at_rest: AtRest, options: Options) -> Report:
+    _, model, system = at_rest
+    eq, described = model.equations, []
+    notes: list[str] = []
+    if reason := why_no_equilibria(system):
+        notes.append(f"{reason}, so there are no equilibria to find.")
     else:
         if eq.events:
             notes.append(
@@ -140,11 +150,9 @@ def _without_noise(model: Definition, system: System, options: Options) -> Repor
             equilibria, note = _with_families(model, system, equilibria, options)
             notes.append(note)
         for equilibrium in equilibria:
-            description, doubt = _describe(model, system, equilibrium)
+            description, doubt = _describe(at_rest, equilibrium)
             described.append(description)
-            if doubt:
-                place = _spelled(model, equilibrium.x)
-                notes.append(f"The stability at {place} is undecided: {doubt}.")
+            notes += [doubt] if doubt else []
     watched = eq.nonnegative or model.infected
     exits = probes.orthant_exits(eq, model.parameters) if watched else {}
     notes += [
@@ -153,14 +161,6 @@ def _without_noise(model: Definition, system: System, options: Options) -> Repor
         for state, cause in exits.items()
     ]
     return {"equilibria": described, "can_go_negative": exits, "notes": notes}
-
-
-def _depends_on_time(system: System) -> bool:
-    eq = system.eq
-    if any(("t", "") in uses for uses in eq.structure.bounds.values()):
-        return True
-    every = np.ones(len(eq.states), bool)
-    return is_forced(system, typical_sizes(system, system.start()), every, ~every)
 
 
 def _with_families(
@@ -196,7 +196,9 @@ def _spelled(model: Definition, x: Floats) -> str:
     return shorten(", ".join(f"{state} = {value:.6g}" for state, value in pairs), 200)
 
 
-def _describe(model: Definition, system: System, at: Equilibrium) -> tuple[Report, str]:
+def _describe(at_rest: AtRest, at: Equilibrium) -> tuple[Report, str]:
+    """With a note on whatever is in doubt."""
+    _, model, system = at_rest
     found = stability(system, at, system.mask(model.infected))
     roots = [[root.real, root.imag] for root in found.roots]
     description = {
@@ -207,7 +209,19 @@ def _describe(model: Definition, system: System, at: Equilibrium) -> tuple[Repor
         "rightmost_root": roots[0] if roots else None,
         "roots": roots,
     }
-    return description, found.doubt if found.stable is None else ""
+    place = _spelled(model, at.x)
+    if found.stable is None and found.doubt:
+        return description, f"The stability at {place} is undecided: {found.doubt}."
+    if found.stable:
+        try:
+            description["covariance"] = at_rest.covariance(
+                at.x, found.roots, at.neutral
+            )
+        except NoCovarianceError as reason:
+            return description | {
+                "covariance": None
+            }, f"No covariance at {place}: {reason}."
+    return description, ""
 
 
 def _is_sustained(model: Definition, equilibrium: Report) -> bool:

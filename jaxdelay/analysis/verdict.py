@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdelay.analysis.simulated_rate import InvasionRate, by_simulation
-from jaxdelay.ensemble.invasion import rate, setting, steps
+from jaxdelay.ensemble.invasion import rate, setting
 from jaxdelay.ensemble.invasion.rate import Survey
 from jaxdelay.model.definition import Definition
 from jaxdelay.options import Options
 from jaxdelay.steady import boundary
 from jaxdelay.steady.disease_free import NEUTRAL, lingering
 from jaxdelay.steady.roots import AGREEMENT, spectrum
-from jaxdelay.steady.scales import block, is_forced
+from jaxdelay.steady.scales import block
 
 
 class Verdict(NamedTuple):
@@ -100,19 +100,9 @@ def _notes(model: Definition, survey: Survey, table: setting.Table) -> list[str]
 def _as_a_root(survey: Survey, found: setting.Setting) -> InvasionRate | None:
     """The rightmost characteristic root, if the linearised equations are constant."""
     system, roles, free, table = survey.system, survey.roles, found.free, found.table
-    forced = is_forced(system, free.scale, roles.spreading, np.zeros_like(roles.host))
-    if survey.host_moves or forced:
+    if not survey.is_constant(free):
         return None
     above = boundary.from_above(system, free.x, roles.spreading)
-    counted = [setting.omitted(*entry) not in table for entry in system.noise_entries]
-    on_infected = steps.noise_on(system, roles.spreading) & np.array(counted, bool)
-    host_noise = system.flows(free.x).noise[0, steps.noise_on(system, roles.host)]
-    noise_slopes = above.slopes.noise_size[0][on_infected][:, roles.spreading]
-    rates = survey.rates.infected
-    if host_noise.any() or not np.all(noise_slopes**2 <= NEUTRAL * rates):
-        return None
-    if not above.linear[0]:
-        return None
     drained = system.mask(
         tuple(s for s in system.eq.states if setting.drained(s) in table)
     )
@@ -122,4 +112,4 @@ def _as_a_root(survey: Survey, found: setting.Setting) -> InvasionRate | None:
         return None
     root, span = roots.roots[0].real, float(system.delays(free.x).max())
     error = AGREEMENT * (abs(root) + (1 / span if span else 0))
-    return _exact(root, error + NEUTRAL * max(roots.rate, rates))
+    return _exact(root, error + NEUTRAL * max(roots.rate, survey.rates.infected))

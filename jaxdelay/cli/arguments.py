@@ -30,13 +30,22 @@ def model_named(name: str, preset: str | None) -> "Model":
 
 def model_and_options(flags: RunFlags, observed: str = "") -> "tuple[Model, Options]":
     """A saved fit also gives the parameters that only the `observed` laws use."""
+    from jaxdelay.language.public import definition_of, model_of
+    from jaxdelay.model.transmission import with_transmission
+
+    model, options = _model_and_options(flags, observed)
+    names = parsing.listed(cast(Iterable[str], flags.get("transmission", ())))
+    return model_of(with_transmission(definition_of(model), names or None)), options
+
+
+def _model_and_options(flags: RunFlags, observed: str) -> "tuple[Model, Options]":
     options = _options(flags)
     if not _is_saved_result(flags["model"]):
         return jd.load_model(flags["model"], flags["preset"]), options
     result = jd.load_result(flags["model"])
     model, attrs = jd.load_model(result, flags["preset"]), result.attrs
     recorded = {k: attrs[k] for k in _RECORDED_OPTIONS if k in attrs and k in flags}
-    if "t_end" in flags and "t_end" not in model.run:
+    if "t_end" in flags and "t_end" in attrs and "t_end" not in model.run:
         recorded["t_end"] = attrs["t_end"]
     values = json.loads(attrs["params"]) | json.loads(attrs.get("medians", "{}"))
     values |= result.estimates if isinstance(result, jd.Fit) else {}

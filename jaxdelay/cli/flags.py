@@ -162,6 +162,12 @@ LARGE_JOB = stack(
     click.option("--store", metavar="FOLDER", help="A store to fill, or to resume."),
     click.option("--cluster", metavar="ADDRESS", help="A Dask scheduler to run on."),
 )
+TRANSMISSION = click.option(
+    "--transmission",
+    multiple=True,
+    metavar="NAMES",
+    help="The parameters that the reproduction number divides.",
+)
 SHOW = click.option(
     "--show",
     multiple=True,

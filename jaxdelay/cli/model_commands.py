@@ -1,4 +1,4 @@
-"""The commands that describe a model: models and analyze."""
+"""The commands that describe a model: models, analyze and bifurcation."""
 
 import sys
 from typing import TYPE_CHECKING, Unpack
@@ -6,9 +6,20 @@ from typing import TYPE_CHECKING, Unpack
 import click
 
 import jaxdelay as jd
-from jaxdelay.cli import arguments
-from jaxdelay.cli.flags import JSON, PRESET, RunFlags, run_flags
-from jaxdelay.cli.output import Cell, print_json, table
+from jaxdelay.cli import arguments, parsing
+from jaxdelay.cli.flags import (
+    JSON,
+    PRESET,
+    SHOW,
+    TRANSMISSION,
+    OutputFlags,
+    Repeated,
+    RunFlags,
+    output_flags,
+    run_flags,
+)
+from jaxdelay.cli.output import Cell, deliver, print_json, table
+from jaxdelay.options import OF_SIMULATIONS
 
 if TYPE_CHECKING:
     from jaxdelay.model.document import Document, Entry
@@ -122,6 +133,7 @@ def _tables(model: "jd.Model") -> "dict[str, Entry]":
 
 @click.command()
 @run_flags(without=("scheme", "theta", "save_every", "burn_in"))
+@TRANSMISSION
 @JSON
 def analyze(as_json: bool, **flags: Unpack[RunFlags]) -> None:
     """Thresholds, equilibria, stability, and whether the disease dies out."""
@@ -137,4 +149,37 @@ def analyze(as_json: bool, **flags: Unpack[RunFlags]) -> None:
         sys.stdout.flush()  # the next part may take a while
 
 
-COMMANDS = (models, analyze)
+class BifurcationFlags(RunFlags, OutputFlags):
+    vary: Repeated
+    show: Repeated
+
+
+@click.command()
+@run_flags(without=OF_SIMULATIONS)
+@click.option(
+    "--vary",
+    multiple=True,
+    required=True,
+    metavar="NAME=LOW:HIGH",
+    help="The range of a parameter. With a second, the points become curves.",
+)
+@SHOW
+@output_flags(".json")
+def bifurcation(**flags: Unpack[BifurcationFlags]) -> None:
+    """Follow the equilibria, and find Hopf, fold and transcritical points."""
+    from jaxdelay.cli import tables
+
+    model, options = arguments.model_and_options(flags)
+    result = jd.bifurcation(model, arguments.ranges("--vary", flags["vary"]), **options)
+    deliver(
+        result,
+        flags,
+        tabulate=tables.bifurcations,
+        draw=lambda: jd.plots.bifurcation(
+            result, parsing.listed(flags["show"]) or None
+        ),
+        to_json=dict,
+    )
+
+
+COMMANDS = (models, analyze, bifurcation)

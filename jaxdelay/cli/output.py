@@ -15,11 +15,12 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+    from jaxdelay.analysis.bifurcation.result import Bifurcations
     from jaxdelay.fitting.result import Fit
 
 Cell: TypeAlias = str | float | bool | None
 Row: TypeAlias = Sequence[Cell]
-Result = TypeVar("Result", bound="xr.Dataset | xr.DataTree | Fit")
+Result = TypeVar("Result", bound="xr.Dataset | xr.DataTree | Fit | Bifurcations")
 
 MAX_ROWS = 40  # about a screen: a longer table is summarised
 _UNLIMITED_WIDTH = 10_000  # in a pipe or a file, a row stays on one line

@@ -33,7 +33,7 @@ class ViewFlags(PathViewFlags, ThresholdFlags):
 
 @click.command()
 @click.argument("result")
-@click.argument("scenarios", nargs=-1)
+@click.argument("others", nargs=-1)
 @click.option(
     "--out",
     "--plot",
@@ -57,11 +57,12 @@ class ViewFlags(PathViewFlags, ThresholdFlags):
     help="Draw the slice at this value of a dimension.",
 )
 def plot(
-    result: str, scenarios: Repeated, out: str, at: Repeated, **flags: Unpack[ViewFlags]
+    result: str, others: Repeated, out: str, at: Repeated, **flags: Unpack[ViewFlags]
 ) -> None:
     """Draw a saved RESULT: a .nc file, a fit's .json, or a store, finished or not.
 
-    A forecast may be followed by further SCENARIOS, to draw beside it.
+    A forecast may be followed by OTHERS, to draw beside it. A diagram in
+    two parameters may be followed by a sweep, to draw its curves over that map.
     """
     import xarray as xr
 
@@ -74,8 +75,13 @@ def plot(
     shown = parsing.listed(flags["show"]) or None
     if flags["kind"] in _FIT_KINDS and not isinstance(loaded, jd.Fit):
         raise JaxdelayError(f"--kind {flags['kind']} needs a fit, and {result} is none")
-    if scenarios or loaded.attrs["job"] == "forecast":
-        forecasts = [loaded, *map(jd.load_result, scenarios)]
+    if isinstance(loaded, dict):
+        if len(others) > 1:
+            raise JaxdelayError("curves go over the map of one sweep")
+        over = cast(xr.Dataset, jd.load_result(others[0])) if others else None
+        figure = jd.plots.bifurcation(loaded, shown, over=over)
+    elif others or loaded.attrs["job"] == "forecast":
+        forecasts = [loaded, *map(jd.load_result, others)]
         figure = jd.plots.forecast(cast(list[xr.Dataset], forecasts), shown)
     elif isinstance(loaded, jd.Fit):
         figure = _draw_fit(loaded, flags["kind"], shown)

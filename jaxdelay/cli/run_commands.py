@@ -13,6 +13,7 @@ from jaxdelay.cli.flags import (
     LARGE_JOB,
     PATH_VIEW,
     THRESHOLD,
+    TRANSMISSION,
     DesignFlags,
     LargeJobFlags,
     OutputFlags,
@@ -94,6 +95,7 @@ def _to_keep(model: "jd.Model", flags: SimulateFlags) -> list[str] | None:
 class SweepFlags(RunFlags, DesignFlags, LargeJobFlags, OutputFlags, ThresholdFlags):
     stat: Repeated
     quantiles: str | None
+    transmission: Repeated
 
 
 @click.command()
@@ -110,6 +112,7 @@ class SweepFlags(RunFlags, DesignFlags, LargeJobFlags, OutputFlags, ThresholdFla
     metavar="LEVELS",
     help="Add these over the paths, as in 0.05,0.5,0.95.",
 )
+@TRANSMISSION
 @LARGE_JOB
 @_DATASET_OUTPUT
 @THRESHOLD
@@ -117,7 +120,8 @@ def sweep(**flags: Unpack[SweepFlags]) -> None:
     """Statistics over many paths, at many parameter values.
 
     A statistic is mean, var, min, max, final, total, growth, time_of_max, first_time or
-    curve of an expression; at(f, time); or invasion_rate().
+    curve of an expression; at(f, time); invasion_rate(), reproduction_number() or
+    lyapunov().
     """
     from jaxdelay.cli import tables
     from jaxdelay.language.public import definition_of
@@ -228,6 +232,7 @@ class SensitivityFlags(RunFlags, DesignFlags, LargeJobFlags, OutputFlags):
     ranges: Repeated
     method: str | None
     points: int | None
+    transmission: Repeated
 
 
 @click.command()
@@ -263,6 +268,7 @@ class SensitivityFlags(RunFlags, DesignFlags, LargeJobFlags, OutputFlags):
     help="With --range. [default: sobol]",
 )
 @click.option("--points", type=int, help="With --range: the size of the base sample.")
+@TRANSMISSION
 @LARGE_JOB
 @_DATASET_OUTPUT
 def sensitivity(**flags: Unpack[SensitivityFlags]) -> None:

@@ -248,12 +248,69 @@ def analysis(part: Report) -> None:
             rows = list(zip(header, *rows, strict=True))
             header = ["", *(str(number + 1) for number in range(len(equilibria)))]
         table("Equilibria without noise", header, rows)
+        for place, each in enumerate(equilibria, 1):
+            variances = {k: row[k] for k, row in (each.get("covariance") or {}).items()}
+            if any(variances.values()):
+                title = f"Small noise about equilibrium {place}"
+                deviations = [[k, max(v, 0) ** 0.5] for k, v in variances.items()]
+                table(title, ["state", "standard deviation"], deviations[:MAX_ROWS])
     for note in part.get("notes", ()):
         click.echo(note)
     if rate := part.get("invasion_rate"):
         bias = f" (bias under {rate['bias']:.1g})" if rate["dt"] else ""
         click.echo(f"Invasion rate: {show(rate['value'], rate['se'])}{bias}")
         click.echo(f"Verdict: {part['verdict']}")
+    if number := part.get("reproduction_number"):
+        click.echo(
+            f"Reproduction number: {show(number['noise_free'])} without noise, and "
+            f"{show(number['with_noise'], number['se'])} with it"
+        )
+
+
+def bifurcations(result: Report) -> None:
+    name, points = result["parameters"][0], result["points"]
+    held = "".join(f", at {key} = {value:g}" for key, value in result["held"].items())
+    if points:
+        states = list(points[0]["state"])[: _MOST_COLUMNS - 5]
+        rows: list[Row] = [
+            [
+                *(point[key] for key in ("kind", "value", "criticality", "branch")),
+                point.get("frequency"),
+                *(point["state"][state] for state in states),
+            ]
+            for point in points
+        ]
+        table(
+            f"Points{held}",
+            ["kind", name, "criticality", "branch", "frequency", *states],
+            rows,
+        )
+    else:
+        click.echo(f"No root crosses the imaginary axis in this range{held}.\n")
+    rows = [
+        [number, _extent(each["value"]), _stable_stretches(each), *each["ends"]]
+        for number, each in enumerate(result["branches"])
+    ]
+    table("Branches", ["branch", name, "stable", "one end", "the other"], rows)
+    if result["curves"]:
+        rows = [
+            [each["kind"], *map(_extent, each["values"].values()), *each["ends"]]
+            for each in result["curves"]
+        ]
+        table("Curves", ["kind", *result["parameters"], "one end", "the other"], rows)
+    for note in result["notes"]:
+        click.echo(note)
+
+
+def _extent(values: list[float]) -> str:
+    return f"{min(values):.5g} to {max(values):.5g}"
+
+
+def _stable_stretches(branch: Report) -> str:
+    nodes = zip(branch["value"], branch["stable"], strict=True)
+    stretches = itertools.groupby(nodes, key=lambda node: node[1])
+    found = [_extent([v for v, _ in each]) for stable, each in stretches if stable]
+    return ", ".join(found) or "nowhere"
 
 
 def _equilibrium_row(equilibrium: Report) -> Row:

@@ -84,7 +84,7 @@ class WithDifferences(Slopes):
             super().measured(lanes, control),
             self._with_every_shift(lanes),
         )
-        pathwise = self.passes[0].method.wrt
+        pathwise = self.method.wrt
         slopes = dict(zip(pathwise, measured.slopes.get(VALUE, ()), strict=True))
         for shift in self.shifts:
             (lower, below), (upper, above) = (
@@ -103,7 +103,7 @@ class WithDifferences(Slopes):
         return variables | {"gradient": gradient._replace(attrs=attrs)}
 
     def too_few_paths(self, parameter: str) -> float:
-        if parameter in self.passes[0].method.wrt:
+        if parameter in self.method.wrt:
             return super().too_few_paths(parameter)
         return min(_FEWEST_PATHS, super().too_few_paths(parameter))
 

@@ -15,15 +15,16 @@ from jaxdelay.derivatives.differences import WithDifferences
 from jaxdelay.derivatives.slopes import VALUE, Slopes
 from jaxdelay.ensemble.designs import Vary, design_for
 from jaxdelay.ensemble.kernel import Method
-from jaxdelay.ensemble.recorder import CURVE, INVASION, Statistic
+from jaxdelay.ensemble.recorder import APART, CURVE, LYAPUNOV, REPRODUCTION, Statistic
 from jaxdelay.ensemble.reductions import KINDS
-from jaxdelay.ensemble.statistics import compile_statistics
+from jaxdelay.ensemble.statistics import compile_statistics, transmission_of
 from jaxdelay.errors import JaxdelayError, require_known
 from jaxdelay.files import PathLike
 from jaxdelay.jobs.execute import Where, execute
 from jaxdelay.language.public import Model
 from jaxdelay.model.definition import Definition
 from jaxdelay.model.freeing import Freed, freed
+from jaxdelay.model.transmission import with_transmission
 from jaxdelay.options import Options
 from jaxdelay.run.guards import why_not_differentiable
 from jaxdelay.run.resolve import resolve
@@ -40,6 +41,7 @@ def sensitivity(
     *,
     vary: Vary = None,
     mode: str = "auto",
+    transmission: Sequence[str] | str | None = None,
     store: PathLike | None = None,
     cluster: object = None,
     progress: bool | None = None,
@@ -53,7 +55,7 @@ def sensitivity(
             `curve(I)` gives the derivative of E[I(t)] over time.
         wrt: The parameters, which may be arrays or their elements; by default all.
         mode: "forward", "reverse", or "auto" to choose by the number of parameters.
-        vary, store, cluster, progress, **options: As for `sweep`.
+        vary, transmission, store, cluster, progress, **options: As for `sweep`.
 
     Returns:
         `value`; and over `parameter`, `gradient` and `elasticity` (gradient * parameter
@@ -66,6 +68,7 @@ def sensitivity(
     True
     """
     run = resolve(model, options)
+    run = replace(run, model=with_transmission(run.model, transmission))
     run, design = design_for(run, vary, options.get("params"))
     text = statistic_text(run.model, of)
     with_them_free, parameters = _parameters(run.model, wrt)
@@ -73,7 +76,7 @@ def sensitivity(
     run = replace(run, model=with_its_reads)
     pathwise = _pathwise(run.model, statistic, text, parameters)
     require_known("mode", [mode], ("auto", "forward", "reverse"))
-    forward_only = statistic.kind in (CURVE, INVASION) or bool(statistic.axes)
+    forward_only = statistic.kind in (CURVE, *APART) or bool(statistic.axes)
     if mode == "reverse" and forward_only:
         raise JaxdelayError(f"{text} is differentiated in forward mode only")
 
@@ -87,7 +90,12 @@ def sensitivity(
     if differences:
         job = WithDifferences.of(job, run, design, parameters)
     attrs = run.attrs(
-        "sensitivity", of=text, wrt=parameters, mode=mode, differences=differences
+        "sensitivity",
+        of=text,
+        wrt=parameters,
+        mode=mode,
+        differences=differences,
+        transmission=transmission_of(run.model, {VALUE: text}),
     )
     where = Where(store, cluster, progress)
     return execute(job, run, design, attrs, where, {"parameter": parameters})
@@ -140,11 +148,23 @@ def _pathwise(
     A model that has sudden changes anyway takes differences by the others. For any
     other model they are refused, as its switch can usually be smoothed.
     """
+    if statistic.kind == LYAPUNOV:
+        raise JaxdelayError(
+            f"{text} has no derivative along a path. Take differences with sweep"
+        )
+    if statistic.kind == REPRODUCTION:  # it takes differences of its own
+        return [name for name in wrt if not _moves_an_event(model.equations, name)]
     reasons = {name: _why_not_pathwise(model, statistic, text, name) for name in wrt}
     reason = next(filter(None, reasons.values()), None)
     if reason and not model.equations.is_interrupted:
         raise JaxdelayError(reason)
     return [name for name in wrt if reasons[name] is None]
+
+
+def _moves_an_event(eq: Equations, name: str) -> bool:
+    return any(
+        name in names(eq.expand(uses), "p") for uses in eq.structure.triggers.values()
+    )
 
 
 def _why_not_pathwise(

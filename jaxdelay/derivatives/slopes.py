@@ -27,13 +27,13 @@ class Slopes(Job):
 
     @property
     def wrt(self) -> tuple[str, ...]:
-        return self.passes[0].method.wrt
+        return self.method.wrt
 
     @property
     def lane_bytes(self) -> int:
-        first = self.passes[0]
-        if not first.method.reverse:
-            return super().lane_bytes * first.copies
+        first = self.main
+        if first is None or not first.method.reverse:
+            return super().lane_bytes * (1 + len(self.method.wrt))
         # A checkpoint for each of sqrt(steps) blocks, and one block's residuals.
         residuals = _RESIDUAL_BYTES * first.plan.equations.size
         blocks = math.isqrt(first.steps) + 1

@@ -1,6 +1,6 @@
 """A job: from points and paths to moments, and from moments to a result's variables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import jax
@@ -10,11 +10,21 @@ from jaxdelay.arrays.types import Floats, Mask, Values
 from jaxdelay.core.dimensions import coordinates, distinct_names
 from jaxdelay.ensemble.designs import Design
 from jaxdelay.ensemble.invasion.rate import Invasion
+from jaxdelay.ensemble.invasion.reproduction import Reproduction
 from jaxdelay.ensemble.kernel import Method
+from jaxdelay.ensemble.lyapunov import exponent_pass
 from jaxdelay.ensemble.measure import Control, Lanes, measure, rehearse
 from jaxdelay.ensemble.moments import Columns, Moments
 from jaxdelay.ensemble.passes import PLAINLY, Pass
-from jaxdelay.ensemble.recorder import CURVE, INVASION, Measured, Statistic
+from jaxdelay.ensemble.recorder import (
+    APART,
+    CURVE,
+    INVASION,
+    LYAPUNOV,
+    REPRODUCTION,
+    Measured,
+    Statistic,
+)
 from jaxdelay.ensemble.statistics import check_times
 from jaxdelay.run.planning import plan_for
 from jaxdelay.run.resolve import Run
@@ -35,8 +45,11 @@ class Job:
 
     statistics: tuple[Statistic, ...]
     texts: dict[str, str]  # by statistic
-    main: Pass | None  # serves every statistic but invasion rates
+    main: Pass | None  # serves every statistic but those of the next three
     invasions: tuple[Invasion, ...]
+    numbers: tuple[Reproduction, ...]
+    exponents: tuple[Pass, ...]
+    method: Method
     noisy: bool
     paths: int  # one serves for all when there is no noise
     quantiles: tuple[float, ...] = ()  # the levels that are asked for
@@ -52,7 +65,7 @@ class Job:
     ) -> Self:
         main = None
         check_times(run, statistics, design.spread())
-        if plain := tuple(s for s in statistics if s.kind != INVASION):
+        if plain := tuple(s for s in statistics if s.kind not in APART):
             stride = run.stride if any(s.kind == CURVE for s in plain) else None
             main = Pass.of(run, plain, design.spread(), stride, method)
         else:
@@ -60,32 +73,53 @@ class Job:
             plan_for(run, design.spread())
         names = [s.name for s in statistics if s.kind == INVASION]
         invasions = tuple(Invasion.of(run, design, name, method) for name in names)
-        noisy = run.model.is_random
-        return cls(statistics, texts, main, invasions, noisy, run.paths if noisy else 1)
+        numbers = tuple(
+            Reproduction.of(run, design, s, method)
+            for s in statistics
+            if s.kind == REPRODUCTION
+        )
+        exponents = tuple(
+            exponent_pass(run, design, s) for s in statistics if s.kind == LYAPUNOV
+        )
+        job = cls(
+            statistics, texts, main, invasions, numbers, exponents, method, False, 1
+        )
+        noisy = run.model.is_random and bool(job.passes)
+        return replace(job, noisy=noisy, paths=run.paths if noisy else 1)
 
     @property
     def passes(self) -> list[Pass]:
-        passes = [self.main] if self.main else []
+        """There are none if it only finds roots."""
+        passes = self._of_paths
         for invasion in self.invasions:
             passes += [invasion.coarse, invasion.fine]
-        return passes
+        return passes + [each for number in self.numbers for each in number.passes]
+
+    @property
+    def _of_paths(self) -> list[Pass]:
+        return [self.main, *self.exponents] if self.main else [*self.exponents]
 
     @property
     def cost(self) -> float:
         """Of one path, in steps of a plain model."""
-        return sum(each.cost for each in self.passes)
+        costs = [each.cost for each in self._of_paths]
+        costs += [each.coarse.cost + each.fine.cost for each in self.invasions]
+        costs += [n.cost / (1 if n.invasion else self.paths) for n in self.numbers]
+        return sum(costs)
 
     @property
     def lane_bytes(self) -> int:
-        return max(each.plan.bytes_per_lane for each in self.passes)
+        return max((each.plan.bytes_per_lane for each in self.passes), default=1)
 
     def rehearse(self, lanes: Lanes) -> None:
         """Try every pass on the fused engine, without running any."""
-        if self.main:
-            rehearse(self.main, lanes)
-        for invasion in self.invasions:
-            with np.errstate(all="ignore"):
+        for each in self._of_paths:
+            rehearse(each, lanes)
+        with np.errstate(all="ignore"):
+            for invasion in self.invasions:
                 invasion.rehearse(lanes)
+            for number in self.numbers:
+                number.rehearse(lanes)
 
     def moments(self, lanes: Lanes, control: Control) -> Moments:
         """Run some paths at some points."""
@@ -97,7 +131,8 @@ class Job:
             )
 
     def measured(self, lanes: Lanes, control: Control) -> Measured:
-        parts = [measure(self.main, lanes, control)] if self.main else []
+        parts = [measure(each, lanes, control) for each in self._of_paths]
+        parts += [number.measure(lanes, control) for number in self.numbers]
         parts += [invasion.measure(lanes, control) for invasion in self.invasions]
         return _combined(parts)
 
@@ -151,17 +186,23 @@ class Job:
         doubts = {
             self._not_finite(statistic): int(lost_points(chunk, statistic.name).sum())
             for statistic in self.statistics
-            if statistic.kind != INVASION
+            if statistic.kind not in (INVASION, REPRODUCTION)
         }
         for invasion in self.invasions:
             doubts |= invasion.doubts(chunk)
+        for number in self.numbers:
+            doubts |= number.doubts(chunk)
         return doubts
 
     def _biases(self) -> dict[str, Description]:
-        description = Description(
-            (), {"long_name": "bound on the bias of the invasion rate"}
-        )
-        return {f"{invasion.name}_bias": description for invasion in self.invasions}
+        kinds = {each.name: "invasion rate" for each in self.invasions}
+        kinds |= {each.name: "reproduction number" for each in self.numbers}
+        return {
+            f"{name}_bias": Description(
+                (), {"long_name": f"bound on the bias of the {kind}"}
+            )
+            for name, kind in kinds.items()
+        }
 
     def _estimates(self, moments: Moments) -> Columns:
         """The variables of the invasion rates, which are more than plain moments."""
@@ -172,10 +213,14 @@ class Job:
             variables[f"{name}_sd"] = estimate.sd
             variables[f"{name}_se"] = estimate.se
             variables[f"{name}_bias"] = estimate.step_bias + estimate.unsettled
+        for number in self.numbers:
+            variables |= number.estimate(moments, self.noisy)
         return variables
 
     def _not_finite(self, statistic: Statistic) -> str:
         cause = "its expression is undefined or overflows on some paths"
+        if statistic.kind == LYAPUNOV:
+            cause = "on some paths a small change overflows, vanishes or has no slope"
         if statistic.kind == "growth":
             cause = (
                 "on some paths the value underflows, or is not positive, and has no "

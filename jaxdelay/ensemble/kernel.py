@@ -17,6 +17,13 @@ from jaxdelay.core.stepping import Carry
 from jaxdelay.engines.protocol import Tile
 from jaxdelay.ensemble.recorder import Measured, Recorder, RecorderFactory, Statistic
 from jaxdelay.ensemble.reductions import Reducer
+from jaxdelay.ensemble.stretching import (
+    Stretched,
+    first_stretch,
+    floats_of,
+    stretch,
+    with_floats,
+)
 
 _KEPT_PER_STATE = 8  # about so many values of a step are kept for reverse mode
 
@@ -29,6 +36,7 @@ class Method:
     refine: int = 1  # each increment is the sum of this many from a finer run
     wrt: tuple[str, ...] = ()  # the parameters to differentiate by
     reverse: bool = False  # whether in reverse mode
+    stretch_until: int = 0  # the last step, if it measures the Lyapunov exponent
 
 
 class Inputs(NamedTuple):
@@ -73,7 +81,10 @@ class Kernel:
         if self.method.reverse:
             return None, self._backward(p, inputs)
         run = self._forward if self.method.wrt else self._values
-        carry, measured = run(p, inputs, carry, stops)
+        if self.method.stretch_until:
+            carry, measured = self._stretching(p, inputs, carry, stops)
+        else:
+            carry, measured = run(p, inputs, carry, stops)
         return carry if self.resumable else None, measured
 
     def _parameters(self, inputs: Inputs) -> Named:
@@ -146,6 +157,37 @@ class Kernel:
             values, {}, state.went_negative(memory), state.diverged(memory)
         )
 
+    def _stretching(
+        self, p: Named, inputs: Inputs, before: Stretched | None, stops: Array
+    ) -> tuple[Stretched, Measured]:
+        dice = noise.dice(self.plan, inputs.seed, self._paths(inputs))
+        memory, source = (
+            Memory(self.plan, p, self.tile.shape, dice=dice),
+            self.source(inputs),
+        )
+
+        def to_stop(carry: Stretched, stop: Array) -> tuple[Stretched, None]:
+            def advance(state: stepping.State) -> stepping.State:
+                steps, most = stop - state.n, self.widest_gap
+                return loop.advance(
+                    memory, state, steps, source, self.block, at_most=most
+                ).state
+
+            return stretch(
+                memory, carry, advance, inputs.burn, self.method.stretch_until
+            ), None
+
+        carry = before or first_stretch(memory, stepping.begin(memory))
+        if len(stops):
+            carry, _ = lax.scan(to_stop, carry, stops)
+        state, values = (
+            carry.state,
+            {self.statistics[0].name: carry.growth / carry.time},
+        )
+        return carry, Measured(
+            values, {}, state.went_negative(memory), state.diverged(memory)
+        )
+
     def _checkpoint_every(self, steps: int) -> int:
         """The block that balances what checkpoints store against what one block does.
 
@@ -165,15 +207,15 @@ class Kernel:
         repeats_values = self.plan.idioms.unrolls
 
         def run(shifts: Array, floats: list[Array]) -> tuple[Tree, Tree]:
-            start = _with_floats(before.carry, floats)
+            start = with_floats(before.carry, floats)
             carry, measured = self._values(
                 self._shifted(p, shifts), inputs, start, stops
             )
-            return (_floats_of(carry), measured.values), (carry, measured)
+            return (floats_of(carry), measured.values), (carry, measured)
 
         def along(direction: Array, tangents: list[Array]) -> tuple[Tree, Tree]:
             no_shifts = 0 * direction if repeats_values else jnp.zeros_like(direction)
-            at = no_shifts, _floats_of(before.carry)
+            at = no_shifts, floats_of(before.carry)
             _, changes, results = jax.jvp(run, at, (direction, tangents), has_aux=True)
             return changes, results
 
@@ -237,17 +279,3 @@ class _Legs(NamedTuple):
 
         tally = jax.tree.map(afresh_after_burn_in, self.recorder.start(state), tally)
         return Carry(state, tally), row
-
-
-def _is_float(leaf: Array) -> bool:
-    return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
-
-
-def _floats_of(tree: Tree) -> list[Array]:
-    return list(filter(_is_float, jax.tree.leaves(tree)))
-
-
-def _with_floats(tree: Tree, floats: list[Array]) -> Tree:
-    """The tree with its floats replaced, in the order of `_floats_of`."""
-    stream = iter(floats)
-    return jax.tree.map(lambda leaf: next(stream) if _is_float(leaf) else leaf, tree)

@@ -11,17 +11,19 @@ from jaxdelay.core.dimensions import Axes
 from jaxdelay.core.memory import Memory
 from jaxdelay.core.stepping import State, Tally, Watcher
 
-# A curve is the value at each saved time. The invasion rate has runs of its own.
-CURVE, INVASION = "curve", "invasion_rate"
+CURVE = "curve"  # the value at each saved time
+INVASION, REPRODUCTION, LYAPUNOV = "invasion_rate", "reproduction_number", "lyapunov"
+APART = (INVASION, REPRODUCTION, LYAPUNOV)  # these have runs of their own
 
 
 @dataclass(frozen=True)
 class Statistic:
     name: str
-    kind: str  # CURVE, INVASION, or one of `reductions.KINDS`
+    kind: str  # CURVE, or one of APART or `reductions.KINDS`
     of: Function | None  # of (t, x, past, p)
     axes: Axes = ()  # those of its free indices
     time: Function | None = None  # of the same arguments: the second of at(f, time)
+    transmission: tuple[str, ...] = ()  # the scalars that a reproduction number divides
 
 
 class Recorder(Watcher, Protocol):

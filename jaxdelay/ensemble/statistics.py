@@ -5,13 +5,14 @@ from collections.abc import Mapping
 
 from jaxdelay.arrays.host import on_host
 from jaxdelay.arrays.types import Values
-from jaxdelay.ensemble.recorder import CURVE, INVASION, Statistic
+from jaxdelay.ensemble.recorder import APART, CURVE, REPRODUCTION, Statistic
 from jaxdelay.ensemble.reductions import KINDS
 from jaxdelay.errors import JaxdelayError
-from jaxdelay.language.calls import split_call
+from jaxdelay.language.calls import as_call, split_call
 from jaxdelay.language.scope import quoting
 from jaxdelay.language.vocabulary import AlongPaths, Vocabulary
 from jaxdelay.model.definition import RESERVED, Definition
+from jaxdelay.model.transmission import scalars_of_transmission
 from jaxdelay.run.resolve import Run
 
 _ROUNDING = 1e-15  # of t_end
@@ -61,21 +62,37 @@ def compile_statistics(
     model: Definition, texts: Mapping[str, str]
 ) -> tuple[Definition, tuple[Statistic, ...]]:
     """The model, with any past values that the statistics read; and the statistics."""
+    transmission: list[str] = []
+    if any(_is_reproduction(text) for text in texts.values()):
+        model, transmission = scalars_of_transmission(model)
     vocabulary = Vocabulary(model)
     statistics = []
     for name, text in texts.items():
         with quoting(name, text):
-            statistics.append(_compile(name, text, vocabulary))
+            statistics.append(_compile(name, text, vocabulary, tuple(transmission)))
     return vocabulary.model, tuple(statistics)
 
 
-def _compile(name: str, text: str, vocabulary: Vocabulary) -> Statistic:
-    kind, inside = split_call(text, "a statistic", [*KINDS, CURVE, INVASION])
+def _is_reproduction(text: str) -> bool:
+    call = as_call(text)
+    return call is not None and call.name == REPRODUCTION
+
+
+def transmission_of(model: Definition, texts: Mapping[str, str]) -> list[str] | None:
+    """As a result records it, which is only if a statistic uses it."""
+    is_used = any(map(_is_reproduction, texts.values()))
+    return list(model.transmission) if is_used else None
+
+
+def _compile(
+    name: str, text: str, vocabulary: Vocabulary, transmission: tuple[str, ...]
+) -> Statistic:
+    kind, inside = split_call(text, "a statistic", [*KINDS, CURVE, *APART])
     formulas = vocabulary.along_paths(inside) if inside.strip() else []
-    if kind == INVASION:
+    if kind in APART:
         if formulas:
             raise JaxdelayError(f"{kind} takes no expression")
-        return Statistic(name, kind, None)
+        return Statistic(name, kind, None, transmission=transmission)
     if kind == "at":
         return _at_a_time(name, formulas, vocabulary.model)
     if len(formulas) != 1:

@@ -29,8 +29,12 @@ def fit_fields(fit: Fit) -> dict[str, Any]:
 
 
 def to_json(fit: Fit) -> dict[str, Any]:
-    fields: dict[str, Any] = _map_leaves(fit_fields(fit), _to_strict_json)
-    return fields
+    return strict(fit_fields(fit))
+
+
+def strict(fields: dict[str, Any]) -> dict[str, Any]:
+    result: dict[str, Any] = _map_leaves(fields, _to_strict_json)
+    return result
 
 
 def from_json(fields: dict[str, Any]) -> Fit:

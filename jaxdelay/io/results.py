@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
+from jaxdelay.analysis.bifurcation.result import Bifurcations
 from jaxdelay.errors import JaxdelayError, warn
 from jaxdelay.files import PathLike, atomically, check_target, read_bytes
 from jaxdelay.fitting.result import Fit
@@ -17,7 +18,7 @@ from jaxdelay.stores import aliases
 from jaxdelay.stores.journal import HEADER
 from jaxdelay.version import FIT_VERSION, FORMAT_VERSION
 
-Result: TypeAlias = xr.Dataset | xr.DataTree | Fit
+Result: TypeAlias = xr.Dataset | xr.DataTree | Fit | Bifurcations
 
 POSTERIOR = "posterior"  # the job, and the group that holds its draws
 DATASET_SUFFIXES = (".nc", ".csv")
@@ -32,7 +33,7 @@ _netcdf_lock = threading.RLock()
 
 
 def save_result(result: Result, path: PathLike) -> None:
-    """Write a dataset or a posterior as .nc or .csv, or a fit as .json.
+    """Write a dataset or a posterior as .nc or .csv, or a fit or a diagram as .json.
 
     The write is atomic. NetCDF and JSON hold everything, and `load_result` reads them.
     CSV is an export of the numbers.
@@ -40,18 +41,22 @@ def save_result(result: Result, path: PathLike) -> None:
     >>> jd.save_result(jd.simulate("hiv", t_end=1, paths=2), "run.nc")
     """
     is_posterior = isinstance(result, xr.DataTree) and POSTERIOR in result.children
-    if not isinstance(result, xr.Dataset | Fit) and not is_posterior:
+    if not isinstance(result, xr.Dataset | Fit | Bifurcations) and not is_posterior:
         raise JaxdelayError(
-            "save_result takes a dataset, a fit or a posterior, "
+            "save_result takes a dataset, a fit, a posterior or a diagram, "
             f"not {type(result).__name__}"
         )
     target = check_target(
-        path, FIT_SUFFIXES if isinstance(result, Fit) else DATASET_SUFFIXES
+        path,
+        FIT_SUFFIXES if isinstance(result, Fit | Bifurcations) else DATASET_SUFFIXES,
     )
     with atomically(target) as scratch:
         if isinstance(result, Fit):
             fields = {"format_version": FIT_VERSION, **fits.to_json(result)}
             scratch.write_text(json.dumps(fields, indent=1, allow_nan=False), "utf-8")
+        elif isinstance(result, Bifurcations):
+            fields = {"format_version": FORMAT_VERSION, **fits.strict(result)}
+            scratch.write_text(json.dumps(fields, allow_nan=False), "utf-8")
         elif target.suffix.lower() != ".csv":
             _write_netcdf(result, scratch)
         elif isinstance(result, xr.DataTree):
@@ -114,10 +119,14 @@ def _as_text(labels: np.ndarray) -> np.ndarray:
     return np.array(texts, object).reshape(labels.shape)
 
 
-def _read_fit(path: Path) -> Fit:
+def _read_json(path: Path) -> Fit | Bifurcations:
     try:
         fields = json.loads(read_bytes(path, _MAX_FIT_BYTES))
-        _require_version(path, fields.pop("format_version"), FIT_VERSION)
+        version = fields.pop("format_version")
+        if fields["attrs"]["job"] == "bifurcation":
+            _require_version(path, version, FORMAT_VERSION)
+            return Bifurcations(fields)
+        _require_version(path, version, FIT_VERSION)
         return fits.from_json(fields)
     except JaxdelayError:
         raise
@@ -133,7 +142,7 @@ def _require_version(path: Path, version: int | str, latest: int) -> None:
 
 
 def load_result(path: PathLike) -> Result:
-    """Open a dataset or a posterior (.nc), a fit (.json), or a sweep's store.
+    """Open a dataset or a posterior (.nc), a fit or a diagram (.json), or a store.
 
     A store may be unfinished. It opens lazily: its values are read when they are used.
 
@@ -152,7 +161,7 @@ def load_result(path: PathLike) -> Result:
     if source.is_dir():
         return _read_store(source)
     if source.suffix.lower() == ".json":
-        return _read_fit(source)
+        return _read_json(source)
     return _read_netcdf(source)
 
 

@@ -63,7 +63,8 @@ def execute(
         if outdated is not None:
             return outdated
     observed = tuple(each.of for each in job.statistics if each.of)
-    advice.check_scheme(_as_stepped(job, run), design.spread(), observed)
+    if job.passes:
+        advice.check_scheme(_as_stepped(job, run), design.spread(), observed)
     work = functools.partial(_moments_of, job)
     with contextlib.ExitStack() as stack:
         cluster = None
@@ -71,7 +72,7 @@ def execute(
             cluster = stack.enter_context(cluster_workers(where.cluster, work))
         sink = stack.enter_context(_sink(job, run, schema, where.store, cluster))
         _require_room_for_quantiles(job, schema, sink.layout)
-        label = attrs["job"] if job.main else "invasion rate"
+        label = attrs["job"] if job.main else job.statistics[0].kind.replace("_", " ")
         total = design.size * job.paths * job.cost
         advance = stack.enter_context(progress_bar(label, total, where.progress))
         workers = cluster or stack.enter_context(local_workers(work, advance))
@@ -103,9 +104,9 @@ def _require_room_for_quantiles(job: Job, schema: Schema, layout: Layout) -> Non
 
 def _as_stepped(job: Job, run: Run) -> Run:
     """An invasion rate has a step of its own, and takes no notice of the scheme."""
-    return (
-        run if job.main else replace(run, scheme="euler").finer(job.invasions[0].split)
-    )
+    if job.main or job.exponents:
+        return run
+    return replace(run, scheme="euler").finer(round(run.dt / job.passes[0].plan.dt))
 
 
 def _moments_of(job: Job, unit: Unit, control: Control) -> Moments:

@@ -9,11 +9,12 @@ import xarray as xr
 
 from jaxdelay.ensemble.designs import Vary, design_for
 from jaxdelay.ensemble.job import Job
-from jaxdelay.ensemble.statistics import compile_statistics, named
+from jaxdelay.ensemble.statistics import compile_statistics, named, transmission_of
 from jaxdelay.errors import JaxdelayError, finite
 from jaxdelay.files import PathLike
 from jaxdelay.jobs.execute import Where, execute
 from jaxdelay.language.public import Model
+from jaxdelay.model.transmission import with_transmission
 from jaxdelay.options import Options
 from jaxdelay.run.resolve import resolve
 
@@ -24,6 +25,7 @@ def sweep(
     stats: Mapping[str, str] | Sequence[str] | str | None = None,
     *,
     quantiles: Sequence[float] | None = None,
+    transmission: Sequence[str] | str | None = None,
     store: PathLike | None = None,
     cluster: object = None,
     progress: bool | None = None,
@@ -36,9 +38,11 @@ def sweep(
         vary: A grid, as {parameter: values}; or a table of points, as a DataFrame or a
             CSV file. Without it, the statistics are those of one ensemble.
         stats: Texts by name: mean, var, min, max, final, total, growth, time_of_max,
-            first_time or curve of an expression; at(f, time); or invasion_rate(). The
-            default is the mean of each state.
+            first_time or curve of an expression; at(f, time); invasion_rate(),
+            reproduction_number() or lyapunov(). The default is the mean of each state.
         quantiles: Levels such as [0.05, 0.5, 0.95], for NAME_quantile over the paths.
+        transmission: The parameters that reproduction_number() divides, if not the
+            model's own list.
         store: A Zarr store to fill or resume.
         cluster: A Dask client or cluster, or a scheduler's address.
         progress: Whether to show a bar. By default it shows in a terminal or a
@@ -55,13 +59,19 @@ def sweep(
     ('beta1', 'tau1')
     """
     run = resolve(model, options)
+    run = replace(run, model=with_transmission(run.model, transmission))
     run, design = design_for(run, vary, options.get("params"))
     texts = named(stats, run.model)
     with_their_reads, statistics = compile_statistics(run.model, texts)
     run = replace(run, model=with_their_reads)
     job = Job.build(run, design, statistics, texts)
     job = replace(job, quantiles=_levels(quantiles, texts))
-    attrs = run.attrs("sweep", stats=texts, quantiles=list(job.quantiles) or None)
+    attrs = run.attrs(
+        "sweep",
+        stats=texts,
+        quantiles=list(job.quantiles) or None,
+        transmission=transmission_of(run.model, texts),
+    )
     return execute(job, run, design, attrs, Where(store, cluster, progress))
 
 

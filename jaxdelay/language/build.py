@@ -26,6 +26,7 @@ from jaxdelay.language.vocabulary import ALONG_A_PATH, scope_of_document
 from jaxdelay.model.checks import Dynamics, define
 from jaxdelay.model.definition import Definition
 from jaxdelay.model.document import Document, Table
+from jaxdelay.model.transmission import with_transmission
 from jaxdelay.names import as_defined
 
 _IN_AN_EQUATION = (*ALONG_A_PATH, "differential")
@@ -79,6 +80,7 @@ def build(document: Document, files: LinkedFiles) -> Definition:
         run=_run_options(document.tables["run"], scope),
         title=document.title,
     )
+    model = with_transmission(model, document.transmission)
     return replace(model, document=document, files=files.read)
 
 

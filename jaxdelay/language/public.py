@@ -22,6 +22,7 @@ from jaxdelay.model.definition import Defined, Definition
 from jaxdelay.model.document import Entry
 from jaxdelay.model.freeing import freed
 from jaxdelay.model.functions import hashable
+from jaxdelay.model.transmission import with_transmission
 
 
 class Model:
@@ -51,6 +52,7 @@ class Model:
         events, jumps, regimes, flows: The tables of a model file, as dicts. A function
             of (t, x, past, p) may stand for any expression but a time or a delay. The
             factors of a jump are in the diffusion, under its name.
+        transmission: The parameters that the reproduction number divides.
 
     >>> model = jd.Model(
     ...     parameters={"k": 1.0, "tau": 1.0, "sigma": 0.5},
@@ -85,6 +87,7 @@ class Model:
         jumps: Mapping[str, Entry] | None = None,
         regimes: Mapping[str, Entry] | None = None,
         flows: Mapping[str, Entry] | None = None,
+        transmission: Sequence[str] = (),
     ) -> None:
         given = {
             "dimensions": dimensions,
@@ -124,7 +127,9 @@ class Model:
             title=title,
             definitions=defined,
         )
-        self._definition = replace(self._definition, files=files.read)
+        self._definition = replace(
+            with_transmission(self._definition, transmission), files=files.read
+        )
 
     @property
     def dimensions(self) -> Mapping[str, tuple[str | int, ...]]:

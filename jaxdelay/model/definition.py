@@ -52,6 +52,7 @@ class Definition:
     files: Mapping[str, Numbers] = field(default_factory=dict)  # that it has read
     document: Document | None = None  # None for a model from Python functions
     overrides: Overrides = field(default_factory=lambda: Overrides({}, {}))
+    transmission: tuple[str, ...] = ()  # what the reproduction number divides
 
     @property
     def states(self) -> tuple[str, ...]:

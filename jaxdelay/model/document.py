@@ -20,6 +20,7 @@ class Document:
     presets: tuple[str, ...]
     title: str
     infected: tuple[str, ...]
+    transmission: tuple[str, ...]
     nonnegative: bool | tuple[str, ...]
     calculus: str
     noises: tuple[str, ...] | None  # None if the file does not list them

@@ -6,6 +6,7 @@ Each function returns a matplotlib Figure, and takes `fig=` to draw into your ow
 >>> figure.savefig("paths.png")
 """
 
+from jaxdelay.plots.branches import bifurcation
 from jaxdelay.plots.checks import free_runs, residuals, states
 from jaxdelay.plots.errors import convergence
 from jaxdelay.plots.fans import forecast
@@ -16,6 +17,7 @@ from jaxdelay.plots.slopes import sensitivity
 from jaxdelay.plots.sweeps import sweep
 
 __all__ = [
+    "bifurcation",
     "convergence",
     "density",
     "fit",

@@ -24,6 +24,7 @@ from jaxdelay.plots import groups
 from jaxdelay.plots.canvas import (
     BLUE,
     ORANGE,
+    Attributes,
     heading,
     literal,
     panels,
@@ -31,6 +32,7 @@ from jaxdelay.plots.canvas import (
     run_line,
     shared_legend,
 )
+from jaxdelay.plots.gaussians import draw_gaussians, gaussians_near
 from jaxdelay.plots.groups import (
     MOST_LINES,
     colour_of,
@@ -134,11 +136,14 @@ def density(
     states: Sequence[str] | None = None,
     *,
     burn_in: float | None = None,
+    model: Model | None = None,
     fig: Figure | None = None,
 ) -> Figure:
     """The stationary density of each state.
 
-    It is a histogram over paths and over times after `burn_in` (half the run).
+    It is a histogram over paths and over times after `burn_in` (half the run). Over it
+    goes the Gaussian approximation at the nearest stable equilibrium, if there is one.
+    `model` is as for `paths`.
     """
     require_job(run, ["simulate"])
     states = _chosen_states(run, states)
@@ -151,6 +156,9 @@ def density(
             f"burn_in ({burn_in:g}) must be less than the last time ({time[-1]:g})"
         )
     fig, axes = panels(fig, len(states))
+    gaussians = gaussians_near(
+        run.isel(time=time > burn_in), definition_behind(run.attrs, model)
+    )
     for ax, state in zip(axes, states, strict=True):
         late = with_one_group_dim(_values(run, state)).isel(time=time > burn_in)
         ax.set(xlabel=literal(state), ylabel="density")
@@ -158,6 +166,8 @@ def density(
             _draw_group_histograms(ax, late)
         else:
             _draw_histogram(ax, late.values.ravel().astype(float))
+            if state in gaussians:
+                draw_gaussians(ax, gaussians[state])
         ax.locator_params("x", nbins=5)
     heading(fig, run.attrs, f"t > {burn_in:g}; {caption}")
     shared_legend(fig, *axes)
@@ -201,7 +211,7 @@ def _without_diverged(run: xr.Dataset) -> tuple[xr.Dataset, str]:
 
 def _noise_free(run: xr.Dataset, model: Model | None) -> xr.Dataset | None:
     """The same run with the diffusion left out, if there is such a run."""
-    definition = _definition_behind(run, model)
+    definition = definition_behind(run.attrs, model)
     if definition is None or any(e.is_random for e in definition.equations.events):
         return None
     definition = with_demography(definition, CONTINUOUS)
@@ -227,18 +237,18 @@ def _noise_free(run: xr.Dataset, model: Model | None) -> xr.Dataset | None:
     return solution.sel(time=slice(time[0], time[-1]))
 
 
-def _definition_behind(run: xr.Dataset, model: Model | None) -> Definition | None:
-    """The model, with the parameters and the start that the run had."""
+def definition_behind(attrs: Attributes, model: Model | None) -> Definition | None:
+    """The model, with the parameters and the start that a result had."""
     if model is None:
         try:
-            return definition_of(load_model(run))
+            return definition_of(load_model(xr.Dataset(attrs=attrs)))
         except JaxdelayError:
             return None
     return override(
         definition_of(model),
-        json.loads(run.attrs["params"]),
-        _stored_starts(run.attrs["history"]),
-        _stored_starts(run.attrs["initial"]),
+        json.loads(attrs["params"]),
+        _stored_starts(attrs["history"]),
+        _stored_starts(attrs["initial"]),
     )
 
 

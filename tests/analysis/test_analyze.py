@@ -90,6 +90,7 @@ def test_hiv(lam, rate, verdict):
     ]
 
 
+@pytest.mark.slow
 def test_hiv_persists_although_r1_tilde_is_below_one():
     report = jd.analyze(
         "hiv",

@@ -79,6 +79,7 @@ def test_a_count_of_cases_does_not_take_the_infected_out_of_the_total(counted):
     assert only["stable"] is False
 
 
+@pytest.mark.slow
 def test_two_fixed_periods_keep_the_total():
     seir = model(
         {"S": 1, "E": 0, "I": 0, "R": 0},
@@ -125,6 +126,7 @@ def test_slow_births_do_not_hide_the_disease_free_state():
     assert_rate(jd.analyze(slow, params={"beta": 3, "gamma": 0.2}), 2.79996, "persists")
 
 
+@pytest.mark.slow
 def test_a_rate_that_has_not_settled_says_so():
     drifting = model({"S": 1, "I": 1}, top=DISEASE, dS="0.001*dt", dI="(S - 1.1)*I*dt")
     with pytest.warns(jd.JaxdelayWarning, match="has not settled"):
@@ -144,6 +146,7 @@ def test_a_fixed_infectious_period():
     assert any("stay for ever" in note for note in report["notes"])
 
 
+@pytest.mark.slow
 def test_a_fixed_period_under_seasons_can_die_out():
     """Each case causes at most 4 * 0.15 others, and at least 4 * 0.05."""
     seasonal = from_file("fixed-period", '"beta*S', '"0.1*(1 + 0.5*cos(t/5))*S')
@@ -171,6 +174,7 @@ def test_a_kink_is_linearised_from_above(guard):
     np.testing.assert_allclose(rates, [-0.1, 0.1], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_guard_in_the_noise_and_in_a_delay():
     noisy = model({"I": 1}, top=DISEASE, dI="0.1*I*dt + 0.6*max(I, 0)*dW")
     assert_rate(jd.analyze(noisy), 0.1 - 0.6**2 / 2, "dies out")
@@ -238,6 +242,7 @@ def test_noise_of_second_order():
     assert_rate(jd.analyze(from_file("second-order-noise")), expected, "dies out")
 
 
+@pytest.mark.slow
 def test_nan_is_undecided_and_not_close():
     report = jd.analyze(model({"I": 1}, top=DISEASE, dI="0.1*I*dt + I*dW"), paths=1)
     assert report["verdict"] == "undecided" and "more paths" in report["notes"][-1]
@@ -289,6 +294,7 @@ def test_slow_forcing_is_waited_for(beta, expected):
     assert report["verdict"] == "dies out"
 
 
+@pytest.mark.slow
 def test_many_states_need_no_simulation_without_noise():
     """32 like groups that mix evenly grow as one does."""
     groups = range(32)
@@ -306,6 +312,7 @@ def test_many_states_need_no_simulation_without_noise():
     assert report["equilibria"][1]["state"]["S7"] == pytest.approx(0.4)
 
 
+@pytest.mark.slow
 def test_two_kernels_and_a_fast_state():
     """Without noise the rate solves the characteristic equation, and the noise is
     slight.

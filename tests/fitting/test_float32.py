@@ -111,6 +111,7 @@ def test_a_fit_that_rounding_spoils_is_not_converged():
     assert CANNOT in result.notes[0]
 
 
+@pytest.mark.slow
 def test_a_filter_tells_rounding_from_its_own_noise():
     options = {"params": {"sigma": 0.001}, "particles": 300, "precision": "float32"}
     value = jd.log_likelihood(SIR, TAIL, CASES, **options)

@@ -20,6 +20,7 @@ RUN = ROOT / "tests/formats/1/run.nc"
 OHM, OMEGA = "\u2126", "\u03a9"
 
 
+@pytest.mark.slow
 def test_four_threads_save_and_load_at_once():
     """In a process of its own, because the failure is a crash."""
     code = """

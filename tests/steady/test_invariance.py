@@ -120,6 +120,7 @@ def test_the_order_of_states_and_definitions_written_out(epidemic, beta, random)
 
 @FEW
 @given(epidemics, decades)
+@pytest.mark.slow
 def test_a_sweep_finds_the_root_and_a_long_run_bears_out_the_verdict(epidemic, unit):
     built, vary = epidemic.build(), {"beta": [0.1, 0.5]}
     options = {"params": {"unit_I": unit}, "t_end": 1500, "dt": 0.1, "scheme": "heun"}

@@ -240,6 +240,7 @@ def test_a_cluster_gives_the_same_numbers_even_if_a_worker_dies(monkeypatch):
         )
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_is_a_clear_error_and_the_store_resumes(monkeypatch):
     settings = {
         "n_workers": 1,

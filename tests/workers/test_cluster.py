@@ -85,6 +85,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_sweep_ends_with_the_same_numbers_while_a_worker_is_frozen(
     client, monkeypatch
 ):

@@ -70,6 +70,13 @@ class Stepper:
         return _LARGEST_VARIANCE / variance
 
 
+def window(place: Array, noisy: bool) -> Array:
+    """A weight that falls smoothly to 0 at the places 0 and 1."""
+    ramp = _RAMP_WITH_NOISE if noisy else 0.5
+    height = jnp.clip(jnp.minimum(place, 1 - place) / ramp, 0, 1)
+    return jnp.sin(jnp.pi / 2 * height) ** 2
+
+
 class _Tally(NamedTuple):
     """Weighted sums over the window, its first half and its second."""
 
@@ -121,7 +128,8 @@ class _Growth(NamedTuple):
         begin = self.memory.time(tally.first)
         middle = (self.memory.time(tally.last) + self.memory.time(state.n)) / 2
         place = (middle - begin) / (self.memory.p[setting.END] - begin)
-        weights = [self._window(u) for u in (place, 2 * place, 2 * place - 1)]
+        noisy = self.memory.eq.is_random
+        weights = [window(u, noisy) for u in (place, 2 * place, 2 * place - 1)]
         growth = [
             old + w * jnp.log(size)
             for old, w in zip(tally.growth, weights, strict=True)
@@ -135,11 +143,6 @@ class _Growth(NamedTuple):
         )
         both_halves = (tally.time[1] > 0) & (tally.time[2] > 0)
         return {RATE: whole, TREND: jnp.where(both_halves, late - early, 0)}
-
-    def _window(self, place: Array) -> Array:
-        ramp = _RAMP_WITH_NOISE if self.memory.eq.is_random else 0.5
-        height = jnp.clip(jnp.minimum(place, 1 - place) / ramp, 0, 1)
-        return jnp.sin(jnp.pi / 2 * height) ** 2
 
     def _perturbed_rings(self) -> list[bool]:
         return [isinstance(f, Signal) and f.perturbed for f in self.memory.eq.signals]

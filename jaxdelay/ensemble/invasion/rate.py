@@ -25,7 +25,14 @@ from jaxdelay.model.mean_field import mean_field, why_no_mean_field
 from jaxdelay.run.probes import typical_level
 from jaxdelay.run.resolve import MAX_STEPS, Run
 from jaxdelay.run.timing import window_error
-from jaxdelay.steady.disease_free import Roles, averaged, disease_free
+from jaxdelay.steady import boundary
+from jaxdelay.steady.disease_free import (
+    NEUTRAL,
+    DiseaseFree,
+    Roles,
+    averaged,
+    disease_free,
+)
 from jaxdelay.steady.scales import FAR_TIMES, is_forced, typical_sizes
 from jaxdelay.steady.system import System
 
@@ -98,6 +105,32 @@ class Survey(NamedTuple):
         rates = steps.rates_of(system, roles, free, moves, end)
         return cls(system, roles, forced, moves, slows, rates)
 
+    def is_constant(self, free: DiseaseFree) -> bool:
+        """Whether the linearised equations have no noise, and constant coefficients."""
+        system, roles = self.system, self.roles
+        nothing = np.zeros_like(roles.host)
+        if self.host_moves or is_forced(system, free.scale, roles.spreading, nothing):
+            return False
+        above = boundary.from_above(system, free.x, roles.spreading)
+        counted = ~boundary.rarity(system, free.x, roles.spreading).root_noise
+        counted &= steps.noise_on(system, roles.spreading)
+        slopes = above.slopes.noise_size[counted][:, roles.spreading]
+        host_noise = system.flows(free.x).noise[:, steps.noise_on(system, roles.host)]
+        is_faint = np.all(slopes**2 <= NEUTRAL * self.rates.infected)
+        return bool(is_faint and not host_noise.any() and above.linear.all())
+
+
+def surveyed(run: Run, design: Design, wanted: str) -> tuple[Run, Survey]:
+    """The run as plain equations in scalars, and its disease-free process."""
+    if reason := why_no_mean_field(run.model):
+        raise JaxdelayError(f"no {wanted}: {reason}")
+    run = replace(run, model=mean_field(run.model))
+    probes, run = distinct(design.probe()), run.written_out(f"the {wanted}")
+    if reason := why_no_invasion_rate(run.model, probes):
+        raise JaxdelayError(f"no {wanted}: {reason}")
+    run = replace(run, scheme="euler", burn=run.burn or run.steps // 2)
+    return run, Survey.of(run.model, probes, run.time(run.burn), run.t_end)
+
 
 class Estimate(NamedTuple):
     """Over the points."""
@@ -123,14 +156,8 @@ class Invasion:
     @classmethod
     def of(cls, run: Run, design: Design, name: str, method: Method) -> "Invasion":
         """Without a burn_in, the first half of the run is left out."""
-        if reason := why_no_mean_field(run.model):
-            raise JaxdelayError(f"no invasion rate: {reason}")
-        run = replace(run, model=mean_field(run.model))
-        probes, run = _distinct(design.probe()), run.written_out("the invasion rate")
-        if reason := why_no_invasion_rate(run.model, probes):
-            raise JaxdelayError(f"no invasion rate: {reason}")
-        run = replace(run, scheme="euler", burn=run.burn or run.steps // 2)
-        survey = Survey.of(run.model, probes, run.time(run.burn), run.t_end)
+        run, survey = surveyed(run, design, "invasion rate")
+        probes = distinct(design.probe())
         split = math.ceil(run.dt / survey.rates.step - 1e-9)
         if 2 * split * run.steps > MAX_STEPS:
             raise JaxdelayError(
@@ -156,7 +183,7 @@ class Invasion:
         return cls(name, form, settings, survey.rates, coarse, fine, split, cut)
 
     @property
-    def _known_bias(self) -> float:
+    def known_bias(self) -> float:
         """Extrapolation can triple what the steps do to a window."""
         from_windows = (
             3 * self.window_error * max(self.rates.growth, self.rates.infected)
@@ -203,6 +230,15 @@ class Invasion:
         diverged = (coarse.diverged | fine.diverged) & (limit == 0)
         return Measured(values, slopes, np.zeros_like(diverged), diverged)
 
+    def rates_of_paths(
+        self, lanes: Lanes, control: Control
+    ) -> tuple[Floats, Floats, Floats]:
+        """Each path's rate, perhaps infinite; its trend; and whether it diverged."""
+        measured = self.measure(lanes, control)
+        sign, trend = (measured.values[self._key(part)] for part in ("sign", TREND))
+        rates = np.where(sign == 0, measured.values[self.name], sign * np.inf)
+        return rates.astype(float), trend, measured.diverged
+
     def _limit(self, table: Table, zero: Floats) -> Floats:
         """For each point: the rate if it is infinite, NaN if it is undecided, or 0."""
         limit = table.get(setting.LIMIT, zero)
@@ -230,7 +266,7 @@ class Invasion:
             value=moments.mean[self.name],
             sd=moments.sd(self.name, noisy),
             se=moments.se(self.name, noisy),
-            step_bias=self._known_bias + beyond_noise("gap") * step * fastest,
+            step_bias=self.known_bias + beyond_noise("gap") * step * fastest,
             unsettled=beyond_noise(TREND) * _BIAS_PER_TREND * still_to_come,
         )
         sign = moments.mean[self._key("sign")]
@@ -244,7 +280,7 @@ class Invasion:
         allowed = (
             0.02 * np.abs(value) + 3 * np.nan_to_num(se) + 1e-3 * self.rates.growth
         )
-        unsettled = bias > allowed + self._known_bias
+        unsettled = bias > allowed + self.known_bias
         return {
             f"{UNSETTLED} (see {self.name}_bias). Use a longer t_end": int(
                 unsettled.sum()
@@ -275,7 +311,7 @@ def warn_of_root_noise(
             )
 
 
-def _distinct(probes: Table) -> Table:
+def distinct(probes: Table) -> Table:
     rows = (
         np.unique(np.array(list(probes.values())).T, axis=0)
         if probes

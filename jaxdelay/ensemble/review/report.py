@@ -59,7 +59,7 @@ def _cause_in_sweep(
     job: Job, run: Run, design: Design, result: xr.Dataset
 ) -> str | None:
     """Why a path diverged at the point where most did."""
-    if not job.main:
+    if not job.main and not job.exponents:
         return (
             "The disease-free process overflows or is undefined, or an event clears "
             "the infection; simulate it to see why"
@@ -68,7 +68,12 @@ def _cause_in_sweep(
     values = design.points(tuple(slice(index, index + 1) for index in worst))
     point = {name: float(value[0]) for name, value in values.items()}
     cause = why_diverged(run, point)
-    if cause is None and job.main.method.reverse and run.model.equations.events:
+    if (
+        cause is None
+        and job.main
+        and job.main.method.reverse
+        and run.model.equations.events
+    ):
         return 'Reverse mode takes at most 8 jumps in a step. Use mode "forward"'
     where = ", ".join(f"{name} = {value:g}" for name, value in point.items())
     return f"One of them, at {where}: {cause}" if cause and where else cause

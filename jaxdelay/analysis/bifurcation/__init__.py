@@ -1,0 +1,1 @@
+"""Bifurcation diagrams: `job` makes one, and `overlays` simulates beside it."""
