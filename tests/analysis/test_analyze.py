@@ -134,6 +134,7 @@ def test_hiv_delay_leaves_the_orthant_although_re_is_below_one():
     )
 
 
+@pytest.mark.slow
 def test_sirs():
     report = jd.analyze("sirs", params={"sigma": 0.3}, paths=1, t_end=60)
     assert report["invasion_rate"]["value"] == pytest.approx(-0.1325672, abs=1e-5)

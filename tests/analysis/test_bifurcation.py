@@ -85,6 +85,7 @@ def test_a_window_of_instability_far_narrower_than_a_step():
 
 
 @pytest.mark.parametrize("cubic", [0.0, 3.0])
+@pytest.mark.slow
 def test_criticality_is_borne_out_by_simulation(cubic):
     """Wright's equation, with a term that makes its Hopf point subcritical."""
     drift = f"(-a*x(t - 1)*(1 + x) - a*{cubic}*x(t - 1)^3/(1 + x(t - 1)^4))*dt"
@@ -106,7 +107,8 @@ def test_criticality_is_borne_out_by_simulation(cubic):
         assert 2 * above == pytest.approx(40 * 0.02 / (3 * np.pi - 2), rel=0.05)
 
 
-@pytest.mark.parametrize("order", ["SI", pytest.param("IS", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("order", ["SI", "IS"])
+@pytest.mark.slow
 def test_a_total_in_transit_and_a_distributed_delay(order):
     """Immunity lasts evenly from 9 to 11, and S + I + the immune is 1."""
     history = {"S": 0.89, "I": 0.01}
@@ -141,6 +143,7 @@ def test_branches_close_fork_or_end_with_their_reason():
     assert "without bound" in diagram("1 - p*x", -0.3, 1)["notes"][0]
 
 
+@pytest.mark.slow
 def test_curves_in_two_parameters():
     line = model({"x": 1}, {"b": 1, "tau": 1}, dx="(1 - 0.5*x - b*x(t - tau))*dt")
     (curve,) = jd.bifurcation(line, {"tau": (0.1, 3), "b": (0.2, 2)})["curves"]

@@ -52,6 +52,7 @@ def test_the_number_and_its_elasticities_in_any_units(people, day, order):
     np.testing.assert_allclose(slopes["elasticity"], [1, -0.35, -0.8, -0.15], 1e-5)
 
 
+@pytest.mark.slow
 def test_with_a_contact_matrix_it_is_the_next_generation_matrixs_radius():
     contacts, gamma = np.array([[3, 1], [0.5, 2]]), np.array([1.0, 4.0])
     ages = model(

@@ -288,6 +288,7 @@ def test_a_lotka_volterra_host():
     ("beta", "expected"),
     [("0.9 + 0.8*cos(2*pi*t/365)", -0.1), ("where(t < 5000, 2, 0.5)", -0.5)],
 )
+@pytest.mark.slow
 def test_slow_forcing_is_waited_for(beta, expected):
     report = jd.analyze(model({"I": 1}, top=DISEASE, dI=f"({beta} - 1)*I*dt"))
     assert report["invasion_rate"]["value"] == pytest.approx(expected, abs=1e-3)

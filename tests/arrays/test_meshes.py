@@ -21,6 +21,7 @@ from jaxdelay.arrays.host import on_host
 @pytest.mark.parametrize(
     "what", ["paths", pytest.param("gradients", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_solve_on_a_mesh_and_on_a_second_device(what):
     environment = os.environ | {
         "XLA_FLAGS": "--xla_force_host_platform_device_count=2",

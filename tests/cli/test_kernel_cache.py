@@ -24,6 +24,7 @@ def home(tmp_path, monkeypatch):
     return tmp_path / "jaxdelay"
 
 
+@pytest.mark.slow
 def test_broken_entries_are_replaced_in_silence(home):
     Path("m.toml").write_text(toml({"x": 1}, dx="-x*dt", run={"t_end": 1, "dt": 0.1}))
 

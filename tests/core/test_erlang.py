@@ -176,9 +176,8 @@ def test_a_sweep_of_the_rate_and_of_every_short_length(precision, rtol):
     np.testing.assert_allclose(values, expected, rtol=rtol, atol=1e-30)
 
 
-@pytest.mark.parametrize(
-    "differentiate", [pytest.param(jax.jacfwd, marks=pytest.mark.slow), jax.grad]
-)
+@pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.grad])
+@pytest.mark.slow
 def test_derivatives_by_the_rate_and_the_limits(differentiate, x64):
     """Against central differences of the sum over cells."""
 

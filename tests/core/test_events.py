@@ -200,6 +200,7 @@ def test_derivatives_by_a_switching_rate_and_by_a_time():
     assert timed["gradient"] == pytest.approx(-1)
 
 
+@pytest.mark.slow
 def test_solve_gives_the_same_path_and_refuses_a_derivative_by_a_rate():
     def last(params):
         path = jd.solve(

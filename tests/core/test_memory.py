@@ -151,6 +151,7 @@ def test_bad_delays_are_refused_or_flagged(x64):
     ]
 
 
+@pytest.mark.slow
 def test_every_form_of_integral():
     """On x = exp(-t), each has a closed form."""
     forms = {

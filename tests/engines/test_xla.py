@@ -131,6 +131,7 @@ def test_the_compiled_step_is_one_function_and_does_not_copy_the_ring(
     ), writes
 
 
+@pytest.mark.slow
 def test_one_and_four_devices_give_the_same_results():
     code = """
 import sys, jax, jaxdelay as jd

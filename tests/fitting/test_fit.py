@@ -49,6 +49,7 @@ def test_boarding_school_likelihood():
     assert_within(np.mean(values), stats.sem(values), -70.07, 0.02)
 
 
+@pytest.mark.slow
 def test_boarding_school_from_a_poor_start():
     observe = {"in_bed": "poisson(I)"}
     result = jd.fit(SCHOOL, IN_BED, observe, ["beta", "gamma", "sigma"])

@@ -47,6 +47,7 @@ AT_TRUTH = stats.poisson.logpmf(COUNTS, MEANS).sum()
 
 
 @pytest.mark.parametrize("mean", ["change(C)", "-change(S)"])
+@pytest.mark.slow
 def test_a_long_tail_is_scored(mean):
     function = jd.likelihood_function(SIR, TAIL, {"y": f"poisson({mean})"}, ["b"])
     value, slope = jax.value_and_grad(function)({"b": 0.6})

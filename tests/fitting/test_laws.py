@@ -41,6 +41,7 @@ def rows(**columns):
 
 
 @pytest.mark.parametrize(("name", "arguments", "law"), LAWS, ids=[e[0] for e in LAWS])
+@pytest.mark.slow
 def test_each_side_of_a_limit_far_into_the_tails(name, arguments, law, x64):
     limits, scoring = [1, 4, 12, 60], Scoring(name, has_limits=True)
     exact = law.logpmf if hasattr(law.dist, "pmf") else law.logpdf

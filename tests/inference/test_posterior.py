@@ -56,6 +56,7 @@ def test_particle_metropolis_finds_the_exact_posterior(post, grid):
     assert "one" not in post["posterior"]
 
 
+@pytest.mark.slow
 def test_a_forecast_from_it_mixes_over_the_parameters(post, grid):
     jd.save_result(post, "post.nc")
     again = jd.load_result("post.nc")

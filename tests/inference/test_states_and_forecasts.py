@@ -161,6 +161,7 @@ def test_a_saved_fit_keeps_a_history_that_came_from_its_data():
     np.testing.assert_allclose(run["x"][0], [3, 4, 6, 9], atol=0.01)
 
 
+@pytest.mark.slow
 def test_exact_observations_forecast_from_the_data_as_their_past():
     path = jd.simulate(linear(), paths=1, save_every=0.1)["x"][0].to_series()
     fit = jd.fit(linear(), path.to_frame(), {"x": "x"}, ["sigma"])

@@ -60,6 +60,7 @@ def test_a_continued_run_equals_one_long_run():
             jd.solve(TEXT, {}, KEY, state=first.state, **options)
 
 
+@pytest.mark.slow
 def test_both_modes_of_autodiff_match_differences():
     def last(p):
         return jd.solve(TEXT, p, KEY, max_delay=1, save_every=6).ys["x"][-1]

@@ -102,6 +102,7 @@ def assert_same(epidemic, beta, other, changes):
 
 @FEW
 @given(epidemics, betas, st.lists(decades, min_size=10, max_size=10))
+@pytest.mark.slow
 def test_units_of_states_and_of_time_and_the_share_first_infected(
     epidemic, beta, sizes
 ):

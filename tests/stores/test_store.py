@@ -205,6 +205,7 @@ def test_what_is_not_a_store_is_never_overwritten():
     assert contents(".") == before
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_numbers_even_if_a_worker_dies(monkeypatch):
     settings = {
         "n_workers": 2,
