@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint bench accelerators figures studies clean
+.PHONY: demo test test-all lint docs bench accelerators figures studies clean
 
 demo: $(VENV)/.base
 	$(BIN)/python experiments/demo.py
@@ -19,6 +19,10 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Read it with `python -m http.server --bind 127.0.0.1 -d site`, since search needs a server.
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict --quiet
+
 bench: $(VENV)/.peers
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scale.py
@@ -28,7 +32,7 @@ accelerators: $(VENV)/.accelerators
 	$(VENV)/accelerators/bin/python benchmarks/accelerators.py $(WORKLOADS)
 
 figures: $(VENV)/.base
-	for name in hiv hiv_delay svir sirs schemes reproduction bifurcations; do $(BIN)/python experiments/$$name.py || exit; done
+	for name in demo gallery hiv hiv_delay svir sirs schemes reproduction bifurcations; do $(BIN)/python experiments/$$name.py || exit; done
 
 # BLOWFLIES is the optional path of blowflies.csv from the R package pomp.
 studies: $(VENV)/.base
@@ -45,7 +49,7 @@ $(VENV)/.base: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.peers: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.peers: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e ".[$*]"
 	@touch $@
 
@@ -55,4 +59,4 @@ $(VENV)/.accelerators: pyproject.toml | $(BIN)/pip
 	@touch $@
 
 clean:
-	rm -rf .venv out
+	rm -rf .venv out site

@@ -5,13 +5,14 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 import jaxdelay as jd
 
 ROOT = Path(__file__).resolve().parent.parent
 MODELS = ROOT / "experiments" / "models"
+DOCS_DPI = 110  # enough for a screen
+LAMBDA = {"lam": "λ"}  # as the two HIV papers print their noise intensity
 
 
 def save(figure: Any, name: str, caption: str | None = None) -> None:
@@ -19,10 +20,10 @@ def save(figure: Any, name: str, caption: str | None = None) -> None:
     if caption:
         figure.suptitle(caption, fontsize=10)
     (ROOT / "out").mkdir(exist_ok=True)
-    figure.savefig(ROOT / "out" / f"{name}.png", dpi=130)
+    figure.savefig(ROOT / "out" / f"{name}.png", dpi=300)
     pages = [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
     if any(f"figures/{name}.png" in page.read_text("utf-8") for page in pages):
-        figure.savefig(ROOT / "docs" / "figures" / f"{name}.png", dpi=75)
+        figure.savefig(ROOT / "docs" / "figures" / f"{name}.png", dpi=DOCS_DPI)
     print(f"Wrote out/{name}.png", flush=True)
 
 
@@ -77,25 +78,8 @@ def compare(
     **options: Any,
 ) -> Figure:
     """A panel for each state, and a path on the same noise for each parameter value."""
-    figure = Figure(figsize=(max(3.9 * len(states), 6.5), 3.7), layout="constrained")
-    axes = np.ravel(figure.subplots(1, len(states)))
-    params = options.pop("params", {})
-    for value in sorted(values, reverse=True):
-        run = jd.simulate(model, params=params | {name: value}, paths=1, **options)
-        for ax, state in zip(axes, states, strict=True):
-            style = {"color": "black", "ls": "--"} if value == 0 else {}
-            ax.plot(
-                run["time"], run[state][0], lw=1, label=f"{name} = {value:g}", **style
-            )
-            ax.set(xlabel="time", ylabel=state, xmargin=0)
-            ax.spines[["top", "right"]].set_visible(False)
-    figure.legend(
-        *axes[0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=5,
-        frameon=False,
-    )
-    return figure
+    run = jd.simulate(model, {name: values}, paths=1, **options)
+    return jd.plots.paths(run, states, labels=LAMBDA)
 
 
 CLAIMS = ["Quantity", "Printed or claimed", "Ours", "Verdict"]

@@ -1,6 +1,6 @@
 """The version of the package, and of the formats it stores."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The format of model files, results, and stores that need nothing newer.
 FORMAT_VERSION = 1

@@ -8,7 +8,7 @@ from helpers import ROOT
 
 PACKAGE = ROOT / "jaxdelay"
 LAYERS = [
-    {"errors", "files", "names", "options", "progress", "version"},
+    {"errors", "files", "look", "names", "options", "progress", "version"},
     {"arrays"},
     {"core"},
     {"engines", "model", "steady"},

@@ -21,7 +21,10 @@ from jaxdelay.core.schemes import SCHEMES
 from jaxdelay.ensemble.reductions import KINDS
 from jaxdelay.fitting.laws import LAWS
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [
+    pytest.param(page, marks=[pytest.mark.slow] * (page.stem == "gallery"))
+    for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

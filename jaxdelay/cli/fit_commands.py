@@ -110,7 +110,7 @@ def fit(**flags: Unpack[FitFlags]) -> None:
         result,
         flags,
         tabulate=fit_tables.fit,
-        draw=lambda: jd.plots.fit(result),
+        draw=lambda look: jd.plots.fit(result, **look),
         to_json=fit_fields,
     )
 
@@ -156,7 +156,7 @@ def posterior(
         result,
         flags,
         tabulate=fit_tables.posterior,
-        draw=lambda: jd.plots.posterior(result),
+        draw=lambda look: jd.plots.posterior(result, **look),
         to_json=_posterior_json,
     )
 
@@ -213,7 +213,7 @@ def forecast(
         ahead,
         flags,
         tabulate=fit_tables.forecast,
-        draw=lambda: jd.plots.forecast(ahead, parsing.listed(show)),
+        draw=lambda look: jd.plots.forecast(ahead, parsing.listed(show), **look),
         to_json=dataset_json,
     )
 

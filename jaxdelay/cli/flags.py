@@ -9,14 +9,16 @@ from typing import TypeAlias, TypedDict
 
 import click
 
+from jaxdelay.cli import parsing
 from jaxdelay.files import check_target
+from jaxdelay.look import LOG_AXES
 from jaxdelay.options import ALL
 
 CommandFunction: TypeAlias = Callable[..., None]  # takes its flags by keyword
 Decorator: TypeAlias = Callable[[CommandFunction], CommandFunction]
 Repeated: TypeAlias = tuple[str, ...]  # the text of each use of a repeatable flag
 
-PICTURES = (".png", ".pdf", ".svg")
+PICTURES = (".png", ".pdf", ".svg", ".eps")
 
 
 class RunFlags(TypedDict):
@@ -29,7 +31,17 @@ class RunFlags(TypedDict):
     initial: Repeated
 
 
-class OutputFlags(TypedDict):
+class LookFlags(TypedDict):
+    """Of `LOOK`."""
+
+    title: str | None
+    size: tuple[float, float] | None
+    log: str | None
+    labels: dict[str, str]
+    dpi: int | None
+
+
+class OutputFlags(LookFlags):
     """Of `output_flags`."""
 
     out: Path | None
@@ -145,7 +157,8 @@ DESIGN = stack(
         "--vary",
         "vary",
         "NAME=VALUES",
-        "Vary a parameter over a list (1,2,5), or n values (a:b:n or a:b:n:log).",
+        "Vary a parameter or a state's start: over a list (1,2,5), or n values from a "
+        "to b (a:b:n or a:b:n:log).",
     ),
     click.option(
         "--design",
@@ -174,7 +187,7 @@ SHOW = click.option(
     metavar="NAMES",
     help="The states, definitions or statistics to plot.",
 )
-PATH_KINDS = ("paths", "phase", "density")
+PATH_KINDS = ("paths", "together", "phase", "density", "joint", "surface")
 PATH_VIEW = stack(
     click.option(
         "--kind",
@@ -192,6 +205,31 @@ THRESHOLD = click.option(
 )
 
 
+LOOK = stack(
+    click.option("--title", metavar="TEXT", help="The picture's title; '' for none."),
+    click.option(
+        "--size",
+        metavar="WxH",
+        callback=lambda _context, _option, text: parsing.inches("--size", text),
+        help="Its width and height in inches, as in 3.5x2.5.",
+    ),
+    click.option("--log", type=click.Choice(LOG_AXES), help="Its logarithmic axes."),
+    click.option(
+        "--label",
+        "labels",
+        multiple=True,
+        metavar="NAME=TEXT",
+        callback=lambda _context, _option, items: parsing.pairs(
+            "--label", items, parsing.verbatim
+        ),
+        help="Its words for a name, or for t. Repeatable.",
+    ),
+    click.option(
+        "--dpi", type=click.IntRange(30, 2400), help="Its dots per inch. [default: 300]"
+    ),
+)
+
+
 def run_flags(*, without: tuple[str, ...] = ()) -> Decorator:
     """MODEL, --preset, and a flag for each run option that the command takes."""
     options = [_RUN_OPTIONS[name] for name in ALL if name not in without]
@@ -199,10 +237,11 @@ def run_flags(*, without: tuple[str, ...] = ()) -> Decorator:
 
 
 def output_flags(*suffixes: str) -> Decorator:
-    """--out, for a file with one of these suffixes; --plot; and --json."""
+    """--out, for a file with one of these suffixes; --plot and its look; and --json."""
     return stack(
         _target("--out", suffixes, f"Save as {' or '.join(suffixes)}."),
-        _target("--plot", PICTURES, "Draw as .png, .pdf or .svg."),
+        _target("--plot", PICTURES, "Draw as .png, .pdf, .svg or .eps."),
+        LOOK,
         JSON,
     )
 

@@ -38,6 +38,7 @@ _SECTIONS = (
     "initial",
     "thresholds",
     "run",
+    "labels",
 )
 
 
@@ -47,17 +48,29 @@ _SECTIONS = (
 @click.option(
     "--source", is_flag=True, help="Print the model's file, to copy and edit."
 )
+@click.option(
+    "--latex", is_flag=True, help="Print its equations and parameters as LaTeX."
+)
 @JSON
-def models(name: str | None, preset: str | None, source: bool, as_json: bool) -> None:
-    """List the built-in models, or check and show one model."""
+def models(
+    name: str | None, preset: str | None, source: bool, latex: bool, as_json: bool
+) -> None:
+    """List the built-in papers and examples, or check and show one model."""
+    if latex and (source or as_json):
+        raise click.UsageError("--latex does not go with --source or --json")
     if name is None:
-        if preset or source:
-            raise click.UsageError("--preset and --source need a model's NAME")
+        if preset or source or latex:
+            raise click.UsageError("--preset, --source and --latex need a model's NAME")
         _list_built_in(as_json)
         return
     model = arguments.model_named(name, preset)
     if source:
         click.echo(_document_of(model).source, nl=False)
+    elif latex:
+        from jaxdelay.language.latex.model import latex_of
+        from jaxdelay.language.public import definition_of
+
+        click.echo(latex_of(definition_of(model)))
     elif as_json:
         print_json(_describe(model))
     else:
@@ -65,17 +78,16 @@ def models(name: str | None, preset: str | None, source: bool, as_json: bool) ->
 
 
 def _list_built_in(as_json: bool) -> None:
-    from jaxdelay.language.load import built_in_names
+    from jaxdelay.language.shipped import EXAMPLES, PAPERS, document_of, names_in
 
-    built_in = [jd.load_model(name) for name in built_in_names()]
     if as_json:
-        print_json([_describe(model) for model in built_in])
+        names = [*names_in(PAPERS), *names_in(EXAMPLES)]
+        print_json([_describe(jd.load_model(name)) for name in names])
         return
-    rows = []
-    for model in built_in:
-        document = _document_of(model)
-        rows.append([document.name, model.title, ", ".join(document.presets)])
-    table("", ["name", "model", "presets"], rows)
+    for title, folder in (("Papers", PAPERS), ("Examples", EXAMPLES)):
+        documents = map(document_of, names_in(folder))
+        rows = [[d.name, d.title, ", ".join(d.presets)] for d in documents]
+        table(title, ["name", "model", "presets"], rows)
 
 
 def _print_model(model: "jd.Model", name: str) -> None:
@@ -120,15 +132,10 @@ def _describe(model: "jd.Model") -> dict[str, object]:
 
 
 def _tables(model: "jd.Model") -> "dict[str, Entry]":
-    """Those of its file. A model from a saved result has that result's numbers."""
-    tables = _document_of(model).tables
-    parameters = {
-        key: model.parameters[key]
-        if isinstance(entry, int | float) and model.parameters.get(key, entry) != entry
-        else entry
-        for key, entry in tables["parameters"].items()
-    }
-    return {**tables, "parameters": parameters, "thresholds": model.thresholds()}
+    from jaxdelay.language.present import present_tables
+    from jaxdelay.language.public import definition_of
+
+    return {**present_tables(definition_of(model)), "thresholds": model.thresholds()}
 
 
 @click.command()
@@ -175,8 +182,8 @@ def bifurcation(**flags: Unpack[BifurcationFlags]) -> None:
         result,
         flags,
         tabulate=tables.bifurcations,
-        draw=lambda: jd.plots.bifurcation(
-            result, parsing.listed(flags["show"]) or None
+        draw=lambda look: jd.plots.bifurcation(
+            result, parsing.listed(flags["show"]) or None, **look
         ),
         to_json=dict,
     )

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import click
 
-from jaxdelay.cli.flags import OutputFlags
+from jaxdelay.cli.flags import LookFlags, OutputFlags
+from jaxdelay.errors import JaxdelayError
 from jaxdelay.files import atomically
+from jaxdelay.look import Look
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,6 +25,7 @@ Row: TypeAlias = Sequence[Cell]
 Result = TypeVar("Result", bound="xr.Dataset | xr.DataTree | Fit | Bifurcations")
 
 MAX_ROWS = 40  # about a screen: a longer table is summarised
+_MOST_PIXELS = 5e8  # they take 2 GB
 _UNLIMITED_WIDTH = 10_000  # in a pipe or a file, a row stays on one line
 
 
@@ -86,9 +89,21 @@ def dataset_json(result: "xr.Dataset") -> dict[str, object]:
     return {"attrs": result.attrs, "coords": coords, "variables": variables}
 
 
-def save_figure(figure: "Figure", path: Path) -> None:
+def look_of(flags: LookFlags) -> Look:
+    return Look(
+        title=flags["title"],
+        size=flags["size"],
+        log=flags["log"],
+        labels=flags["labels"],
+    )
+
+
+def save_figure(figure: "Figure", path: Path, dpi: int | None) -> None:
+    dots = dpi or figure.dpi
+    if math.prod(figure.get_size_inches() * dots) > _MOST_PIXELS:
+        raise JaxdelayError("that picture has too many pixels: lower --size or --dpi")
     with atomically(path) as scratch:
-        figure.savefig(scratch)
+        figure.savefig(scratch, dpi=dots)
     click.echo(f"Wrote {path}", err=True)
 
 
@@ -97,7 +112,7 @@ def deliver(
     flags: OutputFlags,
     *,
     tabulate: Callable[[Result], None],
-    draw: Callable[[], "Figure"],
+    draw: Callable[[Look], "Figure"],
     to_json: Callable[[Result], object],
 ) -> None:
     """Save first and draw last, so that a plot that fails loses nothing."""
@@ -111,4 +126,6 @@ def deliver(
     else:
         tabulate(result)
     if flags["plot"]:
-        save_figure(draw(), flags["plot"])
+        save_figure(draw(look_of(flags)), flags["plot"], flags["dpi"])
+    elif flags["dpi"] or any(look_of(flags).values()):
+        click.echo("Note: there is no picture without --plot.", err=True)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, TypeVar
 
 from jaxdelay.errors import JaxdelayError, finite, whole
+from jaxdelay.look import check_look
 
 if TYPE_CHECKING:
     from jaxdelay.arrays.types import Floats
@@ -49,6 +50,18 @@ def number(place: str, text: str) -> float:
     except ValueError:
         raise JaxdelayError(f"{place}: '{text}' is not a number") from None
     return finite(place, value)
+
+
+def inches(place: str, text: str | None) -> tuple[float, float] | None:
+    """A width and a height, with x or a comma between them."""
+    if text is None:
+        return None
+    sides = re.split(r"\s*[x×,]\s*|\s+", text.strip().lower())
+    if len(sides) != 2:
+        raise JaxdelayError(f"{place} takes inches, as in 3.5x2.5, not '{text}'")
+    size = number(place, sides[0]), number(place, sides[1])
+    check_look({"size": size})
+    return size
 
 
 def number_or_text(place: str, text: str) -> float | str:

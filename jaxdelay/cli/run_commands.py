@@ -1,5 +1,6 @@
 """The commands that run ensembles: simulate, sweep, convergence and sensitivity."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Unpack
@@ -12,6 +13,7 @@ from jaxdelay.cli.flags import (
     DESIGN,
     LARGE_JOB,
     PATH_VIEW,
+    SHOW,
     THRESHOLD,
     TRANSMISSION,
     DesignFlags,
@@ -20,12 +22,11 @@ from jaxdelay.cli.flags import (
     PathViewFlags,
     Repeated,
     RunFlags,
-    ThresholdFlags,
     output_flags,
     run_flags,
 )
 from jaxdelay.cli.output import dataset_json, deliver
-from jaxdelay.cli.plot_command import draw_paths
+from jaxdelay.cli.plot_command import ViewFlags, draw_paths, draw_sweep
 from jaxdelay.errors import JaxdelayError, require_known
 from jaxdelay.options import Options
 
@@ -39,12 +40,13 @@ _DATASET_OUTPUT = output_flags(".nc", ".csv")
 _STARTS_WITH_NAME = re.compile(r"[^(]*=")
 
 
-class SimulateFlags(RunFlags, OutputFlags, PathViewFlags):
+class SimulateFlags(RunFlags, DesignFlags, OutputFlags, PathViewFlags):
     keep: Repeated
 
 
 @click.command()
 @run_flags(without=("burn_in",))
+@DESIGN
 @click.option(
     "--keep",
     multiple=True,
@@ -54,16 +56,21 @@ class SimulateFlags(RunFlags, OutputFlags, PathViewFlags):
 @_DATASET_OUTPUT
 @PATH_VIEW
 def simulate(**flags: Unpack[SimulateFlags]) -> None:
-    """Simulate sample paths."""
+    """Simulate sample paths. With --vary, each scenario has the same noise."""
     from jaxdelay.cli import tables
 
     model, options = arguments.model_and_options(flags)
-    run = jd.simulate(model, keep=_to_keep(model, flags), **options)
+    vary = arguments.design(flags, options.get("seed"))
+    if flags["plot"] and isinstance(vary, dict):
+        from jaxdelay.plots.ensembles import require_few_scenarios
+
+        require_few_scenarios(math.prod(map(len, vary.values())))
+    run = jd.simulate(model, vary, keep=_to_keep(model, flags), **options)
     deliver(
         run,
         flags,
         tabulate=tables.paths,
-        draw=lambda: draw_paths(run, flags),
+        draw=lambda look: draw_paths(run, flags, look),
         to_json=tables.final_summary,
     )
 
@@ -92,7 +99,7 @@ def _to_keep(model: "jd.Model", flags: SimulateFlags) -> list[str] | None:
     )
 
 
-class SweepFlags(RunFlags, DesignFlags, LargeJobFlags, OutputFlags, ThresholdFlags):
+class SweepFlags(RunFlags, DesignFlags, LargeJobFlags, OutputFlags, ViewFlags):
     stat: Repeated
     quantiles: str | None
     transmission: Repeated
@@ -115,13 +122,20 @@ class SweepFlags(RunFlags, DesignFlags, LargeJobFlags, OutputFlags, ThresholdFla
 @TRANSMISSION
 @LARGE_JOB
 @_DATASET_OUTPUT
+@click.option(
+    "--kind",
+    type=click.Choice(["map", "surface"]),
+    default="map",
+    help="Draw lines or a heat map; or else a surface.",
+)
+@SHOW
 @THRESHOLD
 def sweep(**flags: Unpack[SweepFlags]) -> None:
     """Statistics over many paths, at many parameter values.
 
     A statistic is mean, var, min, max, final, total, growth, time_of_max, first_time or
     curve of an expression; at(f, time); invasion_rate(), reproduction_number() or
-    lyapunov().
+    lyapunov(); or the name of a threshold.
     """
     from jaxdelay.cli import tables
     from jaxdelay.language.public import definition_of
@@ -134,7 +148,7 @@ def sweep(**flags: Unpack[SweepFlags]) -> None:
     variables = [*definition_of(model).thresholds, *stats, *FLAGS]
     require_known("name in --threshold", levels or (), variables)
     if flags["plot"]:
-        _require_drawable(model, vary, stats)
+        _require_drawable(model, vary, stats, flags["kind"])
     result = jd.sweep(
         model,
         vary,
@@ -148,7 +162,7 @@ def sweep(**flags: Unpack[SweepFlags]) -> None:
         result,
         flags,
         tabulate=tables.points,
-        draw=lambda: jd.plots.sweep(result, threshold=levels),
+        draw=lambda look: draw_sweep(result, flags, look),
         to_json=dataset_json,
     )
 
@@ -169,7 +183,7 @@ def _statistics(items: Iterable[str]) -> dict[str, str]:
 
 
 def _require_drawable(
-    model: "jd.Model", vary: "Vary", stats: Mapping[str, str]
+    model: "jd.Model", vary: "Vary", stats: Mapping[str, str], kind: str
 ) -> None:
     """Refuse, before the work, a grid that is neither a line nor a map."""
     from jaxdelay.ensemble.job import dims_of
@@ -181,9 +195,10 @@ def _require_drawable(
     definition = definition_of(model)
     _, statistics = compile_statistics(definition, named(stats or None, definition))
     varied = sum(len(values) > 1 for values in vary.values())
-    if wrong := {varied + len(dims_of(each)) for each in statistics} - {1, 2}:
+    allowed, words = ({2}, "two") if kind == "surface" else ({1, 2}, "one or two")
+    if wrong := {varied + len(dims_of(each)) for each in statistics} - allowed:
         raise JaxdelayError(
-            "--plot needs one or two varied parameters (a curve or an index counts as "
+            f"--plot needs {words} varied parameters (a curve or an index counts as "
             f"one), not {max(wrong)}. "
             "For more, save with --out and draw slices with: jaxdelay plot --at"
         )
@@ -220,7 +235,7 @@ def convergence(**flags: Unpack[ConvergenceFlags]) -> None:
         result,
         flags,
         tabulate=tables.errors,
-        draw=lambda: jd.plots.convergence(result),
+        draw=lambda look: jd.plots.convergence(result, **look),
         to_json=dataset_json,
     )
 
@@ -240,7 +255,7 @@ class SensitivityFlags(RunFlags, DesignFlags, LargeJobFlags, OutputFlags):
 @click.option(
     "--of",
     metavar="TEXT",
-    help="The statistic. [default: the mean of the infected states]",
+    help="The statistic or threshold. [default: the mean of the infected states]",
 )
 @click.option(
     "--wrt",
@@ -285,7 +300,7 @@ def sensitivity(**flags: Unpack[SensitivityFlags]) -> None:
         result,
         flags,
         tabulate=tables.indices if is_global else tables.points,
-        draw=lambda: jd.plots.sensitivity(result),
+        draw=lambda look: jd.plots.sensitivity(result, **look),
         to_json=dataset_json,
     )
 

@@ -12,6 +12,8 @@ import numpy as np
 
 from jaxdelay.cli.output import MAX_ROWS, Row, show, table
 from jaxdelay.core.dimensions import subscripted
+from jaxdelay.ensemble.statistics import simulates_nothing
+from jaxdelay.jobs.simulate import scenarios_of
 from jaxdelay.model.definition import FLAGS
 
 if TYPE_CHECKING:  # each command loads only what its result needs
@@ -40,6 +42,8 @@ class Distribution(TypedDict):
 def _title(result: xr.Dataset) -> str:
     attrs = result.attrs
     name = attrs["title"] or attrs["model"]
+    if simulates_nothing(attrs):
+        return str(name)
     method = attrs["scheme"]
     if attrs.get("demography", "none") != "none":
         method += f", {attrs['demography']}"
@@ -51,8 +55,15 @@ def _title(result: xr.Dataset) -> str:
 
 def final_summary(run: xr.Dataset) -> dict[str, object]:
     """The JSON of `simulate`: the last states, and the share of flagged paths."""
-    shares = {flag: run[flag].values.mean() for flag in FLAGS}
-    return {"attrs": run.attrs, "final": _final_distributions(run), **shares}
+
+    def summary(part: xr.Dataset) -> dict[str, object]:
+        shares = {flag: part[flag].values.mean() for flag in FLAGS}
+        return {"final": _final_distributions(part), **shares}
+
+    if "varied" not in run.attrs:
+        return {"attrs": run.attrs, **summary(run)}
+    scenarios = [{"values": at, **summary(part)} for at, part in scenarios_of(run)]
+    return {"attrs": run.attrs, "scenarios": scenarios}
 
 
 def _final_distributions(run: xr.Dataset) -> dict[str, Distribution]:
@@ -76,15 +87,20 @@ def _distribution(values: Floats) -> Distribution:
 
 
 def paths(run: xr.Dataset) -> None:
+    """The distribution of each state at the end, in each of the first scenarios."""
     header = [f"at t = {run.attrs['t_end']:g}", "mean", "sd", "5%", "median", "95%"]
-    saved = [run[name] for name in run.data_vars if name not in FLAGS]
-    if sum(math.prod(values.shape[2:]) for values in saved) > MAX_ROWS:
-        run = _with_arrays_summed(run.isel(time=[-1]))
-    rows: list[Row] = [
-        [state, last["mean"], last["sd"], last["q05"], last["median"], last["q95"]]
-        for state, last in _final_distributions(run).items()
-    ]
-    table(_title(run), header, rows)
+    rows: list[Row] = []
+    scenarios = scenarios_of(run.isel(time=[-1]))
+    for values, part in itertools.islice(scenarios, MAX_ROWS):
+        saved = [part[name] for name in part.data_vars if name not in FLAGS]
+        if sum(math.prod(each.shape[2:]) for each in saved) > MAX_ROWS:
+            part = _with_arrays_summed(part)
+        for state, last in _final_distributions(part).items():
+            spread = last["sd"], last["q05"], last["median"], last["q95"]
+            rows.append([*values.values(), state, last["mean"], *spread])
+    table(_title(run), [*values, *header], rows)
+    if next(scenarios, None):
+        click.echo(f"These are the first {MAX_ROWS} scenarios. --out saves them all.")
 
 
 def _with_arrays_summed(run: xr.Dataset) -> xr.Dataset:
@@ -105,6 +121,7 @@ def points(result: xr.Dataset) -> None:
     labels = _labels(result)
     is_sweep = "stats" in result.attrs
     thresholds = json.loads(result.attrs["thresholds"])[:1] if is_sweep else []
+    thresholds = [name for name in thresholds if name not in labels]
     if "time" in result.dims:
         result = result.isel(time=-1, drop=True)
     result = _with_quantiles_apart(result, labels)

@@ -11,9 +11,9 @@ import xarray as xr
 from jaxdelay.derivatives import estimators
 from jaxdelay.derivatives.estimators import Evaluate, Indices
 from jaxdelay.derivatives.local import statistic_text
-from jaxdelay.ensemble.designs import to_be_varied
 from jaxdelay.ensemble.ranges import Box, GivenRange, Ranges, checked_ranges, points_in
-from jaxdelay.ensemble.statistics import compile_statistics
+from jaxdelay.ensemble.statistics import compile_statistics, with_any_step
+from jaxdelay.ensemble.varying import with_varied
 from jaxdelay.errors import JaxdelayError, JaxdelayWarning, require_known, warn, whole
 from jaxdelay.files import PathLike
 from jaxdelay.jobs.sweep import sweep
@@ -66,7 +66,8 @@ def global_sensitivity(
 
     Args:
         model: A model, a built-in name or a path.
-        ranges: (low, high) or (low, high, "log"), by parameter.
+        ranges: (low, high) or (low, high, "log"), by parameter, or by state for its
+            start.
         of: Any statistic but a curve; by default the mean of the infected states' sum.
         method: "sobol", "morris" or "prcc" (partial rank correlation on a Latin
             hypercube).
@@ -87,9 +88,10 @@ def global_sensitivity(
     >>> bool(result["prcc"].sel(parameter="beta1") > 0.9)
     True
     """
+    options = with_any_step(model, options, [of])
     run = resolve(model, options)
     given = checked_ranges(ranges)
-    box = dict(zip(to_be_varied(run.model, given).names, given.values(), strict=True))
+    box = dict(zip(with_varied(run.model, given).names, given.values(), strict=True))
     require_known("method", [method], _METHODS)
     text = statistic_text(run.model, of)
     if text.lstrip().startswith("curve"):

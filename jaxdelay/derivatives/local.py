@@ -15,9 +15,21 @@ from jaxdelay.derivatives.differences import WithDifferences
 from jaxdelay.derivatives.slopes import VALUE, Slopes
 from jaxdelay.ensemble.designs import Vary, design_for
 from jaxdelay.ensemble.kernel import Method
-from jaxdelay.ensemble.recorder import APART, CURVE, LYAPUNOV, REPRODUCTION, Statistic
+from jaxdelay.ensemble.recorder import (
+    APART,
+    CURVE,
+    LYAPUNOV,
+    REPRODUCTION,
+    THRESHOLD,
+    Statistic,
+)
 from jaxdelay.ensemble.reductions import KINDS
-from jaxdelay.ensemble.statistics import compile_statistics, transmission_of
+from jaxdelay.ensemble.statistics import (
+    as_threshold,
+    compile_statistics,
+    transmission_of,
+    with_any_step,
+)
 from jaxdelay.errors import JaxdelayError, require_known
 from jaxdelay.files import PathLike
 from jaxdelay.jobs.execute import Where, execute
@@ -52,7 +64,8 @@ def sensitivity(
     Args:
         model: A model, a built-in name or a path.
         of: A smooth statistic; by default the mean of the infected states' sum.
-            `curve(I)` gives the derivative of E[I(t)] over time.
+            `curve(I)` gives the derivative of E[I(t)] over time, and a threshold's name
+            that of its formula.
         wrt: The parameters, which may be arrays or their elements; by default all.
         mode: "forward", "reverse", or "auto" to choose by the number of parameters.
         vary, transmission, store, cluster, progress, **options: As for `sweep`.
@@ -67,7 +80,7 @@ def sensitivity(
     >>> bool(slopes["gradient"].sel(parameter="beta1") > 0)
     True
     """
-    run = resolve(model, options)
+    run = resolve(model, with_any_step(model, options, of))
     run = replace(run, model=with_transmission(run.model, transmission))
     run, design = design_for(run, vary, options.get("params"))
     text = statistic_text(run.model, of)
@@ -76,7 +89,7 @@ def sensitivity(
     run = replace(run, model=with_its_reads)
     pathwise = _pathwise(run.model, statistic, text, parameters)
     require_known("mode", [mode], ("auto", "forward", "reverse"))
-    forward_only = statistic.kind in (CURVE, *APART) or bool(statistic.axes)
+    forward_only = statistic.kind in (CURVE, THRESHOLD, *APART) or bool(statistic.axes)
     if mode == "reverse" and forward_only:
         raise JaxdelayError(f"{text} is differentiated in forward mode only")
 
@@ -105,7 +118,7 @@ def statistic_text(model: Definition, of: object) -> str:
     """The statistic that the caller gave, or else the mean of the infected."""
     example = f'"mean({model.states[0]})"'
     if isinstance(of, str):
-        return of
+        return as_threshold(of, model) or of
     if of is not None:
         raise JaxdelayError(f"of must be a text such as {example}, not {of!r}")
     if not model.infected:
@@ -152,6 +165,8 @@ def _pathwise(
         raise JaxdelayError(
             f"{text} has no derivative along a path. Take differences with sweep"
         )
+    if statistic.kind == THRESHOLD:
+        return wrt
     if statistic.kind == REPRODUCTION:  # it takes differences of its own
         return [name for name in wrt if not _moves_an_event(model.equations, name)]
     reasons = {name: _why_not_pathwise(model, statistic, text, name) for name in wrt}

@@ -2,24 +2,19 @@
 
 import math
 import os
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxdelay.arrays.host import on_host
 from jaxdelay.arrays.types import Floats, Value, Values
-from jaxdelay.core.functions import ParameterNamed
 from jaxdelay.ensemble.ranges import LOG, Range, refuse_times
+from jaxdelay.ensemble.varying import with_varied
 from jaxdelay.errors import JaxdelayError, whole
 from jaxdelay.files import PathLike
-from jaxdelay.language.overrides import override
-from jaxdelay.model.definition import Definition
-from jaxdelay.model.freeing import Freed, freed
-from jaxdelay.names import as_defined
 from jaxdelay.run.resolve import Run
 
 MAX_POINTS = 10**9
@@ -34,10 +29,17 @@ Points = dict[str, Floats]  # by parameter, a value for each point
 class Design:
     values: dict[str, Floats]  # the axes of a grid, or the columns of a table
     is_table: bool = False
+    # A result calls the parameter I(0) as its caller did, which may be plain I.
+    spellings: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the parameters, as a result has them."""
+        return [self.spellings.get(name, name) for name in self.values]
 
     @property
     def dims(self) -> tuple[str, ...]:
-        return ("point",) if self.is_table else tuple(self.values)
+        return ("point",) if self.is_table else tuple(self.names)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,9 +53,10 @@ class Design:
     @property
     def coords(self) -> Values:
         """As xarray takes them."""
+        by_name = dict(zip(self.names, self.values.values(), strict=True))
         if not self.is_table:
-            return dict(self.values)
-        columns = {name: ("point", values) for name, values in self.values.items()}
+            return by_name
+        columns = {name: ("point", values) for name, values in by_name.items()}
         return {"point": np.arange(self.size), **columns}
 
     def spread(self) -> Values:
@@ -69,6 +72,10 @@ class Design:
 
     def points(self, box: Box) -> Points:
         return {name: values.ravel() for name, values in self.on(box).items()}
+
+    def point_at(self, index: Sequence[int | np.integer]) -> dict[str, float]:
+        values = self.points(tuple(slice(at, at + 1) for at in index))
+        return {name: float(value[0]) for name, value in values.items()}
 
     def probe(self) -> Points:
         """A few points, with the extremes of every parameter among them."""
@@ -109,36 +116,18 @@ def design_for(
             "and one column for each parameter"
         )
     columns = dict(vary.items())
-    model, names = to_be_varied(run.model, columns, fixed or ())
+    model, names, spellings = with_varied(run.model, columns, fixed or ())
     values = {
         name: _numbers(name, column)
         for name, column in zip(names, columns.values(), strict=True)
     }
-    design = Design(values, is_table)
+    design = Design(values, is_table, spellings)
     if design.size > MAX_POINTS:
         raise JaxdelayError(
             f"the grid {design.shape} is past the limit of {MAX_POINTS:,} points; "
             "use jd.sample"
         )
     return replace(run, model=model), design
-
-
-def to_be_varied(
-    model: Definition, keys: Collection[str], fixed: Collection[str] = ()
-) -> Freed:
-    """A parameter that was drawn is not drawn while it is varied."""
-    draws = [draw.name for draw in model.equations.supplies.draws if not draw.axes]
-    for name in set(draws) & {as_defined(key, draws) for key in keys}:
-        value = model.equations.supplies.supply(ParameterNamed(name))
-        model = override(model, {name: float(on_host(value, dict(model.parameters)))})
-    model, names = freed(model, keys, "parameter to vary", whole_arrays=False)
-    already_set = {as_defined(key, names).replace(" ", "") for key in fixed}
-    for name in names:
-        if name.replace(" ", "") in already_set:
-            raise JaxdelayError(f"{name} is both set and varied; give it once")
-        if names.count(name) > 1:
-            raise JaxdelayError(f"'{name}' is given twice, in two spellings")
-    return Freed(model, names)
 
 
 def _by_ratios(name: str, given: Value) -> Value:

@@ -22,14 +22,18 @@ from jaxdelay.ensemble.recorder import (
     INVASION,
     LYAPUNOV,
     REPRODUCTION,
+    THRESHOLD,
     Measured,
     Statistic,
 )
 from jaxdelay.ensemble.statistics import check_times
+from jaxdelay.ensemble.thresholds import Threshold
 from jaxdelay.run.planning import plan_for
 from jaxdelay.run.resolve import Run
 
 Doubts = dict[str, int]  # warnings, each with the number of points concerned
+
+_STEPS_PER_THRESHOLD = 100  # a formula on the host costs about as much
 
 
 class Description(NamedTuple):
@@ -45,7 +49,8 @@ class Job:
 
     statistics: tuple[Statistic, ...]
     texts: dict[str, str]  # by statistic
-    main: Pass | None  # serves every statistic but those of the next three
+    main: Pass | None  # serves every statistic but those of the next four
+    thresholds: tuple[Threshold, ...]
     invasions: tuple[Invasion, ...]
     numbers: tuple[Reproduction, ...]
     exponents: tuple[Pass, ...]
@@ -65,10 +70,11 @@ class Job:
     ) -> Self:
         main = None
         check_times(run, statistics, design.spread())
-        if plain := tuple(s for s in statistics if s.kind not in APART):
+        simulated = [s for s in statistics if s.kind != THRESHOLD]
+        if plain := tuple(s for s in simulated if s.kind not in APART):
             stride = run.stride if any(s.kind == CURVE for s in plain) else None
             main = Pass.of(run, plain, design.spread(), stride, method)
-        else:
+        elif simulated:
             # This refuses bad input in the model's own terms, before it is linearised.
             plan_for(run, design.spread())
         names = [s.name for s in statistics if s.kind == INVASION]
@@ -81,15 +87,20 @@ class Job:
         exponents = tuple(
             exponent_pass(run, design, s) for s in statistics if s.kind == LYAPUNOV
         )
-        job = cls(
-            statistics, texts, main, invasions, numbers, exponents, method, False, 1
+        p, formulas = dict(run.model.parameters), run.model.thresholds
+        thresholds = tuple(
+            Threshold(s.name, formulas[texts[s.name]], p, method.wrt)
+            for s in statistics
+            if s.kind == THRESHOLD
         )
+        parts = main, thresholds, invasions, numbers, exponents
+        job = cls(statistics, texts, *parts, method, noisy=False, paths=1)
         noisy = run.model.is_random and bool(job.passes)
         return replace(job, noisy=noisy, paths=run.paths if noisy else 1)
 
     @property
     def passes(self) -> list[Pass]:
-        """There are none if it only finds roots."""
+        """There are none if it only finds roots, or works out thresholds."""
         passes = self._of_paths
         for invasion in self.invasions:
             passes += [invasion.coarse, invasion.fine]
@@ -105,7 +116,7 @@ class Job:
         costs = [each.cost for each in self._of_paths]
         costs += [each.coarse.cost + each.fine.cost for each in self.invasions]
         costs += [n.cost / (1 if n.invasion else self.paths) for n in self.numbers]
-        return sum(costs)
+        return sum(costs) + _STEPS_PER_THRESHOLD * len(self.thresholds)
 
     @property
     def lane_bytes(self) -> int:
@@ -134,6 +145,7 @@ class Job:
         parts = [measure(each, lanes, control) for each in self._of_paths]
         parts += [number.measure(lanes, control) for number in self.numbers]
         parts += [invasion.measure(lanes, control) for invasion in self.invasions]
+        parts += [threshold.measure(lanes) for threshold in self.thresholds]
         return _combined(parts)
 
     def columns(self, measured: Measured) -> Columns:
@@ -219,6 +231,8 @@ class Job:
 
     def _not_finite(self, statistic: Statistic) -> str:
         cause = "its expression is undefined or overflows on some paths"
+        if statistic.kind == THRESHOLD:
+            cause = "its formula is undefined there, or overflows"
         if statistic.kind == LYAPUNOV:
             cause = "on some paths a small change overflows, vanishes or has no slope"
         if statistic.kind == "growth":

@@ -14,12 +14,13 @@ from jaxdelay.core.stepping import State, Tally, Watcher
 CURVE = "curve"  # the value at each saved time
 INVASION, REPRODUCTION, LYAPUNOV = "invasion_rate", "reproduction_number", "lyapunov"
 APART = (INVASION, REPRODUCTION, LYAPUNOV)  # these have runs of their own
+THRESHOLD = "threshold"  # a formula in the parameters, which needs no run
 
 
 @dataclass(frozen=True)
 class Statistic:
     name: str
-    kind: str  # CURVE, or one of APART or `reductions.KINDS`
+    kind: str  # CURVE, THRESHOLD, or one of APART or `reductions.KINDS`
     of: Function | None  # of (t, x, past, p)
     axes: Axes = ()  # those of its free indices
     time: Function | None = None  # of the same arguments: the second of at(f, time)

@@ -1,19 +1,24 @@
 """From the texts of statistics to their names and functions."""
 
+import json
 import re
 from collections.abc import Mapping
+from typing import Any
 
 from jaxdelay.arrays.host import on_host
 from jaxdelay.arrays.types import Values
-from jaxdelay.ensemble.recorder import APART, CURVE, REPRODUCTION, Statistic
+from jaxdelay.ensemble.recorder import APART, CURVE, REPRODUCTION, THRESHOLD, Statistic
 from jaxdelay.ensemble.reductions import KINDS
-from jaxdelay.errors import JaxdelayError
+from jaxdelay.errors import JaxdelayError, shorten, unknown
 from jaxdelay.language.calls import as_call, split_call
+from jaxdelay.language.public import Model
 from jaxdelay.language.scope import quoting
 from jaxdelay.language.vocabulary import AlongPaths, Vocabulary
 from jaxdelay.model.definition import RESERVED, Definition
 from jaxdelay.model.transmission import scalars_of_transmission
-from jaxdelay.run.resolve import Run
+from jaxdelay.names import as_defined
+from jaxdelay.options import Options
+from jaxdelay.run.resolve import Run, as_definition
 
 _ROUNDING = 1e-15  # of t_end
 
@@ -32,10 +37,39 @@ def named(stats: object, model: Definition) -> dict[str, str]:
     texts = list(stats.values() if isinstance(stats, Mapping) else stats)
     names = stats if isinstance(stats, Mapping) else map(name_for, texts)
     pairs = list(zip(names, texts, strict=True))
-    taken = {*RESERVED, *model.thresholds}
+    pairs = [(name, as_threshold(text, model) or text) for name, text in pairs]
+    # A threshold that is asked for by its own name takes its own place in the result.
+    own = [name for name, text in pairs if name == text]
+    taken = {*RESERVED, *(name for name in model.thresholds if name not in own)}
     for name, text in pairs:
         _claim(name, text, taken)
     return dict(pairs)
+
+
+def as_threshold(text: object, model: Definition) -> str | None:
+    """The threshold that a text names, if it does."""
+    if not isinstance(text, str):
+        return None
+    name = as_defined(text.strip(), model.thresholds)
+    return name if name in model.thresholds else None
+
+
+def with_any_step(model: Model | str, options: Options, stats: object) -> Options:
+    """Thresholds alone are not simulated, so they do without dt and t_end."""
+    texts = list(stats.values()) if isinstance(stats, Mapping) else stats
+    texts = texts if isinstance(texts, list | tuple) else [texts]
+    if not all(isinstance(text, str) and as_call(text) is None for text in texts):
+        return options
+    given = {**as_definition(model).run, **options}
+    dt = given.get("dt") or given.get("t_end") or 1
+    return options | Options(dt=dt, t_end=given.get("t_end") or dt)
+
+
+def simulates_nothing(attrs: Mapping[str, Any]) -> bool:
+    """Whether the result with these attributes holds thresholds alone."""
+    texts = [*json.loads(attrs.get("stats", "{}")).values(), attrs.get("of")]
+    asked = list(filter(None, texts))
+    return bool(asked) and all(as_call(text) is None for text in asked)
 
 
 def name_for(text: object) -> str:
@@ -87,6 +121,14 @@ def transmission_of(model: Definition, texts: Mapping[str, str]) -> list[str] | 
 def _compile(
     name: str, text: str, vocabulary: Vocabulary, transmission: tuple[str, ...]
 ) -> Statistic:
+    thresholds = vocabulary.model.thresholds
+    if text in thresholds:
+        return Statistic(name, THRESHOLD, None)
+    if text.strip().isidentifier():
+        raise JaxdelayError(
+            f"{unknown('threshold', text.strip(), thresholds)} Any other statistic "
+            f"must be one call, such as mean({shorten(text.strip())})"
+        )
     kind, inside = split_call(text, "a statistic", [*KINDS, CURVE, *APART])
     formulas = vocabulary.along_paths(inside) if inside.strip() else []
     if kind in APART:

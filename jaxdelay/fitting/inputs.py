@@ -9,7 +9,6 @@ import pandas as pd
 from jaxdelay.arrays.types import Value
 from jaxdelay.core.dimensions import Key, element_name, subscripted
 from jaxdelay.core.equations import Equations
-from jaxdelay.core.functions import ParameterNamed
 from jaxdelay.core.plan import Plan
 from jaxdelay.core.uses import names
 from jaxdelay.errors import JaxdelayError, finite, require_known, unknown
@@ -18,6 +17,7 @@ from jaxdelay.fitting.space import Axis, Bounds, make_axis
 from jaxdelay.model.data_history import DataHistory
 from jaxdelay.model.definition import Definition
 from jaxdelay.model.freeing import MAX_FREE, freed, places_of
+from jaxdelay.model.starts import with_free_starts
 from jaxdelay.names import as_defined, respelled
 from jaxdelay.run import probes
 from jaxdelay.run.planning import plan_for
@@ -85,7 +85,7 @@ def with_free(
         name, subscripts = Key.of(key) if isinstance(key, str) else Key("", ())
         if (state := as_defined(name, eq.states)) in eq.states:
             found = _starts(eq, Key(state, subscripts), starts[state])
-            model = _with_free_start(model, state, eq.set_by(state), found)
+            model = with_free_starts(model, state, eq.set_by(state), found)
             chosen = {
                 element_name(state, eq.axes[state], k): v for k, v in found.items()
             }
@@ -111,19 +111,6 @@ def _starts(eq: Equations, key: Key, start: Value) -> dict[int, float]:
     if len(places) > MAX_FREE:
         raise JaxdelayError(f"{key.name} is past the limit of {MAX_FREE:,} free values")
     return {place: float(np.ravel(start)[place]) for place in places}
-
-
-def _with_free_start(
-    model: Definition, state: str, kind: str, starts: dict[int, float]
-) -> Definition:
-    axes = model.equations.axes[state]
-    for place, value in starts.items():
-        name = f"{element_name(state, axes, place)}(0)"
-        model = model.with_parameters({name: value})
-        model = model.with_start(
-            kind, state, ParameterNamed(name), place if axes else None
-        )
-    return model
 
 
 def _by_element(bounds: Bounds, free: list[str]) -> Bounds:

@@ -1,6 +1,7 @@
 """The result of a fit."""
 
 import functools
+import html
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -94,18 +95,35 @@ class Fit:
         verdict = "converged" if self.converged else "NOT converged"
         return f"{method}: log-likelihood {value}, AIC {self.aic:.1f}, {verdict}"
 
-    def __repr__(self) -> str:
+    def _rows(self) -> list[tuple[str, float, float, float]]:
+        """Each name with its estimate and interval, of thresholds too if known."""
+        rows = [(k, self.estimates[k], *ends) for k, ends in self.intervals.items()]
         thresholds = varying(vars(self).get("thresholds", {}))
-        width = max(map(len, [*self.estimates, *thresholds]))
+        return rows + [(name, *each) for name, each in thresholds.items()]
+
+    def __repr__(self) -> str:
+        width = max(len(name) for name, *_ in self._rows())
         lines = [f"Fit by {self.summary}"]
-        for name, (low, high) in self.intervals.items():
-            estimate = f"{name:{width}}  {self.estimates[name]:<10.5g}"
-            lines.append(f"  {estimate} 95%: {low:.5g} to {high:.5g}")
-        for name, (value, low, high) in thresholds.items():
-            lines.append(
-                f"  {name:{width}}  {value:<10.5g} 95%: {low:.5g} to {high:.5g}"
-            )
+        for name, value, low, high in self._rows():
+            interval = f"95%: {low:.5g} to {high:.5g}"
+            lines.append(f"  {name:{width}}  {value:<10.5g} {interval}")
         lines.extend(f"  Note: {note}" for note in self.notes)
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        """For a notebook. The classes keep MathJax off users' text."""
+        cells = [
+            (html.escape(name), f"{value:.5g}", f"{low:.5g} to {high:.5g}")
+            for name, value, low, high in self._rows()
+        ]
+        lines = [
+            '<div class="tex2jax_ignore mathjax_ignore"><table>',
+            "<tr><th></th><th>estimate</th><th>95% interval</th></tr>",
+            *("<tr><th>{}</th><td>{}</td><td>{}</td></tr>".format(*c) for c in cells),
+            f"</table><p>By {html.escape(self.summary)}</p>",
+            *(f"<p>Note: {html.escape(note)}</p>" for note in self.notes),
+            "</div>",
+        ]
         return "\n".join(lines)
 
 

@@ -115,6 +115,7 @@ def _moments_of(job: Job, unit: Unit, control: Control) -> Moments:
 
 def _schema(job: Job, run: Run, design: Design, attrs: Attrs, coords: Values) -> Schema:
     variables, thresholds = job.variables(), run.model.thresholds
+    others = [name for name in thresholds if job.texts.get(name) != name]
     if any("time" in variable.dims for variable in variables.values()):
         coords = coords | {"time": run.saved_times()}
     if clash := variables.keys() & coords.keys():
@@ -122,19 +123,19 @@ def _schema(job: Job, run: Run, design: Design, attrs: Attrs, coords: Values) ->
             f"'{clash.pop()}' names both a dimension and a part of the result; "
             "rename one"
         )
-    for name in (*design.values, *thresholds):
+    for name in (*design.names, *others):
         if name in variables or name in coords:
             raise JaxdelayError(
                 f"'{name}' names both a part of the result and a parameter or "
                 "threshold; rename one"
             )
-    for name in thresholds:
+    for name in others:
         variables[name] = Description((), {"role": "threshold"})
     for flag in FLAGS:
         label = f"fraction of paths that {flag.replace('_', ' ')}"
         variables[flag] = Description((), {"long_name": label})
     lists = {
-        "varied": json.dumps(list(design.values), ensure_ascii=False),
+        "varied": json.dumps(design.names, ensure_ascii=False),
         "thresholds": json.dumps(list(thresholds), ensure_ascii=False),
     }
     return Schema(design, variables, coords, attrs | lists)

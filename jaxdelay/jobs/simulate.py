@@ -1,7 +1,9 @@
 """Sample paths."""
 
+import itertools
+import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Unpack
 
@@ -14,6 +16,7 @@ from jaxdelay.core.dimensions import Key, coordinates, distinct_names, shape_of
 from jaxdelay.core.functions import StateNamed
 from jaxdelay.engines import Offer
 from jaxdelay.engines.protocol import Tile, Workload
+from jaxdelay.ensemble.designs import Design, Vary, design_for
 from jaxdelay.ensemble.job import dims_of
 from jaxdelay.ensemble.measure import Control, Lanes, measure, rehearse
 from jaxdelay.ensemble.passes import Pass
@@ -37,10 +40,12 @@ from jaxdelay.workers.units import Layout, arrange
 _COPIES_AT_WORK = 3  # of a unit's rows: the engine's, the joined calls', and the unit's
 _BYTES_PER_PATH, _BYTES_PER_ROW = 10, 50  # of flags and coordinates, and their making
 _MEMORY_SHARE = 0.9
+_ONE_POINT = Design({})
 
 
 def simulate(
     model: Model | str,
+    vary: Vary = None,
     *,
     keep: Sequence[str] | str | None = None,
     increments: Mapping[str, ArrayLike] | None = None,
@@ -51,9 +56,12 @@ def simulate(
 
     Args:
         model: A model, a built-in name or a path.
+        vary: Scenarios, as for `sweep`: values by parameter, or by state for its start.
+            Each has the same noise, and pictures lay them over one another.
         keep: The states, definitions and series to save; by default the states.
-        increments: Your own Brownian increments, {noise: array of (paths, steps)}. An
-            array of noises has its own axes after those.
+        increments: Your own Brownian increments in place of the seed's, as {noise:
+            array of (paths, steps)}. Each is W(t + dt) - W(t), with the variance dt.
+            An array of noises has its own axes after those.
         progress: Whether to show a bar. By default it shows in a terminal or a
             notebook.
         **options: params, history, initial, t_end, dt, scheme, theta, max_delay, paths,
@@ -61,7 +69,8 @@ def simulate(
 
     Returns:
         Each state with dimensions (path, time) and then its own, and `went_negative`
-        and `diverged` for each path.
+        and `diverged` for each path. Those of `vary` come first, with I(0) for the
+        start of I.
 
     >>> run = jd.simulate("svir", params={"sigma3": 0.5}, t_end=10, paths=100)
     >>> run["I"].shape
@@ -72,12 +81,23 @@ def simulate(
         options["paths"] = len(np.atleast_2d(first))
     run = resolve(model, options, without=("burn_in",))
     given = None if increments is None else _checked(increments, run)
+    run, design = design_for(run, vary, options.get("params"))
+    design = replace(design, spellings={})  # the state's own name is taken
     run, curves = kept(run, keep)
-    plan_for(run)  # which refuses bad input before any advice is given
-    advice.check_scheme(run, observed=tuple(each.of for each in curves if each.of))
-    result = sample_paths(run, given, progress, curves)
-    report_simulation(run, result, given)
+    plan_for(run, design.spread())  # which refuses bad input before any advice is given
+    advice.check_scheme(run, design.spread(), tuple(c.of for c in curves if c.of))
+    result = sample_paths(run, given, progress, curves, design)
+    report_simulation(run, design, result, given)
     return result
+
+
+def scenarios_of(run: xr.Dataset) -> Iterator[tuple[dict[str, float], xr.Dataset]]:
+    """The values that a result or a slice of one varies, with the paths at each."""
+    varied = [n for n in json.loads(run.attrs.get("varied", "[]")) if n in run.coords]
+    dims = [dim for dim in (*varied, "point") if dim in run.dims]
+    for index in np.ndindex(*(run.sizes[dim] for dim in dims)):
+        part = run.isel(dict(zip(dims, index, strict=True)))
+        yield {name: float(part[name]) for name in varied}, part
 
 
 def kept(run: Run, keep: object = None) -> tuple[Run, tuple[Statistic, ...]]:
@@ -115,66 +135,86 @@ def sample_paths(
     increments: Values | None,
     progress: bool | None,
     curves: tuple[Statistic, ...] = (),
+    design: Design = _ONE_POINT,
 ) -> xr.Dataset:
     """The result of `simulate`, with no checks and no warnings."""
     curves = curves or kept(run)[1]
+    if clash := {each.name for each in curves} & set(design.names):
+        raise JaxdelayError(f"{min(clash)} is varied, so leave it out of keep")
     rows = math.ceil(run.steps / run.stride) + 1
-    whole = Pass.of(run, curves, stride=run.stride)
+    whole = Pass.of(run, curves, design.spread(), run.stride)
     lane_bytes, values = whole.plan.bytes_per_lane, rows * whole.values_per_row
+    # Every path is kept, so scenarios take turns, in one kernel and in its usual tiles.
     workload = Workload(1, run.paths, whole.cost, lane_bytes, values)
 
+    def lanes_at(index: tuple[int, ...], paths: range, tile: Tile) -> Lanes:
+        point = design.point_at(index)
+        return Lanes({name: np.array([point[name]]) for name in point}, paths, tile)
+
     def rehearse_on(tile: Tile) -> None:
-        rehearse(whole, Lanes({}, range(run.paths), tile), increments)
+        first = (0,) * len(design.shape)
+        rehearse(whole, lanes_at(first, range(run.paths), tile), increments)
 
     engine, layout = arrange(run.engine, Offer.here(run.engine), workload, rehearse_on)
-    _require_memory(run, rows, values, layout)
+    _require_memory(run, design.size * run.paths, rows, values, layout)
+    ensemble = (*design.shape, run.paths)
     arrays: Values = {
-        each.name: np.empty((run.paths, rows, *shape_of(each.axes)), run.precision)
+        each.name: np.empty((*ensemble, rows, *shape_of(each.axes)), run.precision)
         for each in curves
     }
-    arrays |= {flag: np.empty(run.paths, bool) for flag in FLAGS}
+    arrays |= {flag: np.empty(ensemble, bool) for flag in FLAGS}
 
-    def fill(paths: range, control: Control) -> None:
-        lanes = Lanes({}, paths, layout.tile, engine)
+    def fill(unit: tuple[tuple[int, ...], range], control: Control) -> None:
+        index, paths = unit
+        lanes = lanes_at(index, paths, layout.tile)._replace(engine=engine)
         measured = measure(whole, lanes, control, increments)
         for name, column in (measured.values | measured.flags).items():
-            arrays[name][paths.start : paths.stop] = np.moveaxis(
-                column[..., 0, :], -1, 0
-            )
+            by_path = np.moveaxis(column[..., 0, :], -1, 0)
+            arrays[name][index][paths.start : paths.stop] = by_path
 
+    units = itertools.product(np.ndindex(design.shape), layout.parts(run.paths))
+    work = design.size * run.paths * whole.cost
     with (
-        progress_bar("simulate", run.paths * whole.cost, progress) as advance,
+        progress_bar("simulate", work, progress) as advance,
         local_workers(fill, advance) as workers,
     ):
-        for _ in workers.map(layout.parts(run.paths)):
+        for _ in workers.map(units):
             pass
 
-    attrs = run.attrs("simulate", engine=engine)
+    attrs = run.attrs("simulate", engine=engine, varied=design.names or None)
     if increments is not None:
         attrs["noise_stream"] = "the caller's increments"
-    coords: Values = {"path": np.arange(run.paths), "time": run.saved_times()}
-    eq, data = run.model.equations, {}
-    roles = dict.fromkeys(eq.totals, "running total") | dict.fromkeys(
-        eq.regimes, "regime"
-    )
+    return _dataset(run, design, curves, arrays).assign_attrs(attrs)
+
+
+def _dataset(
+    run: Run, design: Design, curves: tuple[Statistic, ...], arrays: Values
+) -> xr.Dataset:
+    eq, ensemble = run.model.equations, (*design.dims, "path")
+    roles = dict.fromkeys(eq.totals, "running total")
+    roles |= dict.fromkeys(eq.regimes, "regime")
+    coords = design.coords | {"path": np.arange(run.paths), "time": run.saved_times()}
+    data = {}
     for each in curves:
         role = {"role": roles[each.name]} if each.name in roles else {}
-        data[each.name] = ("path", *dims_of(each)), arrays[each.name], role
+        data[each.name] = (*ensemble, *dims_of(each)), arrays[each.name], role
         coords |= coordinates(each.axes)
-    data |= {flag: (("path",), arrays[flag], {}) for flag in FLAGS}
-    return xr.Dataset(data, coords, attrs)
+    data |= {flag: (ensemble, arrays[flag], {}) for flag in FLAGS}
+    return xr.Dataset(data, coords)
 
 
-def _require_memory(run: Run, rows: int, values: int, layout: Layout) -> None:
-    threads = min(cores(), math.ceil(run.paths / layout.part))
+def _require_memory(
+    run: Run, paths: int, rows: int, values: int, layout: Layout
+) -> None:
+    threads = min(cores(), math.ceil(paths / layout.part))
     at_work = _COPIES_AT_WORK * max(layout.part, layout.tile.paths) * threads
     per_path = values * np.dtype(run.precision).itemsize
-    needed = (run.paths + at_work) * per_path
-    needed += _BYTES_PER_PATH * run.paths + _BYTES_PER_ROW * rows
+    needed = (paths + at_work) * per_path
+    needed += _BYTES_PER_PATH * paths + _BYTES_PER_ROW * rows
     free = free_memory()
     if needed > _MEMORY_SHARE * free:
         raise JaxdelayError(
-            f"{run.paths:,} paths of {rows:,} rows need {needed / 1e9:,.1f} GB, and "
+            f"{paths:,} paths of {rows:,} rows need {needed / 1e9:,.1f} GB, and "
             f"{free / 1e9:.1f} GB is free. Use sweep, which keeps statistics (and "
             "curves such as curve(I)) and no paths, or raise save_every, or keep less"
         )

@@ -9,7 +9,12 @@ import xarray as xr
 
 from jaxdelay.ensemble.designs import Vary, design_for
 from jaxdelay.ensemble.job import Job
-from jaxdelay.ensemble.statistics import compile_statistics, named, transmission_of
+from jaxdelay.ensemble.statistics import (
+    compile_statistics,
+    named,
+    transmission_of,
+    with_any_step,
+)
 from jaxdelay.errors import JaxdelayError, finite
 from jaxdelay.files import PathLike
 from jaxdelay.jobs.execute import Where, execute
@@ -36,10 +41,12 @@ def sweep(
     Args:
         model: A model, a built-in name or a path.
         vary: A grid, as {parameter: values}; or a table of points, as a DataFrame or a
-            CSV file. Without it, the statistics are those of one ensemble.
+            CSV file. A state's name stands for its start. Without it, the statistics
+            are those of one ensemble.
         stats: Texts by name: mean, var, min, max, final, total, growth, time_of_max,
             first_time or curve of an expression; at(f, time); invasion_rate(),
-            reproduction_number() or lyapunov(). The default is the mean of each state.
+            reproduction_number() or lyapunov(); or a threshold's name, for which
+            nothing is simulated. The default is the mean of each state.
         quantiles: Levels such as [0.05, 0.5, 0.95], for NAME_quantile over the paths.
         transmission: The parameters that reproduction_number() divides, if not the
             model's own list.
@@ -58,7 +65,7 @@ def sweep(
     >>> grid["level"].dims
     ('beta1', 'tau1')
     """
-    run = resolve(model, options)
+    run = resolve(model, with_any_step(model, options, stats))
     run = replace(run, model=with_transmission(run.model, transmission))
     run, design = design_for(run, vary, options.get("params"))
     texts = named(stats, run.model)

@@ -13,6 +13,7 @@ from jaxdelay.language.compiling import FIELD, THRESHOLD, compile_formula
 from jaxdelay.language.declarations import Declared, at_entry
 from jaxdelay.language.formula import Formula
 from jaxdelay.language.graph import NodeId
+from jaxdelay.language.labels import with_labels
 from jaxdelay.language.left_sides import LeftSide
 from jaxdelay.language.linked_files import LinkedFiles
 from jaxdelay.language.lowering import Lowering
@@ -81,7 +82,8 @@ def build(document: Document, files: LinkedFiles) -> Definition:
         title=document.title,
     )
     model = with_transmission(model, document.transmission)
-    return replace(model, document=document, files=files.read)
+    model = replace(model, document=document, files=files.read)
+    return with_labels(model, document.tables["labels"])
 
 
 def _names_in(document: Document, table: str) -> list[str]:

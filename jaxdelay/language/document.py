@@ -26,6 +26,7 @@ _TABLES = (
     "equations",
     "thresholds",
     "run",
+    "labels",
     *PARTS,
 )
 _PRESET_TABLES = ("parameters", "history", "initial", "run")
@@ -177,7 +178,7 @@ def _entry(kind: str, where: str, value: object) -> Entry:
     """A value in the form that its kind of table keeps."""
     if kind in ("run", "parameters"):
         value = _unquoted(value)
-    if kind in ("run", "dimensions", "series", *PARTS) or isinstance(
+    if kind in ("run", "dimensions", "series", "labels", *PARTS) or isinstance(
         value, str | list | dict
     ):
         return value  # its own reader checks it

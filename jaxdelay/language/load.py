@@ -3,8 +3,6 @@
 import functools
 import json
 from collections.abc import Mapping
-from importlib import resources
-from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,6 +11,7 @@ import numpy as np
 from jaxdelay.core.dimensions import Key
 from jaxdelay.errors import JaxdelayError, unknown, warn
 from jaxdelay.files import PathLike, decode, read_bytes
+from jaxdelay.language import shipped
 from jaxdelay.language.build import build
 from jaxdelay.language.document import read_document
 from jaxdelay.language.linked_files import LinkedFiles
@@ -30,14 +29,8 @@ _MODELS_KEPT = 32  # once parsed, so that a loop which names its model parses it
 _NO_BREAK_SPACE = "\xa0"  # comes with text that is copied from a page
 
 
-def built_in_names() -> list[str]:
-    files = [file.name for file in _built_in_folder().iterdir()]
-    models = [name for name in files if name.endswith(".toml")]
-    return sorted(name.removesuffix(".toml") for name in models)
-
-
 def load_model(source: PathLike | Result, preset: str | None = None) -> Model:
-    """Load a built-in model by name, a model file by path, or a result's text model.
+    """Load a built-in paper or example by name, a model file, or a result's model.
 
     A model from a result has that run's parameters, history and initial values; from a
     fit, its estimates; and from a posterior, its medians.
@@ -78,19 +71,16 @@ def _parsed_once(text: str, name: str, preset: str | None) -> Definition:
     return build(read_document(text, name, preset), LinkedFiles())
 
 
-def _built_in_folder() -> Traversable:
-    return resources.files("jaxdelay").joinpath("models")
-
-
 def _text_of(source: PathLike) -> str:
-    """The text of a built-in model, or else of a file."""
-    built_in = built_in_names()
-    if source in built_in:
-        return _built_in_folder().joinpath(f"{source}.toml").read_text("utf-8")
+    """A built-in paper's name wins over a file, and a file over an example's name."""
+    papers, examples = map(shipped.names_in, (shipped.PAPERS, shipped.EXAMPLES))
     path = Path(source)
+    is_a_file = path.exists() and not path.is_dir()
+    if source in papers or (source in examples and not is_a_file):
+        return shipped.text_of(str(source))
     is_bare_name = path.name == source and not path.suffix
     if is_bare_name and not path.exists():
-        raise unknown("model", source, built_in)
+        raise unknown("model", source, [*papers, *examples])
     return _read_file(source)
 
 

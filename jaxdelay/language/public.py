@@ -9,6 +9,8 @@ from jaxdelay.core.delays import Lag, Window
 from jaxdelay.core.dimensions import Key, declared
 from jaxdelay.errors import JaxdelayError
 from jaxdelay.language.declarations import Declared, shapes_in, spelled
+from jaxdelay.language.labels import with_labels
+from jaxdelay.language.latex.model import equations_of
 from jaxdelay.language.linked_files import LinkedFiles
 from jaxdelay.language.lowering import Lowering
 from jaxdelay.language.overrides import override
@@ -53,6 +55,7 @@ class Model:
             of (t, x, past, p) may stand for any expression but a time or a delay. The
             factors of a jump are in the diffusion, under its name.
         transmission: The parameters that the reproduction number divides.
+        labels: The words for axes and legends, by name; `t` is time.
 
     >>> model = jd.Model(
     ...     parameters={"k": 1.0, "tau": 1.0, "sigma": 0.5},
@@ -88,6 +91,7 @@ class Model:
         regimes: Mapping[str, Entry] | None = None,
         flows: Mapping[str, Entry] | None = None,
         transmission: Sequence[str] = (),
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         given = {
             "dimensions": dimensions,
@@ -117,7 +121,7 @@ class Model:
         )
         jump_axes = shapes_in("jumps", tables["jumps"], known.dimensions)
         entries = Entries(scope, Lowering(scope.graph))
-        self._definition = checks.define(
+        model = checks.define(
             values_of(tables, known, scope, files),
             outline.completed(dynamics, jump_axes, entries),
             infected=infected,
@@ -127,9 +131,8 @@ class Model:
             title=title,
             definitions=defined,
         )
-        self._definition = replace(
-            with_transmission(self._definition, transmission), files=files.read
-        )
+        model = replace(with_transmission(model, transmission), files=files.read)
+        self._definition = with_labels(model, by_name("labels", labels))
 
     @property
     def dimensions(self) -> Mapping[str, tuple[str | int, ...]]:
@@ -189,6 +192,13 @@ class Model:
         if len(set(names)) < len(names):
             raise JaxdelayError("a parameter is given twice, in two spellings")
         return model.threshold_values(dict(zip(names, params.values(), strict=True)))
+
+    def _repr_latex_(self) -> str | None:
+        """For a notebook. Python functions have no equations to show."""
+        if self._definition.document is None:
+            return None
+        rows = equations_of(self._definition)
+        return f"$$\\begin{{aligned}}\n{rows}\n\\end{{aligned}}$$"
 
     def __repr__(self) -> str:
         axes = self._definition.equations.axes

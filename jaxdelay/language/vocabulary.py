@@ -41,7 +41,7 @@ class Vocabulary:
         scope, parameters = self.scope, self._model.parameters
         return [
             name
-            for name in scope.suggestions
+            for name in filter(str.isidentifier, scope.suggestions)
             if name in scope.series
             or (
                 (found := scope.quantity(name))

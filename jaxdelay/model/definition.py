@@ -53,6 +53,7 @@ class Definition:
     document: Document | None = None  # None for a model from Python functions
     overrides: Overrides = field(default_factory=lambda: Overrides({}, {}))
     transmission: tuple[str, ...] = ()  # what the reproduction number divides
+    labels: Mapping[str, str] = field(default_factory=dict)  # for pictures, by name
 
     @property
     def states(self) -> tuple[str, ...]:

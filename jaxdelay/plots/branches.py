@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
@@ -13,17 +13,12 @@ from jaxdelay.analysis.bifurcation.overlays import Band, Simulator
 from jaxdelay.core.dimensions import Key
 from jaxdelay.errors import JaxdelayError, require_known
 from jaxdelay.language.public import Model
-from jaxdelay.plots.canvas import (
-    BLUE,
-    ORANGE,
-    heading,
-    literal,
-    panels,
-    require_job,
-    shared_legend,
-)
-from jaxdelay.plots.runs import definition_behind
-from jaxdelay.plots.sweeps import sweep
+from jaxdelay.look import Look
+from jaxdelay.plots.canvas import Canvas, require_job, run_line
+from jaxdelay.plots.contours import OUTLINE, label_curve
+from jaxdelay.plots.ensembles import definition_behind
+from jaxdelay.plots.palette import BLUE, ORANGE, tint
+from jaxdelay.plots.sweeps import draw_sweep
 
 Result = Mapping[str, Any]
 
@@ -44,6 +39,7 @@ def bifurcation(
     over: xr.Dataset | None = None,
     model: Model | None = None,
     fig: Figure | None = None,
+    **look: Unpack[Look],
 ) -> Figure:
     """Stable branches solid and unstable ones dashed, with the points labelled.
 
@@ -54,17 +50,16 @@ def bifurcation(
     """
     require_job(result, ["bifurcation"])
     if len(result["parameters"]) == 2:
-        return _curves(result, over, fig)
+        return _curves(result, over, fig, look)
     if over is not None:
         raise JaxdelayError("only curves in two parameters can go over a sweep's map")
     elements = _elements(result, states)
-    fig, axes = panels(
-        fig, len(elements), size=(6.5, 4) if len(elements) == 1 else (4.2, 3.4)
-    )
+    canvas = Canvas(result["attrs"], fig, look)
+    axes, labels = canvas.panels(len(elements)), canvas.labels
     for ax, (name, parts) in zip(axes, elements.items(), strict=True):
         _draw_branches(ax, result, parts)
-        label = name if parts == [name] else f"sum of {name}"
-        ax.set(xlabel=literal(result["parameters"][0]), ylabel=literal(label))
+        label = labels.of(name) if parts == [name] else labels.total(name)
+        ax.set(xlabel=labels.of(result["parameters"][0]), ylabel=label)
         _set_range(ax, result, "x", result["parameters"][0])
     if definition := definition_behind(result["attrs"], model):
         simulator = Simulator(definition, result)
@@ -76,9 +71,7 @@ def bifurcation(
         if definition.is_random:
             for ax, band in zip(axes, simulator.with_noise(texts), strict=True):
                 _draw_noise(ax, band)
-    heading(fig, result["attrs"], "equilibria without noise")
-    shared_legend(fig, *axes)
-    return fig
+    return canvas.finish("equilibria without noise")
 
 
 def _elements(result: Result, states: Sequence[str] | None) -> dict[str, list[str]]:
@@ -137,7 +130,7 @@ def _draw_branches(ax: Axes, result: Result, parts: list[str]) -> None:
                 (across, 6),
                 textcoords="offset points",
                 ha=side,
-                fontsize=8,
+                fontsize="small",
             )
 
 
@@ -157,39 +150,34 @@ def _draw_cycle(ax: Axes, band: Band) -> None:
 def _draw_noise(ax: Axes, band: Band) -> None:
     if (band.high > band.low).any():
         label = "90% of the time, with noise"
-        ax.fill_between(*band, color=BLUE, alpha=0.18, lw=0, label=label)
+        ax.fill_between(*band, color=tint(BLUE, 0.18), lw=0, label=label)
 
 
-def _curves(result: Result, over: xr.Dataset | None, fig: Figure | None) -> Figure:
+def _curves(
+    result: Result, over: xr.Dataset | None, fig: Figure | None, look: Look
+) -> Figure:
     names = list(result["parameters"])
     if over is None:
-        fig, axes = panels(fig, 1, size=(6, 4.4))
-        axes[0].set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+        canvas = Canvas(result["attrs"], fig, look)
+        (ax,) = axes = canvas.panels(1, size=(5, 3.6))
+        ax.set(xlabel=canvas.labels.of(names[0]), ylabel=canvas.labels.of(names[1]))
         for axis, name in zip("xy", names, strict=True):
-            _set_range(axes[0], result, axis, name)
-        remark = (
-            "bifurcations without noise" if result["curves"] else "no bifurcation found"
-        )
-        heading(fig, result["attrs"], remark)
+            _set_range(ax, result, axis, name)
+        detail = "bifurcations without noise"
+        detail = detail if result["curves"] else "no bifurcation found"
     else:
         require_job(over, ["sweep"])
         if not all(over.sizes.get(name, 0) > 1 for name in names):
             raise JaxdelayError(f"the sweep must be a grid over {' and '.join(names)}")
-        fig = sweep(over, threshold={}, fig=fig)
-        labels = sorted(map(literal, names))
-        axes = [
-            a for a in fig.axes if sorted([a.get_xlabel(), a.get_ylabel()]) == labels
-        ]
+        canvas, detail = Canvas(over.attrs, fig, look), run_line(over.attrs)
+        axes = draw_sweep(canvas, over.transpose(*names, ...), None, {})
         if not axes:
             raise JaxdelayError("that sweep has too few values to be drawn as a map")
     for ax in axes:
-        ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
-        x, y = names if ax.get_xlabel() == literal(names[0]) else names[::-1]
         for curve in result["curves"]:
-            name, _, _, style = _KINDS[curve["kind"]]
-            values = curve["values"][x], curve["values"][y]
-            if over is not None:  # so that it shows on any colour
-                ax.plot(*values, color="white", lw=3.5)
-            ax.plot(*values, color="black", ls=style, lw=1.5, label=name)
-    shared_legend(fig, *axes)
-    return fig
+            kind, letter, _, style = _KINDS[curve["kind"]]
+            points = np.column_stack([curve["values"][name] for name in names])
+            (line,) = ax.plot(*points.T, color="black", ls=style, lw=1.4)
+            line.set(label=f"{letter}: {kind}", path_effects=OUTLINE)
+            label_curve(ax, [points], letter)
+    return canvas.finish(detail)

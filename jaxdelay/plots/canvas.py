@@ -1,98 +1,174 @@
-"""What all figures share: panels, colours and titles."""
+"""What all figures share: panels, the heading, the legend and logarithmic axes."""
 
-import io
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.axis import Axis
+from matplotlib.dates import DateLocator
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.text import Text
+from matplotlib.ticker import FixedLocator
 
-from jaxdelay.errors import JaxdelayError
+from jaxdelay.ensemble.statistics import simulates_nothing
+from jaxdelay.errors import JaxdelayError, shorten, warn
+from jaxdelay.look import Look, check_look
+from jaxdelay.plots.labels import Labels, literal
+from jaxdelay.plots.printing import PRINT_DPI, PrintFigure
 
 # The attributes of a result. They are texts and numbers, which xarray leaves untyped.
 Attributes: TypeAlias = Mapping[str, Any]
+Inches: TypeAlias = tuple[float, float]
 
-BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#777777"
 Z_95 = 1.96  # a 95% interval reaches this many standard errors to each side
+PAGE_WIDTH = 7.2  # inches: two columns of a journal, so that type keeps its size
 
-_MIN_WIDTH = 6.0  # inches: room for the heading and the legend
-_HEADING_HEIGHT = 0.7  # inches
-_MAX_TITLE = 150  # characters: a longer title would crowd out the panels
+_PANELS = {1: (5.0, 3.1), 2: (PAGE_WIDTH / 2, 2.5), 3: (PAGE_WIDTH / 3, 2.0)}  # by row
+_MIN_WIDTH = 5.0  # inches: room for the heading and the legend
+_HEADING_HEIGHT, _LEGEND_HEIGHT = 0.4, 0.3  # inches
+_MAX_TITLE = 150  # characters of a model's title: more would crowd out the panels
 _MAX_LEGEND_COLUMNS = 5
-_LEGEND_KEY, _LEGEND_LETTER = 0.5, 0.062  # inches
+_LEGEND_SHARE = 0.96  # of the figure's width
+_PLAIN_POWERS = (-4, 5)  # of ten, beyond which an axis shows a factor
 
 
-class _Figure(Figure):
-    """Shows itself in a notebook without pyplot, and so holds no global state."""
+class Canvas:
+    """One figure in the making: `panels` begins it, and `finish` gives it."""
 
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=100)
-        return buffer.getvalue()
+    def __init__(self, attrs: Attributes, fig: Figure | None, look: Look) -> None:
+        check_look(look)
+        self.labels = Labels(attrs, look.get("labels") or {})
+        self.log = look.get("log") or ""
+        self._attrs = attrs
+        self._look = look
+        self._figure = fig
+        self._axes: list[Axes] = []
+
+    def begin(self, size: Inches) -> Figure:
+        """`size` is that of all the panels, unless the caller has chosen."""
+        chosen = self._look.get("size")
+        if self._figure is None:
+            heading = _HEADING_HEIGHT * (self._look.get("title") != "")
+            usual = max(size[0], _MIN_WIDTH), size[1] + heading + _LEGEND_HEIGHT
+            self._figure = PrintFigure(usual, PRINT_DPI, layout="constrained")
+        if chosen is not None:
+            if not isinstance(self._figure, Figure):
+                raise JaxdelayError("a subfigure takes no size: give its figure one")
+            self._figure.set_size_inches(*chosen)
+        return self._figure
+
+    def panels(
+        self,
+        count: int,
+        columns: int = 3,
+        size: Inches | None = None,
+        *,
+        within: FigureBase | None = None,
+        projection: str | None = None,
+    ) -> list[Axes]:
+        """Axes of this size, in rows of even length and at most `columns` long."""
+        rows = math.ceil(count / columns) or 1
+        columns = math.ceil(count / rows) or 1
+        width, height = size or _PANELS[min(columns, 3)]
+        figure = within or self.begin((width * columns, height * rows))
+        axes = [
+            figure.add_subplot(rows, columns, index + 1, projection=projection)
+            for index in range(count)
+        ]
+        for ax in axes:
+            ax.spines[["top", "right"]].set_visible(False)
+            ax.tick_params(which="both", labelsize="small")
+            ax.ticklabel_format(scilimits=_PLAIN_POWERS, useMathText=True)
+            for axis in (ax.xaxis, ax.yaxis):
+                axis.get_offset_text().set_fontsize("small")
+        self._axes += axes
+        return axes
+
+    def finish(
+        self, detail: str = "", left_out: str = "", scaled: Sequence[Axes] | None = None
+    ) -> Figure:
+        """`left_out` says what is not drawn. `log` acts on `scaled`, or else on all."""
+        assert self._figure is not None
+        for ax in self._axes if scaled is None else scaled:
+            for which in self.log:
+                _make_logarithmic(ax, which)
+        self._add_heading(self._figure, detail, left_out)
+        _add_legend(self._figure, self._axes)
+        for text in self._figure.findobj(Text):  # whatever the caller's own settings
+            text.set(usetex=False, parse_math=True)
+        return self._figure
+
+    def _add_heading(self, figure: Figure, detail: str, left_out: str) -> None:
+        """By default the model's title, or else its file's name, above the detail."""
+        title, attrs = self._look.get("title"), self._attrs
+        if title is None:
+            # A model made of Python functions has no file to name.
+            file_name = attrs.get("model", "") if attrs.get("model_source") else ""
+            words = " ".join(str(attrs.get("title") or file_name).split())
+            details = "; ".join(filter(None, (detail, left_out)))
+            title = f"{shorten(words, _MAX_TITLE)}\n{details}".strip()
+        elif left_out:
+            warn(f"the picture's title does not say so, but {left_out}")
+        if title:
+            figure.suptitle(literal(title), fontsize="medium", wrap=True)
 
 
-def panels(
-    fig: Figure | None,
-    count: int,
-    columns: int = 3,
-    size: tuple[float, float] = (3.9, 3.1),
-) -> tuple[Figure, list[Axes]]:
-    """Add `count` axes to a figure, in rows of even length and at most `columns` long.
-
-    If `fig` is None, a new figure gives each panel the `size` in inches.
-    """
-    rows = math.ceil(count / columns) or 1
-    columns = math.ceil(count / rows) or 1
-    if fig is None:
-        panel_width, panel_height = size
-        width = max(panel_width * columns, _MIN_WIDTH)
-        height = panel_height * rows + _HEADING_HEIGHT
-        fig = _Figure(figsize=(width, height), layout="constrained", dpi=120)
-    axes = [fig.add_subplot(rows, columns, index + 1) for index in range(count)]
+def _add_legend(figure: Figure, axes: list[Axes]) -> None:
+    """The entries of all the panels, each once, below them and so clear of the data."""
+    entries: dict[str, Artist] = {}
     for ax in axes:
-        ax.spines[["top", "right"]].set_visible(False)
-    return fig, axes
+        handles, labels = ax.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    room = _LEGEND_SHARE * figure.bbox.width
+    for columns in range(min(len(entries), _MAX_LEGEND_COLUMNS), 0, -1):
+        legend = figure.legend(
+            list(entries.values()),
+            list(entries),
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
+            fontsize="small",
+            handlelength=2.4,
+            columnspacing=1.2,
+        )
+        for text in legend.get_texts():
+            text.set(usetex=False, parse_math=True)
+        if columns == 1 or legend.get_window_extent().width <= room:
+            return
+        legend.remove()
 
 
-def literal(text: object) -> str:
-    """Users' text, which matplotlib must not read as mathematics."""
-    return str(text).replace("$", r"\$")
-
-
-def heading(fig: Figure, attrs: Attributes, detail: str = "") -> None:
-    """The model's title, or else its file's name, above a line of detail."""
-    # A model made of Python functions has no file to name.
-    file_name = attrs.get("model", "") if attrs.get("model_source") else ""
-    words = str(attrs.get("title") or file_name).split()
-    title = " ".join(words)[:_MAX_TITLE]
-    fig.suptitle(literal(f"{title}\n{detail}".strip()), fontsize=10, wrap=True)
-
-
-def shared_legend(fig: Figure, *axes: Axes) -> None:
-    """The entries of these axes, each once, below all the panels."""
-    handles: dict[str, Artist] = {}
-    for ax in axes:
-        handles |= {
-            label: h for h, label in zip(*ax.get_legend_handles_labels(), strict=True)
-        }
-    if not (labels := list(handles)):
+def _make_logarithmic(ax: Axes, which: str) -> None:
+    axis: Axis = getattr(ax, f"{which}axis")
+    if axis.get_scale() == "log" or not ax.has_data():
         return
-    longest = _LEGEND_KEY + _LEGEND_LETTER * max(map(len, labels))
-    that_fit = max(int(fig.get_figwidth() / longest), 1)
-    fig.legend(
-        list(handles.values()),
-        labels,
-        loc="outside lower center",
-        ncols=min(len(labels), that_fit, _MAX_LEGEND_COLUMNS),
-        frameon=False,
-        fontsize=9,
-    )
+    fault = f"the {which} axis cannot be logarithmic"
+    if isinstance(axis.get_major_locator(), FixedLocator | DateLocator):
+        raise JaxdelayError(f"{fault}, since it has names or dates")
+    if not max(axis.get_data_interval()) > 0:
+        raise JaxdelayError(f"{fault}, since a panel has no value above 0")
+    drawn = [np.asarray(line.get_xydata())[:, "xy".index(which)] for line in ax.lines]
+    if any((values < 0).any() for values in drawn):
+        warn(f"values below 0 do not show on the logarithmic {which} axis")
+    ax.set(**{f"{which}scale": "log"})
+    ax.autoscale(axis=which)  # type: ignore[arg-type]
+
+
+def add_colour_bar(ax: Axes, mesh: Any, label: str) -> None:
+    bar = ax.figure.colorbar(mesh, ax=ax, label=label)
+    bar.ax.tick_params(labelsize="small")
+    bar.ax.ticklabel_format(scilimits=_PLAIN_POWERS, useMathText=True)
+    bar.ax.yaxis.set_offset_position("left")
+    bar.ax.yaxis.get_offset_text().set_fontsize("small")
 
 
 def run_line(attrs: Attributes) -> str:
-    """Such as "256 paths, euler, dt = 0.01"."""
+    """Such as "256 paths, euler, dt = 0.01". Thresholds alone have had no run."""
+    if simulates_nothing(attrs):
+        return ""
     paths = int(attrs.get("paths", 0))
     noun = "path" if paths == 1 else "paths"
     dt = attrs.get("dt", math.nan)

@@ -1,6 +1,7 @@
 """Pictures that hold a fit against its data."""
 
 from collections.abc import Sequence
+from typing import Unpack
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,89 +12,88 @@ from jaxdelay.errors import JaxdelayError, whole
 from jaxdelay.fitting import afterwards
 from jaxdelay.fitting.predictions import quantiles
 from jaxdelay.fitting.result import Fit
+from jaxdelay.look import Look
 from jaxdelay.plots import bands
-from jaxdelay.plots.canvas import (
-    BLUE,
-    GREY,
-    ORANGE,
-    Z_95,
-    heading,
-    literal,
-    panels,
-    shared_legend,
-)
+from jaxdelay.plots.canvas import PAGE_WIDTH, Z_95, Canvas
+from jaxdelay.plots.palette import BLUE, GREY, ORANGE
 
-_WIDE_PANEL = (8, 2.6)  # inches
+_WIDE_PANEL = (PAGE_WIDTH, 2.3)  # inches
 _RUNS = 1000
 _MOST_LAGS = 20
 _MOST_RESIDUAL_ROWS = 8
 
 
 def states(
-    result: Fit, show: Sequence[str] | None = None, *, fig: Figure | None = None
+    result: Fit,
+    show: Sequence[str] | None = None,
+    *,
+    fig: Figure | None = None,
+    **look: Unpack[Look],
 ) -> Figure:
     """The data over the filtered band, and the hidden states.
 
     `show` names states, elements or definitions; by default they are the states.
     """
-    _require_fit(result)
+    require_fit(result)
+    canvas = Canvas(result.attrs, fig, look)
     filtered = result.states
     if show is None:
         show = [str(n) for n, each in filtered.items() if each.attrs["role"] == "state"]
     observed = bands.observed_series(filtered)
     series = [*observed.items(), *bands.series_named(filtered, show).items()]
     names, _, remark = bands.shown_columns([name for name, _ in series])
-    fig, axes = panels(fig, len(names), 2 if len(names) <= 4 else 3, (4.4, 2.8))
+    axes = canvas.panels(len(names))
     for place, (ax, (name, values)) in enumerate(zip(axes, series, strict=False)):
         time = bands.clock(ax, values["time"], result.attrs)
         bands.draw_bands(ax, time, values.values, "95%, given the data so far")
         if place < len(observed):
             bands.draw_data(ax, result.attrs, result.predictions[name])
-        ax.set_ylabel(literal(name))
-    heading(fig, result.attrs, f"filtered at the estimates{remark}")
-    shared_legend(fig, *axes)
-    return fig
+        ax.set_ylabel(canvas.labels.of(name))
+        bands.label_time(ax, result.attrs, canvas.labels)
+    return canvas.finish("filtered at the estimates", remark)
 
 
-def free_runs(result: Fit, *, shown: int = 3, fig: Figure | None = None) -> Figure:
+def free_runs(
+    result: Fit, *, shown: int = 3, fig: Figure | None = None, **look: Unpack[Look]
+) -> Figure:
     """The data over what the fitted model makes when it is shown none of them."""
-    _require_fit(result)
+    require_fit(result)
+    canvas = Canvas(result.attrs, fig, look)
     shown = whole("shown", shown, 0, _RUNS)
     runs = bands.observed_series(afterwards.free_runs(result, _RUNS))
     columns, across, remark = bands.shown_columns(list(runs))
-    fig, axes = panels(
-        fig, len(columns), across, _WIDE_PANEL if across == 1 else (4, 2.6)
-    )
+    axes = canvas.panels(len(columns), across, _WIDE_PANEL if across == 1 else None)
     for ax, column in zip(axes, columns, strict=True):
         values = runs[column].dropna("time", how="all")
         time = bands.clock(ax, values["time"], result.attrs)
         bands.draw_bands(ax, time, quantiles(values.values.T), "95% of free runs")
         for path in values.values[:shown]:
-            ax.plot(time, path, color=ORANGE, lw=0.6, alpha=0.8, label="single runs")
+            ax.plot(time, path, color=ORANGE, lw=0.6, label="single runs")
         bands.draw_data(ax, result.attrs, result.predictions[column])
-        ax.set_ylabel(literal(column))
-    heading(
-        fig, result.attrs, f"{_RUNS:,} runs from the start, at the estimates{remark}"
-    )
-    shared_legend(fig, *axes)
-    return fig
+        ax.set_ylabel(canvas.labels.of(column))
+        bands.label_time(ax, result.attrs, canvas.labels)
+    return canvas.finish(f"{_RUNS:,} runs from the start, at the estimates", remark)
 
 
-def residuals(result: Fit, *, fig: Figure | None = None) -> Figure:
+def residuals(
+    result: Fit, *, fig: Figure | None = None, **look: Unpack[Look]
+) -> Figure:
     """One-step-ahead residuals over time, their quantiles and their autocorrelation.
 
     If the model is right, they are independent and standard normal.
     """
-    _require_fit(result)
+    require_fit(result)
+    canvas = Canvas(result.attrs, fig, look)
     predictions = afterwards.with_residuals(result)
     columns = list(predictions)[:_MOST_RESIDUAL_ROWS]
-    fig, axes = panels(fig, 3 * len(columns), 3, (3.6, 2.7))
+    axes = canvas.panels(3 * len(columns))
     for row, column in enumerate(columns):
         over_time, against_normal, by_lag = axes[3 * row : 3 * row + 3]
         scores = np.array(predictions[column]["residuals"], float)
         time = bands.clock(over_time, predictions[column]["time"], result.attrs)
         over_time.plot(time, scores, "o", color=BLUE, ms=2.5)
-        over_time.set_ylabel(literal(f"residual of {column}"))
+        over_time.set_ylabel(f"residual of {canvas.labels.of(column)}")
+        bands.label_time(over_time, result.attrs, canvas.labels)
         scores = scores[np.isfinite(scores)]
         normal = ndtri((np.arange(len(scores)) + 0.5) / len(scores))
         against_normal.axline((0, 0), slope=1, color=GREY, lw=1)
@@ -111,12 +111,10 @@ def residuals(result: Fit, *, fig: Figure | None = None) -> Figure:
             for sign in (-1, 1):
                 label = "95% lie within these, if the model is right"
                 ax.axhline(sign * limit, color=GREY, lw=1, ls="--", label=label)
-    remark = f", of the first {len(columns)} columns" * (
-        len(predictions) > len(columns)
-    )
-    heading(fig, result.attrs, f"one-step-ahead residuals{remark}")
-    shared_legend(fig, *axes)
-    return fig
+    left_out = ""
+    if len(columns) < len(predictions):
+        left_out = f"only the first {len(columns)} columns are drawn"
+    return canvas.finish("one-step-ahead residuals", left_out, scaled=axes[::3])
 
 
 def _autocorrelation(values: Floats) -> list[float]:
@@ -127,6 +125,6 @@ def _autocorrelation(values: Floats) -> list[float]:
     return [centred[lag:] @ centred[:-lag] / (centred @ centred or 1) for lag in lags]
 
 
-def _require_fit(result: object) -> None:
+def require_fit(result: object) -> None:
     if not isinstance(result, Fit):
         raise JaxdelayError("this plot needs the result of fit")

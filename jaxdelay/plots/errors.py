@@ -2,61 +2,67 @@
 
 import json
 import math
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxdelay.plots.canvas import GREY, Z_95, heading, literal, panels, require_job
+from jaxdelay.look import Look
+from jaxdelay.plots.canvas import Z_95, Canvas, require_job
+from jaxdelay.plots.labels import Labels
+from jaxdelay.plots.palette import GREY, Style, style_of
 
+_KINDS = ("strong", "weak")
 _MOST_STATES = 8  # lines in a panel
 _GUIDE_LIFT = 1.6  # the declared slope starts this factor above the errors, to be seen
 
 
-def convergence(result: xr.Dataset, *, fig: Figure | None = None) -> Figure:
+def convergence(
+    result: xr.Dataset, *, fig: Figure | None = None, **look: Unpack[Look]
+) -> Figure:
     """Strong and weak error against dt, with 95% intervals and the declared slopes."""
     require_job(result, ["convergence"])
-    attrs = result.attrs
-    strong_order, weak_order = json.loads(attrs["declared_orders"])
-    fig, (left, right) = panels(fig, 2, size=(4.8, 3.8))
-    _draw_panel(left, result, "strong", strong_order)
-    _draw_panel(right, result, "weak", weak_order)
-    heading(fig, attrs, f"{attrs['scheme']}, {attrs['paths']:,} paths")
-    return fig
-
-
-def _draw_panel(ax: Axes, result: xr.Dataset, kind: str, declared_order: float) -> None:
-    """One kind of error for every state, below a line proportional to dt^order."""
-    dt = result["dt"].values
+    attrs, canvas = result.attrs, Canvas(result.attrs, fig, look)
     states = result["state"].values
-    worst = states[np.argsort(-result[kind].fillna(0).isel(dt=0).values)[:_MOST_STATES]]
-    for state in states[np.isin(states, worst)]:
-        _draw_state(ax, result, kind, state)
+    errors = result["strong"].fillna(0).isel(dt=0).values
+    worst = np.sort(np.argsort(-errors)[:_MOST_STATES])
+    axes = canvas.panels(2, size=(3.6, 2.9))
+    orders = json.loads(attrs["declared_orders"])
+    for ax, kind, order in zip(axes, _KINDS, orders, strict=True):
+        for index, place in enumerate(worst):
+            of_state, style = result.isel(state=place), style_of(index, len(worst))
+            _draw_state(ax, of_state, kind, style, canvas.labels)
+        _draw_guide(ax, result, kind, order)
+    left_out = ""
     if len(worst) < len(states):
-        ax.set_title(f"the largest {len(worst)} of {len(states):,}", fontsize=9)
+        left_out = f"only the largest {len(worst)} of {len(states):,} are drawn"
+    return canvas.finish(f"{attrs['scheme']}, {attrs['paths']:,} paths", left_out)
+
+
+def _draw_guide(ax: Axes, result: xr.Dataset, kind: str, order: float) -> None:
+    """A line proportional to dt^order, above the errors, and the axes."""
+    dt = result["dt"].values
     largest = float(result[kind].fillna(0).isel(dt=0).max())
     if largest > 0:
-        guide = _GUIDE_LIFT * largest * (dt / dt[0]) ** declared_order
-        ax.plot(dt, guide, "--", color=GREY, label=f"slope {declared_order:g}")
+        guide = _GUIDE_LIFT * largest * (dt / dt[0]) ** order
+        ax.plot(dt, guide, color=GREY, lw=0.8)
         ax.set_yscale("log")
-    label = f"{kind} error at t = {result.attrs['t_end']:g}"
-    ax.set(xscale="log", xlabel="dt", ylabel=label)
+        ax.set_title(f"the grey line has slope {order:g}", fontsize="small")
+    label = f"{kind} error at $t$ = {result.attrs['t_end']:g}"
+    ax.set(xscale="log", xlabel=r"step $\Delta t$", ylabel=label)
     ax.set_xticks(dt, [f"{step:.3g}" for step in dt])
     ax.set_xticks([], minor=True)
-    ax.legend(frameon=False, fontsize=9)
 
 
-def _draw_state(ax: Axes, result: xr.Dataset, kind: str, state: str) -> None:
-    errors = result.sel(state=state)
-    order = float(errors[f"{kind}_order"])
-    fitted = "order not resolved" if math.isnan(order) else f"order {order:.2f}"
-    ax.errorbar(
-        errors["dt"].values,
-        errors[kind],
-        Z_95 * errors[f"{kind}_se"],
-        marker="o",
-        ms=4,
-        capsize=2,
-        label=literal(f"{state}: {fitted}"),
-    )
+def _draw_state(
+    ax: Axes, errors: xr.Dataset, kind: str, style: Style, labels: Labels
+) -> None:
+    orders = [float(errors[f"{each}_order"]) for each in _KINDS]
+    strong, weak = ("unresolved" if math.isnan(o) else f"{o:.2f}" for o in orders)
+    label = f"{labels.of(errors['state'].item())}: orders {strong} and {weak}"
+    margin = Z_95 * errors[f"{kind}_se"]
+    dt, error = errors["dt"].values, errors[kind].values
+    ax.plot(dt, error, marker="o", ms=3.5, lw=1.2, label=label, **style)
+    ax.errorbar(dt, error, margin, fmt="none", capsize=2, lw=1, color=style["color"])

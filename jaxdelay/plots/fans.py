@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
@@ -13,15 +14,11 @@ from jaxdelay.fitting import frames
 from jaxdelay.fitting.laws.scoring import ABOVE, AT_MOST
 from jaxdelay.fitting.predictions import quantiles
 from jaxdelay.fitting.setting import data_of
+from jaxdelay.look import Look
 from jaxdelay.plots import bands
-from jaxdelay.plots.canvas import (
-    GREY,
-    heading,
-    literal,
-    panels,
-    require_job,
-    shared_legend,
-)
+from jaxdelay.plots.canvas import PAGE_WIDTH, Canvas, require_job
+from jaxdelay.plots.labels import Labels, literal
+from jaxdelay.plots.palette import GREY
 
 _MOST_ROWS = 12
 _PAST = 4  # horizons of data that are shown
@@ -32,6 +29,7 @@ def forecast(
     show: Sequence[str] | None = None,
     *,
     fig: Figure | None = None,
+    **look: Unpack[Look],
 ) -> Figure:
     """A fan after the data, for each observed column. Scenarios go side by side.
 
@@ -39,6 +37,8 @@ def forecast(
     states, elements or definitions.
     """
     named = _named(scenarios)
+    attrs = named[0][1].attrs
+    canvas = Canvas(attrs, fig, look)
     observed = [bands.observed_series(each) for _, each in named]
     hidden = [bands.series_named(each, show or ()) for _, each in named]
     if any(each.keys() != observed[0].keys() for each in observed):
@@ -47,12 +47,12 @@ def forecast(
         )
     rows = [(name, observed) for name in observed[0]]
     rows += [(name, hidden) for name in hidden[0]]
-    remark = f"; the first {_MOST_ROWS} of {len(rows)} series" * (
-        len(rows) > _MOST_ROWS
-    )
+    left_out = ""
+    if len(rows) > _MOST_ROWS:
+        left_out = f"only the first {_MOST_ROWS} of {len(rows)} series are drawn"
     rows, across = rows[:_MOST_ROWS], len(named)
-    size = (7 if across == 1 else 4.4, 2.9)
-    fig, axes = panels(fig, len(rows) * across, across, size)
+    size = (max(PAGE_WIDTH / across, 2.4) if across > 1 else 5, 2.2)
+    axes = canvas.panels(len(rows) * across, across, size)
     for row, (name, source) in enumerate(rows):
         first, *others = side_by_side = axes[row * across : (row + 1) * across]
         for ax in others:
@@ -65,35 +65,32 @@ def forecast(
             bands.draw_bands(ax, time, levels, "95% of paths")
             if source is observed:
                 _draw_past(ax, result, name)
-            ax.set_title(literal(title) if row == 0 else "", fontsize=10)
-        first.set_ylabel(literal(name))
+            bands.label_time(ax, result.attrs, canvas.labels)
+            if row == 0:
+                words = title or _changes(result, canvas.labels)
+                ax.set_title(words, fontsize="medium")
+        first.set_ylabel(canvas.labels.of(name))
     for place in range(across, len(axes)):
         axes[place].sharex(axes[place % across])
         axes[place].autoscale(axis="x")
-    attrs = named[0][1].attrs
-    heading(
-        fig,
-        attrs,
-        f"forecast from a {attrs['source']}, {attrs['paths']:,} paths{remark}",
-    )
-    shared_legend(fig, *axes)
-    return fig
+    detail = f"forecast from a {attrs['source']}, {attrs['paths']:,} paths"
+    return canvas.finish(detail, left_out)
 
 
-def scenario_name(result: xr.Dataset) -> str:
+def _changes(result: xr.Dataset, labels: Labels) -> str:
     changes = json.loads(result.attrs["scenario"])
     texts = [
-        f"{k} = {v:g}" if isinstance(v, float | int) else f"{k} = {v}"
+        labels.setting(k, v if isinstance(v, float) else shorten(str(v), 30))
         for k, v in changes.items()
     ]
-    return shorten(", ".join(texts), 50) or "no change"
+    return "\n".join(texts) or "no change"
 
 
 def _named(
     scenarios: xr.Dataset | Sequence[xr.Dataset] | Mapping[str, xr.Dataset],
 ) -> list[tuple[str, xr.Dataset]]:
     if isinstance(scenarios, dict):
-        results, names = list(scenarios.values()), list(map(str, scenarios))
+        results, names = list(scenarios.values()), list(map(literal, scenarios))
     else:
         results = (
             list(scenarios) if isinstance(scenarios, list | tuple) else [scenarios]
@@ -101,7 +98,7 @@ def _named(
         names = []
     for result in results or [None]:
         require_job(result, ["forecast"])
-    return list(zip(names or map(scenario_name, results), results, strict=True))
+    return list(zip(names or [""] * len(results), results, strict=True))
 
 
 def _draw_past(ax: Axes, result: xr.Dataset, column: str) -> None:

@@ -1,6 +1,8 @@
 """The figure of a fit."""
 
+import json
 import math
+from typing import Unpack
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,50 +11,57 @@ from matplotlib.ticker import NullFormatter
 from scipy.interpolate import PchipInterpolator
 
 from jaxdelay.arrays.types import Floats
-from jaxdelay.errors import JaxdelayError
 from jaxdelay.fitting.result import Fit
-from jaxdelay.plots.bands import clock, draw_bands, draw_data, shown_columns
-from jaxdelay.plots.canvas import BLUE, GREY, ORANGE, heading, literal, panels
+from jaxdelay.look import Look
+from jaxdelay.model.starts import AT_ZERO
+from jaxdelay.plots import bands
+from jaxdelay.plots.canvas import PAGE_WIDTH, Canvas
+from jaxdelay.plots.checks import require_fit
+from jaxdelay.plots.labels import Labels, typeset_number
+from jaxdelay.plots.palette import BLUE, GREY, ORANGE, tint
 
 _PROFILES_IN_A_ROW = 4
-_SERIES_HEIGHT, _PROFILE_HEIGHT = 2.6, 2.3  # in inches
+_SERIES_HEIGHT, _PROFILE_HEIGHT = 2.2, 1.9  # in inches
 _SHOWN_BELOW = 5  # how far below the interval's level a profile is drawn
 _WIDE = 100  # an interval whose ends differ by this factor gets a logarithmic axis
 
 
-def fit(result: Fit, *, fig: Figure | None = None) -> Figure:
-    """The data, in bands that predict each row from those before, and the profiles."""
-    if not isinstance(result, Fit):
-        raise JaxdelayError("this plot needs the result of fit")
+def fit(result: Fit, *, fig: Figure | None = None, **look: Unpack[Look]) -> Figure:
+    """The data, in bands that predict each row from those before, and the profiles.
+
+    A profile is the best log-likelihood at each value of one parameter, less the best
+    of all. `log` acts on the panels of the data.
+    """
+    require_fit(result)
+    canvas = Canvas(result.attrs, fig, look)
     rows = math.ceil(len(result.profiles) / _PROFILES_IN_A_ROW)
-    columns, across, caption = shown_columns(list(result.predictions))
+    columns, across, left_out = bands.shown_columns(list(result.predictions))
     series_rows = math.ceil(len(columns) / across)
     heights = [_SERIES_HEIGHT * series_rows, _PROFILE_HEIGHT * rows]
-    figure, _ = panels(fig, 0, size=(10, sum(heights)))
+    figure = canvas.begin((PAGE_WIDTH, sum(heights)))
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights).flat
 
-    _, axes = panels(top, len(columns), columns=across)
-    for ax, column in zip(axes, columns, strict=True):
-        _draw_series(ax, result, column)
-    axes[across // 2].legend(
-        frameon=False, fontsize=9, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1)
-    )
-    _, axes = panels(bottom, len(result.profiles), columns=_PROFILES_IN_A_ROW)
+    series = canvas.panels(len(columns), across, within=top)
+    for ax, column in zip(series, columns, strict=True):
+        _draw_series(ax, result, column, canvas.labels)
+    axes = canvas.panels(len(result.profiles), _PROFILES_IN_A_ROW, within=bottom)
     for ax, name in zip(axes, result.profiles, strict=True):
-        _draw_profile(ax, result, name)
-    heading(figure, result.attrs, result.summary + caption)
-    return figure
+        _draw_profile(ax, result, name, canvas.labels)
+        if ax.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+            ax.set_ylabel("relative profile\nlog-likelihood")
+    return canvas.finish(result.summary, left_out, scaled=series)
 
 
-def _draw_series(ax: Axes, result: Fit, column: str) -> None:
+def _draw_series(ax: Axes, result: Fit, column: str, labels: Labels) -> None:
     prediction = result.predictions[column]
-    time = clock(ax, prediction["time"], result.attrs)
-    draw_bands(ax, time, np.array(prediction["quantiles"]), "95% predictive band")
-    draw_data(ax, result.attrs, prediction)
-    ax.set(ylabel=literal(column))
+    time = bands.clock(ax, prediction["time"], result.attrs)
+    bands.draw_bands(ax, time, np.array(prediction["quantiles"]), "95% predictive band")
+    bands.draw_data(ax, result.attrs, prediction)
+    bands.label_time(ax, result.attrs, labels)
+    ax.set_ylabel(labels.of(column))
 
 
-def _draw_profile(ax: Axes, result: Fit, name: str) -> None:
+def _draw_profile(ax: Axes, result: Fit, name: str, labels: Labels) -> None:
     """The points, and the curve that the interval was read from."""
     profile, estimate = result.profiles[name], result.estimates[name]
     low, high = result.intervals[name]
@@ -69,18 +78,22 @@ def _draw_profile(ax: Axes, result: Fit, name: str) -> None:
         kept = heights > floor
         curve = _curve(x[kept], heights[kept] - top, ends, level - top)
         ax.plot(*curve, color=BLUE, lw=1)
-    ax.plot(x[shown], y[shown] - top, "o", color=BLUE, ms=3)
+    ax.plot(x[shown], y[shown] - top, "o", color=BLUE, ms=2.5)
     ax.axhline(level - top, color=GREY, ls="--", lw=1)
     left, right = max(low, extent.min()), min(high, extent.max())
-    ax.axvspan(left, right, color=ORANGE, alpha=0.15, lw=0)
+    ax.axvspan(
+        left, right, color=tint(ORANGE, 0.15), lw=0, zorder=0, label="95% interval"
+    )
     ax.axvline(estimate, color=ORANGE, lw=1.2)
-    label = f"{name} = {estimate:.4g}\n({low:.3g} to {high:.3g})"
-    ax.set(xlabel=literal(label), ylabel="profile less its top")
+    ends_in_words = " to ".join(typeset_number(end, 3) for end in (low, high))
+    ax.set_title(f"{typeset_number(estimate, 4)} ({ends_in_words})", fontsize="small")
+    is_a_start = f"{name}{AT_ZERO}" in json.loads(result.attrs["params"])
+    ax.set_xlabel(labels.of(name + AT_ZERO * is_a_start))
     if (low > 0 or math.isinf(high)) and 0 < _WIDE * left < right:
         ax.set_xscale("log")
         ax.xaxis.set_minor_formatter(NullFormatter())
     else:
-        ax.locator_params("x", nbins=4)
+        ax.locator_params("x", nbins=3)
 
 
 def _curve(

@@ -6,15 +6,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxdelay.analysis.analyze import Report, equilibria_of
-from jaxdelay.analysis.at_rest import AtRest
+from jaxdelay.analysis.analyze import Report
 from jaxdelay.arrays.types import Floats
-from jaxdelay.errors import JaxdelayError
 from jaxdelay.fitting.datasets import element
 from jaxdelay.model.definition import Definition
-from jaxdelay.plots.canvas import ORANGE
+from jaxdelay.plots.palette import ORANGE
+from jaxdelay.plots.rests import rests_of
 
-_MOST_STATES = 12  # the equilibria of more would keep a picture waiting
 _REACH = 4  # standard deviations
 
 
@@ -28,16 +26,11 @@ def gaussians_near(
     late: xr.Dataset, model: Definition | None
 ) -> dict[str, list[Gaussian]]:
     """By state, with one for each stable rest that the paths come near."""
-    if model is None or not model.is_random or model.equations.size > _MOST_STATES:
+    if model is None or not model.is_random:
         return {}
-    try:
-        at_rest = AtRest.of(model, "analyze")
-        found = equilibria_of(at_rest, {})["equilibria"]
-    except JaxdelayError:
-        return {}
-    saved = [s for s in at_rest.own_states if _is_whole(late, model, s)]
-    stable = [each for each in found if each.get("covariance") and each["isolated"]]
-    if not stable or not saved:
+    stable = [each for each in rests_of(model) if each.get("covariance")]
+    own = stable[0]["covariance"] if stable else ()
+    if not (saved := [state for state in own if _is_whole(late, model, state)]):
         return {}
     shares = _shares({state: element(late, state).values for state in saved}, stable)
     gaussians: dict[str, list[Gaussian]] = {}
@@ -76,4 +69,4 @@ def draw_gaussians(ax: Axes, gaussians: list[Gaussian]) -> None:
     x = np.sort(means + sds * np.linspace(-_REACH, _REACH, 161)[:, None], axis=None)
     z = (x[:, None] - means) / sds
     density = np.exp(-(z**2) / 2) / (sds * np.sqrt(2 * np.pi)) @ shares
-    ax.plot(x, density, color=ORANGE, lw=1.5, label="Gaussian approximation")
+    ax.plot(x, density, color=ORANGE, lw=1.4, ls="--", label="Gaussian approximation")

@@ -4,19 +4,18 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.typing import ColorType
 
 from jaxdelay.arrays.types import Floats
-from jaxdelay.core.dimensions import Dimension, Key, subscripted
+from jaxdelay.core.dimensions import Dimension, Key
 from jaxdelay.errors import require_known
-from jaxdelay.plots.canvas import literal
+from jaxdelay.plots.canvas import add_colour_bar
+from jaxdelay.plots.labels import Labels, literal
+from jaxdelay.plots.palette import MAP
 
 MOST_LINES = 8  # more groups are drawn as a heat map
-_MOST_TICKS = 16
-_PALEST = 0.85  # of viridis, whose yellow end is hard to see on white
+_MOST_TICKS = 10
 
 
 def group_dims(values: xr.DataArray) -> list[Hashable]:
@@ -49,17 +48,6 @@ def with_one_group_dim(values: xr.DataArray) -> xr.DataArray:
     return stacked.drop_vars([name, *dims]).assign_coords({name: labels})
 
 
-def total(values: xr.DataArray) -> xr.DataArray:
-    dims = group_dims(values)
-    name = f"sum of {subscripted(str(values.name), dims)}"
-    return values.sum(dims, skipna=False).rename(name) if dims else values
-
-
-def colour_of(index: int, count: int) -> ColorType:
-    """They run from dark to light, so their order survives a grey print."""
-    return colormaps["viridis"](_PALEST * index / max(count - 1, 1))
-
-
 def label_ticks(axis: Axis, labels: np.ndarray) -> None:
     """For groups that are drawn at 0, 1, 2, ..."""
     stride = next(
@@ -75,11 +63,11 @@ def label_ticks(axis: Axis, labels: np.ndarray) -> None:
 
 
 def draw_by_group(
-    ax: Axes, x: Floats, grid: Floats, groups: xr.DataArray, label: str
+    ax: Axes, x: Floats, grid: Floats, groups: xr.DataArray, label: str, labels: Labels
 ) -> None:
     """A heat map of values over (group, x)."""
     rows = np.arange(len(groups))
-    mesh = ax.pcolormesh(x, rows, grid, shading="nearest", rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=label)
+    mesh = ax.pcolormesh(x, rows, grid, shading="nearest", cmap=MAP, rasterized=True)
+    add_colour_bar(ax, mesh, label)
     label_ticks(ax.yaxis, groups.values)
-    ax.set_ylabel(literal(groups.name))
+    ax.set_ylabel(labels.of(groups.name))

@@ -5,18 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps, patheffects
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm
 from matplotlib.typing import ColorType
 
 from jaxdelay.arrays.types import Floats
-from jaxdelay.plots.canvas import BLUE, Z_95, literal
-from jaxdelay.plots.groups import colour_of, group_dims, label_ticks
+from jaxdelay.errors import JaxdelayError
+from jaxdelay.plots.canvas import Z_95, Canvas, add_colour_bar
+from jaxdelay.plots.contours import OUTLINE, label_curve
+from jaxdelay.plots.groups import group_dims, label_ticks
+from jaxdelay.plots.labels import Labels, literal, typeset_name, typeset_number
+from jaxdelay.plots.palette import BLUE, GREY, MAP, Style, style_of, tint
 
 _MARKED_BELOW = 30  # points on a line; the markers of more would run together
-_MISSING = "#cccccc"  # the colour of a cell without a value
-# A map is centred on 0 if each sign reaches this share of the largest magnitude.
+# A map gets a contour at 0 if each sign reaches this share of the largest magnitude.
 _BOTH_SIGNS = 0.05
 
 # An axis is logarithmic if it has enough points to tell, spans a wide ratio, and has
@@ -32,105 +34,120 @@ class Threshold(NamedTuple):
     colour: str
     line_style: str
 
+
+class Panel(NamedTuple):
+    ax: Axes
+    result: xr.Dataset
+    name: str  # of the variable that it shows
+    thresholds: Sequence[Threshold]
+    canvas: Canvas
+
     @property
-    def label(self) -> str:
-        return f"{self.variable} = {self.level:g}"
+    def values(self) -> xr.DataArray:
+        return self.result[self.name]
+
+    def label_of(self, threshold: Threshold) -> str:
+        words = axis_label(self.result[threshold.variable], self.canvas.labels)
+        return f"{words} = {typeset_number(threshold.level)}"
 
 
-def axis_label(values: xr.DataArray) -> str:
-    return literal(values.attrs.get("long_name", values.name))
+def axis_label(values: xr.DataArray, labels: Labels) -> str:
+    """A picture that makes its own variables gives each its `label`."""
+    name, role = str(values.name), values.attrs.get("role")
+    words: str = values.attrs.get("label") or labels.variable(name)
+    is_unnamed = words == literal(name) and role != "threshold"
+    return literal(values.attrs.get("long_name", name)) if is_unnamed else words
 
 
-def draw_lines(
-    ax: Axes, result: xr.Dataset, name: str, thresholds: Sequence[Threshold]
-) -> None:
-    """Along time or the longer dimension, with a line for each value of any other."""
-    values = result[name]
-    numeric = [dim for dim in values.dims if dim not in group_dims(values)]
-    longest = max(numeric or values.dims, key=lambda dim: values.sizes[dim])
-    along = "time" if "time" in values.dims else longest
-    others = [dim for dim in values.dims if dim != along]
-    if others:
-        _draw_family(ax, result, name, along, others[0], thresholds)
-    else:
-        _draw_line(ax, result, name, along, BLUE, "mean, with 95% band")
-        for threshold in thresholds:
-            colour = threshold.colour
-            _mark_crossings(ax, result, along, threshold, colour, in_legend=True)
-    ax.set(xlabel=literal(along), ylabel=axis_label(values))
-    _scale(ax, "x", values, along)
-    ax.legend(frameon=False, fontsize=9)
-
-
-def _places(values: xr.DataArray, dim: Hashable) -> Floats:
+def places(values: xr.DataArray, dim: Hashable) -> Floats:
     """Groups are drawn at 0, 1, 2, ..."""
     is_labelled = dim in group_dims(values)
     return np.arange(values.sizes[dim]) if is_labelled else values[dim].values
 
 
-def _scale(ax: Axes, which: str, values: xr.DataArray, dim: Hashable) -> None:
-    if dim in group_dims(values):
-        label_ticks(getattr(ax, f"{which}axis"), values[dim].values)
-    elif _is_logarithmic(values[dim].values):
-        ax.set(**{f"{which}scale": "log"})
+def map_dims(values: xr.DataArray) -> list[Hashable]:
+    """Time, or else the first dimension, runs from left to right."""
+    return sorted(values.dims, key=lambda dim: dim != "time")
 
 
-def _draw_family(
-    ax: Axes,
-    result: xr.Dataset,
-    name: str,
-    along: Hashable,
-    across: Hashable,
-    thresholds: Sequence[Threshold],
-) -> None:
+def is_logarithmic(axis: Floats) -> bool:
+    """Whether ascending values crowd towards 0, as those spaced by ratios do."""
+    return bool(
+        len(axis) >= _LOG_MIN_POINTS
+        and axis[0] > 0
+        and axis[-1] > _LOG_RATIO * axis[0]
+        and np.median(axis) < _LOG_MEDIAN_SHARE * axis[-1]
+    )
+
+
+def draw_lines(panel: Panel) -> None:
+    """Along time or the longer dimension, with a line for each value of any other."""
+    ax, values, labels = panel.ax, panel.values, panel.canvas.labels
+    numeric = [dim for dim in values.dims if dim not in group_dims(values)]
+    longest = max(numeric or values.dims, key=lambda dim: values.sizes[dim])
+    along = "time" if "time" in values.dims else longest
+    if others := [dim for dim in values.dims if dim != along]:
+        _draw_family(panel, along, others[0])
+    else:
+        _draw_line(panel, along, Style(color=BLUE, linestyle="-"), None)
+        _draw_quantiles(panel, along)
+        for threshold in panel.thresholds:
+            _mark_crossings(panel, along, threshold, threshold.colour)
+    if any(band.get_alpha() for band in ax.collections):
+        ax.fill_between([], [], color=tint(GREY, 0.4), lw=0, label="95% interval")
+    ax.set(xlabel=labels.varied(along), ylabel=axis_label(values, labels))
+    if along in group_dims(values):
+        label_ticks(ax.xaxis, values[along].values)
+    elif is_logarithmic(values[along].values):
+        ax.set_xscale("log")
+
+
+def _draw_family(panel: Panel, along: Hashable, across: Hashable) -> None:
     """A line for each value of `across`. Its crossings take its colour."""
-    count = result.sizes[across]
+    count = panel.result.sizes[across]
     for index in range(count):
-        part = result.isel({across: index})
-        colour, value = colour_of(index, count), part[across].item()
-        label = (
-            f"{across} = {value:g}"
-            if isinstance(value, float)
-            else f"{across} = {value}"
-        )
-        _draw_line(ax, part, name, along, colour, literal(label))
-        for threshold in thresholds:
-            _mark_crossings(ax, part, along, threshold, colour, in_legend=index == 0)
+        part = panel._replace(result=panel.result.isel({across: index}))
+        style = style_of(index, count)
+        label = panel.canvas.labels.setting(across, part.result[across].item())
+        _draw_line(part, along, style, label)
+        for threshold in panel.thresholds:
+            _mark_crossings(part, along, threshold, style["color"])
 
 
-def _draw_line(
-    ax: Axes,
-    part: xr.Dataset,
-    name: str,
-    along: Hashable,
-    colour: ColorType,
-    label: str,
-) -> None:
+def _draw_line(panel: Panel, along: Hashable, style: Style, label: str | None) -> None:
     """The mean, in its 95% band if it has a standard error."""
-    x, mean = _places(part[name], along), part[name]
+    ax, mean = panel.ax, panel.values
+    x = places(mean, along)
     marker = "o" if len(x) < _MARKED_BELOW else None
-    ax.plot(x, mean, color=colour, marker=marker, ms=3.5, label=label)
-    if f"{name}_se" in part:
-        margin = Z_95 * part[f"{name}_se"]
-        ax.fill_between(x, mean - margin, mean + margin, color=colour, alpha=0.25, lw=0)
+    ax.plot(x, mean, marker=marker, ms=3, lw=1.3, label=label, **style)
+    error = panel.result.get(f"{panel.name}_se")
+    if error is not None and (error > 0).any():
+        low, high = mean - Z_95 * error, mean + Z_95 * error
+        ax.fill_between(x, low, high, color=style["color"], alpha=0.3, lw=0)
+
+
+def _draw_quantiles(panel: Panel, along: Hashable) -> None:
+    """The band from the lowest level to the highest, if the sweep kept any."""
+    levels = panel.result.get(f"{panel.name}_quantile")
+    if levels is None or levels.sizes.get("quantile", 0) < 2:
+        return
+    low, high = levels.isel(quantile=0), levels.isel(quantile=-1)
+    ends = [f"{100 * float(each['quantile']):g}%" for each in (low, high)]
+    label, colour = "paths, from {} to {}".format(*ends), tint(BLUE, 0.15)
+    x = places(panel.values, along)
+    panel.ax.fill_between(x, low, high, color=colour, lw=0, zorder=0.5, label=label)
 
 
 def _mark_crossings(
-    ax: Axes,
-    part: xr.Dataset,
-    along: Hashable,
-    threshold: Threshold,
-    colour: ColorType,
-    in_legend: bool,
+    panel: Panel, along: Hashable, threshold: Threshold, colour: ColorType
 ) -> None:
     """A vertical line at each crossing, if the variable depends on `along` alone."""
-    variable = part[threshold.variable]
+    variable = panel.result[threshold.variable]
     if variable.dims != (along,):
         return
-    crossings = _zeros(part[along].values, variable.values - threshold.level)
-    for index, crossing in enumerate(crossings):
-        label = threshold.label if in_legend and index == 0 else None
-        ax.axvline(crossing, color=colour, ls=threshold.line_style, lw=1.2, label=label)
+    for crossing in _zeros(places(variable, along), variable.values - threshold.level):
+        style, label = threshold.line_style, panel.label_of(threshold)
+        panel.ax.axvline(crossing, color=colour, ls=style, lw=1.1, label=label)
 
 
 def _zeros(x: Floats, y: Floats) -> list[float]:
@@ -140,35 +157,46 @@ def _zeros(x: Floats, y: Floats) -> list[float]:
     return [x[i] + (x[i + 1] - x[i]) * y[i] / (y[i] - y[i + 1]) for i in changes]
 
 
-def draw_heat_map(
-    ax: Axes, result: xr.Dataset, name: str, thresholds: Sequence[Threshold]
-) -> None:
-    """Time, or else the first dimension, runs from left to right."""
-    values = result[name]
-    x_dim, y_dim = sorted(values.dims, key=lambda dim: dim != "time")
-    x, y = _places(values, x_dim), _places(values, y_dim)
+def draw_heat_map(panel: Panel) -> None:
+    ax, values, labels = panel.ax, panel.values, panel.canvas.labels
+    x_dim, y_dim = map_dims(values)
+    edges = _set_axis(panel, "x", x_dim), _set_axis(panel, "y", y_dim)
     grid = values.transpose(y_dim, x_dim).values
-    _draw_cells(ax, x, y, grid, axis_label(values))
+    colours = colormaps[MAP].with_extremes(bad="white")
+    mesh = ax.pcolormesh(*edges, grid, cmap=colours, rasterized=True)
+    add_colour_bar(ax, mesh, axis_label(values, labels))
+    ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
+    thresholds = list(panel.thresholds)
+    if _has_both_signs(grid) and panel.name not in (t.variable for t in thresholds):
+        thresholds.insert(0, Threshold(panel.name, 0, "black", "-."))
     for threshold in thresholds:
-        surface = result[threshold.variable].broadcast_like(values)
-        _draw_contour(ax, x, y, surface.transpose(y_dim, x_dim).values, threshold)
-
-    has_gaps = not np.isfinite(grid).all()
-    if has_gaps:
-        ax.plot([], [], "s", color=_MISSING, label="unfinished or diverged")
-    if thresholds or has_gaps:
-        ax.legend(fontsize=9, loc="upper left", framealpha=0.9)
-    ax.set(xlabel=literal(x_dim), ylabel=literal(y_dim))
-    _scale(ax, "x", values, x_dim)
-    _scale(ax, "y", values, y_dim)
+        _draw_contour(panel, threshold)
+    if not np.isfinite(grid).all():
+        ax.plot([], [], "s", mfc="white", mec="black", label="no value")
 
 
-def _draw_cells(ax: Axes, x: Floats, y: Floats, grid: Floats, label: str) -> None:
-    signed = _has_both_signs(grid)
-    colours = colormaps["RdBu_r" if signed else "viridis"].with_extremes(bad=_MISSING)
-    norm = CenteredNorm() if signed else None
-    mesh = ax.pcolormesh(x, y, grid, cmap=colours, norm=norm, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=label)
+def _set_axis(panel: Panel, which: str, dim: Hashable) -> Floats:
+    """Gives the edges of the cells, which lie halfway between values on its scale."""
+    ax, values = panel.ax, panel.values
+    at, label = places(values, dim), panel.canvas.labels.varied(dim)
+    ax.set(**{f"{which}label": label})
+    if dim in group_dims(values):
+        label_ticks(getattr(ax, f"{which}axis"), values[dim].values)
+    elif which in panel.canvas.log or is_logarithmic(at):
+        if at[0] <= 0:
+            raise JaxdelayError(
+                f"the {which} axis cannot be logarithmic, since {dim} has the value "
+                f"{at[0]:g}. Leave that out of the sweep, or out of the result by .sel"
+            )
+        ax.set(**{f"{which}scale": "log"})
+        return np.exp(_edges(np.log(at)))
+    return _edges(at)
+
+
+def _edges(middles: Floats) -> Floats:
+    between = (middles[1:] + middles[:-1]) / 2
+    first, last = 2 * middles[0] - between[0], 2 * middles[-1] - between[-1]
+    return np.concatenate([[first], between, [last]])
 
 
 def _has_both_signs(grid: Floats) -> bool:
@@ -179,28 +207,20 @@ def _has_both_signs(grid: Floats) -> bool:
     return bool(lesser_reach > _BOTH_SIGNS * np.abs(finite).max())
 
 
-def _draw_contour(
-    ax: Axes, x: Floats, y: Floats, surface: Floats, threshold: Threshold
-) -> None:
-    level, colour, style = threshold.level, threshold.colour, threshold.line_style
-    label = threshold.label
-    if (surface < level).any() and (surface > level).any():
-        contour = ax.contour(
-            x, y, surface, [level], colors=[colour], linestyles=style, linewidths=1.8
-        )
-        outline = patheffects.withStroke(linewidth=3.5, foreground="white")
-        contour.set(path_effects=[outline])
+def _draw_contour(panel: Panel, threshold: Threshold) -> None:
+    ax, values, label = panel.ax, panel.values, panel.label_of(threshold)
+    name, level, colour, style = threshold
+    x_dim, y_dim = map_dims(values)
+    heights = panel.result[name].broadcast_like(values).transpose(y_dim, x_dim).values
+    if (heights < level).any() and (heights > level).any():
+        x, y = places(values, x_dim), places(values, y_dim)
+        contour = ax.contour(x, y, heights, [level], colors=[colour], linestyles=style)
+        contour.set(linewidth=1.5, path_effects=OUTLINE)
+        text = typeset_number(level)
+        if name != panel.name:  # or the colour bar names it
+            text = f"{typeset_name(name)} = {text}"
+        label_curve(ax, contour.allsegs[0], text)
     else:
         label += " (not in view)"
     # A contour has no entry in a legend, so an empty line stands for it.
     ax.plot([], [], color=colour, ls=style, label=label)
-
-
-def _is_logarithmic(axis: Floats) -> bool:
-    """Whether ascending values crowd towards 0, as those spaced by ratios do."""
-    return bool(
-        len(axis) >= _LOG_MIN_POINTS
-        and axis[0] > 0
-        and axis[-1] > _LOG_RATIO * axis[0]
-        and np.median(axis) < _LOG_MEDIAN_SHARE * axis[-1]
-    )

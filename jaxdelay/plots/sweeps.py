@@ -3,25 +3,27 @@
 import itertools
 import json
 from collections.abc import Mapping, Sequence
+from typing import Unpack
 
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxdelay.errors import JaxdelayError, require_known
-from jaxdelay.plots.canvas import (
-    BLUE,
-    ORANGE,
-    heading,
-    literal,
-    panels,
-    require_job,
-    run_line,
-)
+from jaxdelay.look import Look
+from jaxdelay.plots.canvas import PAGE_WIDTH, Canvas, require_job, run_line
 from jaxdelay.plots.groups import MOST_LINES, group_dims
-from jaxdelay.plots.sweep_panels import Threshold, axis_label, draw_heat_map, draw_lines
+from jaxdelay.plots.palette import BLUE, ORANGE
+from jaxdelay.plots.sweep_panels import (
+    Panel,
+    Threshold,
+    axis_label,
+    draw_heat_map,
+    draw_lines,
+)
 
 # The colour and the line style of each threshold in turn.
-_STYLES = ((ORANGE, "--"), ("black", "-"), ("#cc79a7", ":"))
+_STYLES = ((ORANGE, "--"), ("black", "-"), ("black", ":"), (ORANGE, "-."))
 # Up to this many lines read better than a heat map: over a parameter, and over time.
 _MAX_LINES, _MAX_CURVES = 4, 8
 _MAX_SCATTERS_IN_A_ROW = 4
@@ -33,6 +35,7 @@ def sweep(
     *,
     threshold: Mapping[str, float] | str | None = None,
     fig: Figure | None = None,
+    **look: Unpack[Look],
 ) -> Figure:
     """A panel for each statistic: a line over one dimension, or a heat map over two.
 
@@ -43,20 +46,46 @@ def sweep(
         threshold: Where to draw a contour, as {variable: level}; a name alone has the
             level 1. The default is the model's first threshold at 1, if it gets there;
             {} draws none.
-        fig: A figure or subfigure to draw into.
     """
     require_job(result, ["sweep", "sensitivity"])
-    names = [stats] if isinstance(stats, str) else list(stats or _statistics(result))
-    levels = _levels(result, threshold)
-    variables = [str(name) for name in result.data_vars]
-    require_known("variable", [*names, *levels], variables)
-    result = _squeezed_and_sorted(result)
+    canvas = Canvas(result.attrs, fig, look)
+    draw_sweep(canvas, result, stats, threshold)
+    return canvas.finish(run_line(result.attrs))
+
+
+def draw_sweep(
+    canvas: Canvas,
+    result: xr.Dataset,
+    stats: Sequence[str] | str | None,
+    threshold: Mapping[str, float] | str | None,
+) -> list[Axes]:
+    """Gives the panels that are heat maps."""
+    names, levels = chosen_variables(result, stats), _levels(result, threshold)
+    require_known("variable", levels, list(map(str, result.data_vars)))
+    result = squeezed_and_sorted(result)
     if "point" in result.dims:
-        fig = _scatter_figure(result, names, fig)
-    else:
-        fig = _grid_figure(result, names, _styled(levels), fig)
-    heading(fig, result.attrs, run_line(result.attrs))
-    return fig
+        _draw_scatters(canvas, result, names)
+        return []
+    for name in names:
+        _require_drawable(name, result[name])
+    maps = []
+    columns = 2 if any(_is_a_map(result[name]) for name in names) else 3
+    for ax, name in zip(canvas.panels(len(names), columns), names, strict=True):
+        panel = Panel(ax, result, name, _styled(levels), canvas)
+        if _is_a_map(result[name]):
+            draw_heat_map(panel)
+            maps.append(ax)
+        else:
+            draw_lines(panel)
+    return maps
+
+
+def chosen_variables(
+    result: xr.Dataset, stats: Sequence[str] | str | None
+) -> list[str]:
+    names = [stats] if isinstance(stats, str) else list(stats or _statistics(result))
+    require_known("variable", names, list(map(str, result.data_vars)))
+    return names
 
 
 def _statistics(result: xr.Dataset) -> list[str]:
@@ -91,29 +120,12 @@ def _styled(levels: Mapping[str, float]) -> list[Threshold]:
     return [Threshold(name, level, *next(styles)) for name, level in levels.items()]
 
 
-def _squeezed_and_sorted(result: xr.Dataset) -> xr.Dataset:
+def squeezed_and_sorted(result: xr.Dataset) -> xr.Dataset:
     """Drop the dimensions of a grid that have one value, and sort the rest."""
     fixed = [dim for dim, size in result.sizes.items() if size == 1 and dim != "point"]
     result = result.squeeze(fixed)
     numeric = [dim for dim in result.dims if result[dim].dtype.kind == "f"]
     return result.sortby(numeric)
-
-
-def _grid_figure(
-    result: xr.Dataset,
-    names: list[str],
-    thresholds: list[Threshold],
-    fig: Figure | None,
-) -> Figure:
-    fig, axes = panels(fig, len(names), size=(5.4, 4.0))
-    for ax, name in zip(axes, names, strict=True):
-        values = result[name]
-        _require_drawable(name, values)
-        if _is_a_map(values):
-            draw_heat_map(ax, result, name, thresholds)
-        else:
-            draw_lines(ax, result, name, thresholds)
-    return fig
 
 
 def _is_a_map(values: xr.DataArray) -> bool:
@@ -133,7 +145,7 @@ def _require_drawable(name: str, values: xr.DataArray) -> None:
         raise JaxdelayError(f"{fault} ({dims}); fix one with .sel or --at")
 
 
-def _scatter_figure(result: xr.Dataset, names: list[str], fig: Figure | None) -> Figure:
+def _draw_scatters(canvas: Canvas, result: xr.Dataset, names: list[str]) -> None:
     """For a table of points: each statistic against each parameter."""
     for name in names:
         if result[name].ndim > 1:
@@ -144,9 +156,10 @@ def _scatter_figure(result: xr.Dataset, names: list[str], fig: Figure | None) ->
     varied = json.loads(result.attrs["varied"])
     pairs = list(itertools.product(names, varied))
     columns = min(len(varied), _MAX_SCATTERS_IN_A_ROW)
-    fig, axes = panels(fig, len(pairs), columns=columns, size=(3.4, 2.9))
+    size = (PAGE_WIDTH / columns, 1.9) if columns > 3 else None
+    axes = canvas.panels(len(pairs), columns, size)
     for ax, (name, parameter) in zip(axes, pairs, strict=True):
         x, y = result[parameter], result[name]
-        ax.plot(x, y, ".", color=BLUE, ms=4, alpha=0.6, rasterized=True)
-        ax.set(xlabel=literal(parameter), ylabel=axis_label(y))
-    return fig
+        ax.plot(x, y, ".", color=BLUE, ms=3, mew=0, rasterized=True)
+        labels = canvas.labels
+        ax.set(xlabel=labels.varied(parameter), ylabel=axis_label(y, labels))

@@ -92,6 +92,7 @@ class Run:
             "job": job,
             "model": document.name if document else "python",
             "title": model.title,
+            "labels": dict(model.labels) or None,
             "model_source": document.source if document else "",
             "preset": (document.preset or "") if document else "",
             "params": {k: _plain(v) for k, v in model.every_parameter.items()},

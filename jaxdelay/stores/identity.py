@@ -43,6 +43,7 @@ _LABELS = (
     "jaxdelay_version",
     "model",
     "title",
+    "labels",
     "model_source",
     "preset",
 )

@@ -162,7 +162,7 @@ def test_curves_in_two_parameters():
     vary = {"c": np.linspace(0.1, 0.8, 5), "beta": np.linspace(0.05, 1, 5)}
     grid = jd.sweep(treated(), vary, "final(I)", t_end=10, dt=0.1)
     lines = jd.plots.bifurcation(result, over=grid).axes[0].lines
-    assert {"fold", "transcritical"} <= {line.get_label() for line in lines}
+    assert {"F: fold", "T: transcritical"} <= {line.get_label() for line in lines}
 
 
 def test_the_command_saves_and_draws_the_oscillation_and_the_band(capsys, tmp_path):

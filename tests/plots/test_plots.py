@@ -51,7 +51,7 @@ def test_a_threshold_is_drawn_where_it_is_one():
     contour = jd.plots.sweep(grid).axes[0].collections[-1]
     np.testing.assert_allclose(contour.get_paths()[0].vertices.sum(1), 1)
     drawn = lines(jd.plots.sweep(grid.isel(s=1)).axes[0])
-    assert drawn["R = 1"].get_xdata()[0] == pytest.approx(0.9)
+    assert drawn["$R$ = 1"].get_xdata()[0] == pytest.approx(0.9)
 
 
 def test_the_wrong_kind_of_result_is_refused():

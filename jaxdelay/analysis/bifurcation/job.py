@@ -11,8 +11,8 @@ from jaxdelay.analysis.at_rest import AtRest, why_no_equilibria
 from jaxdelay.analysis.bifurcation import describing
 from jaxdelay.analysis.bifurcation.result import Bifurcations
 from jaxdelay.arrays.types import Floats
-from jaxdelay.ensemble.designs import to_be_varied
 from jaxdelay.ensemble.ranges import GivenRange, Range
+from jaxdelay.ensemble.varying import with_varied_parameters
 from jaxdelay.errors import JaxdelayError
 from jaxdelay.language.public import Model
 from jaxdelay.options import OF_SIMULATIONS, Options
@@ -69,7 +69,7 @@ def bifurcation(
             'vary must give the range of one parameter or two, as in {"tau": (0, 10)}'
         )
     given = prepare(model, options, OF_SIMULATIONS)
-    given, names = to_be_varied(given, vary, options.get("params") or ())
+    given, names = with_varied_parameters(given, vary, options.get("params") or ())
     ranges = [Range.of(name, each) for name, each in vary.items()]
     spans = tuple(Span(name, *each) for name, each in zip(names, ranges, strict=True))
     at_rest = AtRest.of(given, "bifurcation")

@@ -11,7 +11,7 @@ import xarray as xr
 
 from jaxdelay.analysis.at_rest import AtRest
 from jaxdelay.arrays.types import Floats, Mask
-from jaxdelay.ensemble.designs import to_be_varied
+from jaxdelay.ensemble.varying import with_varied_parameters
 from jaxdelay.errors import JaxdelayWarning
 from jaxdelay.jobs.sweep import sweep
 from jaxdelay.language.public import model_of
@@ -55,7 +55,9 @@ class Simulator:
         ranges = json.loads(result["attrs"]["ranges"])
         name, (low, high, *log) = next(iter(ranges.items()))
         span = Span(name, low, high, bool(log))
-        self.model = to_be_varied(model, ranges).model.with_parameters(result["held"])
+        self.model = with_varied_parameters(model, ranges).model.with_parameters(
+            result["held"]
+        )
         self.values = {name: span.value(np.linspace(0, 1, _VALUES))}
         at_rest = AtRest.of(self.model, "bifurcation")
         rates, delays = [0.0], [0.0]

@@ -22,12 +22,16 @@ class Shares(NamedTuple):
     diverged: float
 
 
-def report_simulation(run: Run, result: xr.Dataset, increments: Values | None) -> None:
-    audit(run, {})
+def report_simulation(
+    run: Run, design: Design, result: xr.Dataset, increments: Values | None
+) -> None:
+    audit(run, design.spread())
     diverged = result["diverged"].values
     cause = None
     if diverged.any():
-        cause = why_diverged(run, {}, int(np.argmax(diverged)), increments)
+        *index, path = np.argwhere(diverged)[0]
+        point = design.point_at(index)
+        cause = _at(point, why_diverged(run, point, int(path), increments))
     shares = Shares(
         float(result["went_negative"].values.mean()), float(diverged.mean())
     )
@@ -65,8 +69,7 @@ def _cause_in_sweep(
             "the infection; simulate it to see why"
         )
     worst = np.unravel_index(np.argmax(result["diverged"].values), design.shape)
-    values = design.points(tuple(slice(index, index + 1) for index in worst))
-    point = {name: float(value[0]) for name, value in values.items()}
+    point = design.point_at(worst)
     cause = why_diverged(run, point)
     if (
         cause is None
@@ -75,6 +78,10 @@ def _cause_in_sweep(
         and run.model.equations.events
     ):
         return 'Reverse mode takes at most 8 jumps in a step. Use mode "forward"'
+    return _at(point, cause)
+
+
+def _at(point: dict[str, float], cause: str | None) -> str | None:
     where = ", ".join(f"{name} = {value:g}" for name, value in point.items())
     return f"One of them, at {where}: {cause}" if cause and where else cause
 

@@ -1,0 +1,1 @@
+"""A model as LaTeX: names, then boxes of mathematics, expressions and tables."""

@@ -1,0 +1,123 @@
+"""Figures of the stationary density."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxdelay.arrays.types import Floats
+from jaxdelay.errors import JaxdelayError
+from jaxdelay.language.public import Model
+from jaxdelay.look import Look
+from jaxdelay.plots.canvas import Canvas, add_colour_bar
+from jaxdelay.plots.ensembles import Ensemble
+from jaxdelay.plots.gaussians import draw_gaussians, gaussians_near
+from jaxdelay.plots.groups import MOST_LINES, draw_by_group, with_one_group_dim
+from jaxdelay.plots.histograms import edges_of, has_spread, joint_density
+from jaxdelay.plots.palette import BLUE, style_of, tint
+
+
+def density(
+    run: xr.Dataset,
+    states: Sequence[str] | None = None,
+    *,
+    burn_in: float | None = None,
+    model: Model | None = None,
+    fig: Figure | None = None,
+    **look: Unpack[Look],
+) -> Figure:
+    """The stationary density of each state.
+
+    It is a histogram over paths and over times after `burn_in` (half the run). Over it
+    goes the Gaussian approximation at the nearest stable equilibrium, if there is one.
+    A run with `vary` has an outline for each scenario. `model` is as for `paths`.
+    """
+    ensemble, canvas = Ensemble(run), Canvas(run.attrs, fig, look)
+    states, labels, is_log = ensemble.chosen(states), canvas.labels, "x" in canvas.log
+    late, burn_in = ensemble.late(burn_in)
+    gaussians = {}
+    if not ensemble.is_overlaid and not canvas.log:
+        gaussians = gaussians_near(late[0].run, late[0].definition(model))
+    for ax, state in zip(canvas.panels(len(states)), states, strict=True):
+        values = with_one_group_dim(late[0].values(state))
+        ax.set(xlabel=labels.of(state), ylabel="density")
+        if ensemble.is_overlaid:
+            samples = [(s.label(labels), s.total(state).values) for s in late]
+            _draw_outlines(ax, samples, is_log)
+            ax.set_xlabel(ensemble.label_of_total(state, labels))
+        elif values.ndim > 2:
+            _draw_groups(ax, values, canvas)
+        else:
+            _draw_histogram(ax, values.values.ravel().astype(float), is_log)
+            if state in gaussians:
+                draw_gaussians(ax, gaussians[state])
+        ax.locator_params("x", nbins=4)
+    return canvas.finish(f"t > {burn_in:g}; {ensemble.detail}", ensemble.left_out)
+
+
+def joint(
+    run: xr.Dataset,
+    states: Sequence[str] | None = None,
+    *,
+    burn_in: float | None = None,
+    fig: Figure | None = None,
+    **look: Unpack[Look],
+) -> Figure:
+    """The joint stationary density of two states, by default the first two.
+
+    `burn_in` is as for `density`. An array stands for its sum, and a run with `vary`
+    has a panel for each scenario.
+    """
+    ensemble, canvas = Ensemble(run), Canvas(run.attrs, fig, look)
+    pair = pair_of(ensemble, states)
+    x_label, y_label = (ensemble.label_of_total(each, canvas.labels) for each in pair)
+    late, burn_in = ensemble.late(burn_in)
+    for ax, scenario in zip(canvas.panels(len(late), 2), late, strict=True):
+        x, y = (scenario.total(state).values for state in pair)
+        cells = joint_density(x, y, canvas.log)
+        mesh = ax.pcolormesh(*cells, cmap="Blues", rasterized=True)
+        add_colour_bar(ax, mesh, "density")
+        ax.set(xlabel=x_label, ylabel=y_label)
+        ax.set_title(scenario.label(canvas.labels), fontsize="small")
+    return canvas.finish(f"t > {burn_in:g}; {ensemble.detail}", ensemble.left_out)
+
+
+def pair_of(ensemble: Ensemble, states: Sequence[str] | None) -> list[str]:
+    chosen = ensemble.chosen(states)[: 2 if states is None else None]
+    if len(chosen) != 2:
+        raise JaxdelayError(f"a joint density needs two states, not {len(chosen)}")
+    return chosen
+
+
+def _draw_histogram(ax: Axes, values: Floats, is_log: bool) -> None:
+    if has_spread(values):
+        heights, edges = np.histogram(values, edges_of(values, is_log), density=True)
+        ax.stairs(heights, edges, fill=True, color=tint(BLUE, 0.45))
+    ax.axvline(values.mean(), color="black", lw=1.1, label="mean")
+
+
+def _draw_outlines(ax: Axes, samples: list[tuple[str, Floats]], is_log: bool) -> None:
+    for index, (label, sample) in enumerate(samples):
+        values, style = sample.ravel().astype(float), style_of(index, len(samples))
+        if has_spread(values):
+            bins = edges_of(values, is_log)
+            heights, edges = np.histogram(values, bins, density=True)
+            ax.stairs(heights, edges, lw=1.2, label=label, **style)
+        else:
+            ax.axvline(values.mean(), lw=1.2, label=label, **style)
+
+
+def _draw_groups(ax: Axes, values: xr.DataArray, canvas: Canvas) -> None:
+    groups, is_log = values[values.dims[-1]], "x" in canvas.log
+    by_group = values.values.reshape(-1, len(groups)).T.astype(float)
+    if len(groups) <= MOST_LINES:
+        names = [canvas.labels.setting(groups.name, group) for group in groups.values]
+        _draw_outlines(ax, list(zip(names, by_group, strict=True)), is_log)
+        return
+    edges = edges_of(by_group, is_log)
+    grid = np.array([np.histogram(row, edges, density=True)[0] for row in by_group])
+    middles = (edges[1:] + edges[:-1]) / 2
+    draw_by_group(ax, middles, grid, groups, "density", canvas.labels)
