@@ -21,7 +21,7 @@ lint: $(VENV)/.lint
 
 # Read it with `python -m http.server --bind 127.0.0.1 -d site`, since search needs a server.
 docs: $(VENV)/.docs
-	$(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
 
 bench: $(VENV)/.peers
 	$(BIN)/python benchmarks/speed.py

@@ -2,7 +2,9 @@ site_name: jaxdelay
 site_description: Stochastic delay differential equations on JAX
 use_directory_urls: false  # so that the pages open from a folder, with no server
 exclude_docs: |
-  site/
+  site/*.py
+  __pycache__/
+extra_css: [site/style.css]
 hooks:
   - docs/site/hooks.py
 
@@ -22,8 +24,10 @@ plugins:
       handlers:
         python:
           options:
-            docstring_options: {warnings: false}
+            docstring_options: {warnings: false, returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
+            extensions: [docs/site/fences.py]
+            filters: ["!^_"]
             heading_level: 3
             merge_init_into_class: true
             separate_signature: true
@@ -34,7 +38,6 @@ plugins:
 
 markdown_extensions:
   - tables
-  - pycon
   - pymdownx.highlight
   - pymdownx.superfences
   - pymdownx.arithmatex: {generic: true, tex_inline_wrap: ["", ""], tex_block_wrap: ["", ""]}

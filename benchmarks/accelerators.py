@@ -27,7 +27,7 @@ from jaxdelay.ensemble.kernel import Inputs, Method
 from jaxdelay.ensemble.passes import Pass
 from jaxdelay.ensemble.schedule import schedule
 from jaxdelay.ensemble.statistics import compile_statistics
-from jaxdelay.fitting.problem import build_problem
+from jaxdelay.fitting.building import build_problem
 from jaxdelay.run.resolve import resolve
 
 ENGINE = OnAccelerator(memory=80 * 2**30, devices=1)

@@ -18,8 +18,8 @@ from scipy.special import logsumexp
 
 import jaxdelay as jd
 from jaxdelay.fitting import iterated, search
+from jaxdelay.fitting.building import build_problem
 from jaxdelay.fitting.evaluating import FIRST_PARTICLES, surface_of
-from jaxdelay.fitting.problem import build_problem
 from jaxdelay.workers.crew import assembled
 
 # The first start. The others scatter about it, as those of `fit` do.

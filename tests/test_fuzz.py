@@ -5,15 +5,18 @@ For a long run: pytest tests/test_fuzz.py --hypothesis-profile=long
 
 import contextlib
 import io
+import tomllib
 from pathlib import Path
 
 import openpyxl
 import pytest
-from helpers import ROOT, load_text, toml
+from helpers import ROOT, load_text, toml, toml_value
 from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jaxdelay as jd
+from jaxdelay.language.latex.model import latex_of
+from jaxdelay.language.public import definition_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is not Unicode")
 NAMES = [
@@ -76,11 +79,12 @@ def mutated(original, pieces):
 
 
 def check_model(load):
-    with contextlib.suppress(jd.JaxdelayError):
+    try:
         built = load()
-        assert built.states and all(
-            isinstance(value, float) for value in built.thresholds().values()
-        )
+    except jd.JaxdelayError:
+        return
+    assert built.states and latex_of(definition_of(built))
+    assert all(isinstance(value, float) for value in built.thresholds().values())
 
 
 @given(
@@ -119,6 +123,43 @@ def test_expressions(drift, a, b, threshold):
 def test_model_files(raw):
     Path("m.toml").write_bytes(raw)
     check_model(lambda: jd.load_model("m.toml", "persistence"))
+
+
+EXAMPLES = sorted(path.stem for path in ROOT.glob("jaxdelay/examples/*.toml"))
+ODD_ENTRIES = [
+    *(0, -1, 1e308, 10**9, True, "", "a", "t", "dt", "1/0", "I[a]", "normal(0, 1)"),
+    *([], [[]], [1, "a"], [[1, 2], [3]], {}, {"file": 1}, {"rate": "1"}),
+]
+
+
+def places_in(tree):
+    """The path of keys to each entry, at any depth."""
+    if isinstance(tree, dict | list):
+        for key in tree if isinstance(tree, dict) else range(len(tree)):
+            yield (key,)
+            yield from ((key, *rest) for rest in places_in(tree[key]))
+
+
+def tables_of(name):
+    return tomllib.loads((ROOT / f"jaxdelay/examples/{name}.toml").read_text("utf-8"))
+
+
+@given(
+    st.sampled_from(
+        [(name, place) for name in EXAMPLES for place in places_in(tables_of(name))]
+    ),
+    st.sampled_from(ODD_ENTRIES),
+)
+@example(("switching", ("regimes", "weather", "rates", 0, 0)), "")
+@example(("switching", ("regimes", "weather", "rates", 1, 1)), [[1, 2], [3]])
+def test_any_entry_of_an_example_replaced(where, entry):
+    name, (*path, last) = where
+    part = tables = tables_of(name)
+    for key in path:
+        part = part[key]
+    part[last] = entry
+    text = "\n".join(f"{key} = {toml_value(value)}" for key, value in tables.items())
+    check_model(lambda: load_text(text))
 
 
 def check_data(raw, time=None, **options):
@@ -182,6 +223,8 @@ TIMES = [*CELLS, "52", "12", "2", "0", "31 Dec", "Mai", "2019/20", "20-03-15", "
 READING_OPTIONS = {
     "combine": st.sampled_from(["sum", "count"]),
     "weeks": st.just("mmwr"),
+    "censored": st.booleans(),
+    **dict.fromkeys(["by", "cumulative"], st.sampled_from(CELLS[:7])),
     "dayfirst": st.booleans(),
     "missing": st.sampled_from(CELLS),
     **dict.fromkeys(["start", "end", "origin"], st.sampled_from(TIMES)),

@@ -49,7 +49,7 @@ def reference() -> str:
     lines = ["# Functions and classes", "## jaxdelay"]
     for name in sorted(names, key=str.lower):
         lines.append(f"::: {getattr(jd, name).__module__}.{name}")
-    lines += ["## jaxdelay.plots", jd.plots.__doc__ or ""]
+    lines += ["## jaxdelay.plots", (jd.plots.__doc__ or "").partition(">>>")[0]]
     for name in jd.plots.__all__:
         lines.append(f"::: {getattr(jd.plots, name).__module__}.{name}")
     return "\n\n".join(lines)

@@ -17,10 +17,11 @@ from jaxdelay.core import noise
 from jaxdelay.core.dimensions import Key
 from jaxdelay.engines import AUTO, FUSED, XLA, current_engine, refusal
 from jaxdelay.errors import JaxdelayError, require_known, warn, whole
+from jaxdelay.fitting.building import build_problem
 from jaxdelay.fitting.collapses import collapse
 from jaxdelay.fitting.observations import dependence
 from jaxdelay.fitting.precision import ENABLE_FLOAT64, rounding_doubt
-from jaxdelay.fitting.problem import FILTER, Evaluation, Problem, build_problem
+from jaxdelay.fitting.problem import FILTER, Evaluation, Problem
 from jaxdelay.language.public import Model
 from jaxdelay.names import respelled
 from jaxdelay.options import Options

@@ -16,7 +16,8 @@ from jaxdelay.data.limits import SIGNS
 from jaxdelay.errors import JaxdelayError, JaxdelayWarning
 from jaxdelay.files import PathLike
 from jaxdelay.fitting import frames
-from jaxdelay.fitting.problem import Problem, build_problem
+from jaxdelay.fitting.building import build_problem
+from jaxdelay.fitting.problem import Problem
 from jaxdelay.fitting.space import Bounds, Support
 from jaxdelay.fitting.transitions import TransitionLikelihood
 from jaxdelay.language.load import recorded_model

@@ -4,7 +4,6 @@ Their numbers are kept with the model, and so in its results. A model that is re
 from a result takes them from there, and reads no file.
 """
 
-import inspect
 import json
 import re
 import shlex
@@ -92,8 +91,9 @@ def _with_keys_for_flags(message: str) -> str:
 
 def _read_series(path: Path, entry: Mapping[str, Entry], axes: Axes) -> Floats:
     from jaxdelay.data.read import read_in_file_order
+    from jaxdelay.data.request import Request
 
-    passed_on = list(inspect.signature(read_in_file_order).parameters)[1:]
+    passed_on = Request._fields
     require_known("key of a series", entry, ["file", "column", "between", *passed_on])
     options = {key: value for key, value in entry.items() if key in passed_on}
     if not isinstance(options.get("where", {}), Mapping):
@@ -103,7 +103,7 @@ def _read_series(path: Path, entry: Mapping[str, Entry], axes: Axes) -> Floats:
     elif axes and "columns" not in entry:
         options["columns"] = list(map(str, axes[0].labels))
     try:
-        frame = read_in_file_order(path, **options)
+        frame = read_in_file_order(path, Request(**options))
     except (TypeError, AttributeError) as error:
         raise JaxdelayError(f"an option has the wrong type ({error})") from None
     wanted = axes[0].size if axes else 1

@@ -21,6 +21,8 @@ from jaxdelay.core.uses import TIME, names
 
 # A compiled function takes a fixed number of points. Few serve most calls, and then
 # compiling quickly is worth more than optimising. Only a long batch gets many.
+JUST_ABOVE = 1e-80  # where slopes are taken at 0, in case of a kink there
+
 _FEW, _MANY, _LONG_BATCH = 16, 128, 20_000
 _NODES = 300  # what an integral costs, in points
 _QUICK_COMPILE = {"xla_backend_optimization_level": 0}

@@ -27,7 +27,7 @@ from jaxdelay.ensemble.measure import Control, Lanes, measure
 from jaxdelay.ensemble.passes import Pass
 from jaxdelay.ensemble.schedule import schedule
 from jaxdelay.ensemble.statistics import compile_statistics
-from jaxdelay.fitting.problem import build_problem
+from jaxdelay.fitting.building import build_problem
 from jaxdelay.run.planning import plan_for
 from jaxdelay.run.resolve import resolve
 

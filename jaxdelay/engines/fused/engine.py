@@ -1,34 +1,33 @@
 """The fused engine: its tiles, and its compiled kernels."""
 
-import math
 from dataclasses import dataclass
 
 from jaxdelay.arrays.types import Function, Tree
 from jaxdelay.core.idioms import Idioms
+from jaxdelay.engines.cpu_units import (
+    CHEAP_STEPS,
+    MOST_TILE_STEPS,
+    VECTOR,
+    CpuUnits,
+    whole_vectors,
+)
 from jaxdelay.engines.fused import compiling
 from jaxdelay.engines.fused.idioms import LaneIdioms
 from jaxdelay.engines.protocol import Tile, Workload, even_share
-from jaxdelay.engines.xla.cpu import OnCpu
 
-_GROUP = 16  # lanes; a tile's row is a multiple of the usual vector
 _FEWEST_PATHS = 8  # in a sweep's row; with fewer, the points fill the vectors
 _MOST_POINTS = 256  # that share a draw of the noise, which then costs about 2%
 _SWEEP_LANES, _ENSEMBLE_LANES, _USUAL_LANES = 4096, 2048, 256
 _FEWEST_TILES = 16  # of a sweep that has the paths for them, so that cores can share it
 _LARGE_ENSEMBLE = 8 * _ENSEMBLE_LANES
 _MOST_TILE_BYTES = 2**26
-_MOST_TILE_STEPS = 2**30  # path-steps, which bounds what a kill loses
-_CHEAP_STEPS = 2**23  # path-steps: a few hundredths of a second
 _BYTES_PER_VALUE = 2  # results are returned a few rows at a time, so they weigh little
 _NOISE_BLOCK = 32  # steps, whose noise stays in the first cache beside the rings
 _NOISE_BLOCK_OF_ONE_PATH = 256  # steps; here the vectors run along the time
 
 
 @dataclass(frozen=True)
-class Fused:
-    work_per_call: int = 2**26
-    memory: int = 0
-
+class Fused(CpuUnits):
     def idioms(self, transformed: bool = True) -> Idioms:
         return LaneIdioms()
 
@@ -40,21 +39,15 @@ class Fused:
         if points == 1:
             return Tile(1, min(_ensemble_width(paths, workload.cost), _row(that_fit)))
 
-        affordable = max(int(_MOST_TILE_STEPS / workload.cost), _USUAL_LANES)
+        affordable = max(int(MOST_TILE_STEPS / workload.cost), _USUAL_LANES)
         lanes = min(_SWEEP_LANES, that_fit, affordable)
         if paths < _FEWEST_PATHS and points > paths:
-            across = min(_whole_groups(points), _row(max(lanes // paths, 1)))
+            across = min(whole_vectors(points), _row(max(lanes // paths, 1)))
             return Tile(across, paths, points_last=True)
-        across = even_share(points, min(_MOST_POINTS, lanes // _GROUP))
-        share = max(points * paths // _FEWEST_TILES, across * _GROUP)
+        across = even_share(points, min(_MOST_POINTS, lanes // VECTOR))
+        share = max(points * paths // _FEWEST_TILES, across * VECTOR)
         most = _row(min(lanes, share) // across)
-        return Tile(across, min(_whole_groups(even_share(paths, most)), most))
-
-    def narrowed(self, tile: Tile, points: int) -> Tile:
-        return OnCpu().narrowed(tile, points)
-
-    def unit_lanes(self, workload: Workload, tile: Tile) -> float:
-        return OnCpu().unit_lanes(workload, tile)
+        return Tile(across, min(whole_vectors(even_share(paths, most)), most))
 
     def noise_block(self, tile: Tile) -> int:
         is_one_path = tile.points_last or tile.paths == 1
@@ -71,18 +64,14 @@ class Fused:
 
 def _ensemble_width(paths: int, cost: float) -> int:
     """Where it is cheap, a few paths are padded to the usual tile, to share code."""
-    if paths >= _LARGE_ENSEMBLE and cost * _ENSEMBLE_LANES <= _MOST_TILE_STEPS:
+    if paths >= _LARGE_ENSEMBLE and cost * _ENSEMBLE_LANES <= MOST_TILE_STEPS:
         return _ENSEMBLE_LANES
-    if cost * _USUAL_LANES <= _CHEAP_STEPS:
+    if cost * _USUAL_LANES <= CHEAP_STEPS:
         return _USUAL_LANES
     # Long paths go in small tiles, so that every core has some.
-    return 1 if paths == 1 else min(_whole_groups(paths // 8 + 1), _USUAL_LANES)
-
-
-def _whole_groups(lanes: int) -> int:
-    return math.ceil(lanes / _GROUP) * _GROUP
+    return 1 if paths == 1 else min(whole_vectors(paths // 8 + 1), _USUAL_LANES)
 
 
 def _row(most: int) -> int:
-    """The longest row of whole groups, if there is room for one."""
-    return most // _GROUP * _GROUP or max(most, 1)
+    """The longest row of whole vectors, if there is room for one."""
+    return most // VECTOR * VECTOR or max(most, 1)

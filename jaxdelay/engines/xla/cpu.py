@@ -1,10 +1,15 @@
 """XLA on a CPU: tiles that fit one core's cache."""
 
-import math
 from dataclasses import dataclass
 
 from jaxdelay.arrays.types import Function, Tree
 from jaxdelay.core.idioms import Idioms
+from jaxdelay.engines.cpu_units import (
+    CHEAP_STEPS,
+    MOST_TILE_STEPS,
+    CpuUnits,
+    whole_vectors,
+)
 from jaxdelay.engines.protocol import Tile, Workload, even_share
 from jaxdelay.engines.xla.compiling import compiled
 from jaxdelay.engines.xla.idioms import CpuIdioms, UntransformedCpuIdioms
@@ -12,24 +17,13 @@ from jaxdelay.engines.xla.noise_blocks import noise_block
 
 _CACHE = 2**21  # bytes of rings and states for one core
 _ROW = 128  # lanes; LLVM vectorises shorter loops badly
-_VECTOR = 16  # lanes; a row is a multiple of the widest vector
 _MOST_TILE_BYTES = 2**28
 _MOST_TILE_LANES = 2048
-_MOST_TILE_STEPS = 2**30  # path-steps, which bounds what a kill loses
-_CHEAP_STEPS = 2**23  # path-steps: a few hundredths of a second
 _VALUES_PER_BYTE = 4  # results are written once, so they weigh little on the cache
-
-# A job is cut into about this many units, within limits on a unit's size.
-_UNITS = 32
-_MOST_UNIT_STEPS = 2**27
-_MOST_UNIT_VALUES = 2**21
 
 
 @dataclass(frozen=True)
-class OnCpu:
-    work_per_call: int = 2**26
-    memory: int = 0
-
+class OnCpu(CpuUnits):
     def idioms(self, transformed: bool = True) -> Idioms:
         return CpuIdioms() if transformed else UntransformedCpuIdioms()
 
@@ -42,30 +36,15 @@ class OnCpu:
             return Tile(1, min(_ensemble_width(paths, workload.cost, lane_bytes), most))
 
         cached = max(_CACHE // lane_bytes, 8 * _ROW)
-        affordable = max(int(_MOST_TILE_STEPS / workload.cost), _ROW)
+        affordable = max(int(MOST_TILE_STEPS / workload.cost), _ROW)
         lanes = min(most, cached, affordable)
         paths_fill_a_row = paths >= 3 * _ROW // 4
         if paths_fill_a_row or points <= paths:
-            along = min(_whole_vectors(even_share(paths, 3 * _ROW // 2)), most)
+            along = min(whole_vectors(even_share(paths, 3 * _ROW // 2)), most)
             return Tile(even_share(points, lanes // along), along)
-        across = min(
-            _whole_vectors(even_share(points, max(lanes // paths, _ROW))), most
-        )
+        across = min(whole_vectors(even_share(points, max(lanes // paths, _ROW))), most)
         along = even_share(paths, max(lanes, 4 * across) // across)
         return Tile(across, along, points_last=True)
-
-    def narrowed(self, tile: Tile, points: int) -> Tile:
-        across = even_share(points, tile.points)
-        if tile.points_last:
-            across = min(_whole_vectors(across), tile.points)
-        return tile._replace(points=across)
-
-    def unit_lanes(self, workload: Workload, tile: Tile) -> float:
-        share = workload.points * workload.paths / _UNITS
-        wanted = max(share, _CHEAP_STEPS / workload.cost)
-        in_time = _MOST_UNIT_STEPS / workload.cost
-        in_memory = _MOST_UNIT_VALUES / workload.values
-        return min(wanted, in_time, in_memory)
 
     def noise_block(self, tile: Tile) -> int:
         return noise_block(tile)
@@ -81,14 +60,10 @@ def _ensemble_width(paths: int, cost: float, lane_bytes: int) -> int:
     kernel, and every bit, with larger runs. A light model in a large ensemble gets a
     wide tile, which spreads the cost of a call.
     """
-    if paths < _ROW and cost * 2 * _ROW > _CHEAP_STEPS:
+    if paths < _ROW and cost * 2 * _ROW > CHEAP_STEPS:
         return paths
     is_large = paths >= 128 * _ROW
     for width in (8 * _ROW, 2 * _ROW) if is_large else (2 * _ROW,):
         if 3 * width * lane_bytes < _CACHE:
             return width
     return _ROW
-
-
-def _whole_vectors(lanes: int) -> int:
-    return math.ceil(lanes / _VECTOR) * _VECTOR

@@ -14,15 +14,13 @@ from jaxdelay.ensemble.invasion import setting
 from jaxdelay.steady.disease_free import Roles, lingering
 from jaxdelay.steady.roots import rough_roots
 from jaxdelay.steady.scales import block, finite
-from jaxdelay.steady.system import System
-
-_JUST_ABOVE = 1e-80  # where the slopes are taken, in case of a kink at 0
+from jaxdelay.steady.system import JUST_ABOVE, System
 
 
 def by_roots(system: System, roles: Roles, transmission: tuple[str, ...]) -> Floats:
     """At each point. For a system that is averaged over time, it is a first guess."""
     free, table = setting.setting_of(system, roles)
-    x = np.where(roles.spreading, _JUST_ABOVE, free.x)
+    x = np.where(roles.spreading, JUST_ABOVE, free.x)
     neutral = lingering(system, free.scale, roles).number
     is_scaled = np.isin(system.eq.parameters, transmission)
 

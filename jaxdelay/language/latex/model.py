@@ -97,9 +97,10 @@ class _Writer:
 
     def regimes(self) -> Iterator[str]:
         for key, regime in self._tables["regimes"].items():
-            rates = [list(map(self.value, row)) for row in regime["rates"]]
-            for place, row in enumerate(rates):
-                row[place] = r"\cdot"
+            rates = [  # the diagonal is ignored, and so was never checked
+                [r"\cdot" if i == j else self.value(rate) for j, rate in enumerate(row)]
+                for i, row in enumerate(regime["rates"])
+            ]
             words = r"\quad \text{a Markov chain with the rates }"
             yield rf"{self.value(key)}\colon &{words} {_matrix(rates)}"
 

@@ -14,13 +14,12 @@ from jaxdelay.arrays.types import Floats, Mask
 from jaxdelay.steady.laws import Laws, find_laws
 from jaxdelay.steady.roots import Rough, rough_roots
 from jaxdelay.steady.scales import finite, typical_sizes
-from jaxdelay.steady.system import System
+from jaxdelay.steady.system import JUST_ABOVE, System
 from jaxdelay.steady.totals import Totals
 
 _LINEAR_BELOW = 0.3  # of a state's usual size
 _E_FOLDS = 4  # of all the states, that count for as much as a parameter's whole range
 _DIFFERENCE = 1e-7
-_JUST_ABOVE = 1e-80  # where slopes are taken, for a state that cannot be below 0
 _ASIDE = 1e-2  # a small move, in the coordinates
 _SAME_ROOT = 1e-4  # relative
 _PROBES = (0.2137, 0.7913)
@@ -111,7 +110,7 @@ class Rests:
 
     def from_above(self, y: Floats) -> Floats:
         x = self.state(y)
-        return np.where(self.one_sided & (x == 0), _JUST_ABOVE, x)
+        return np.where(self.one_sided & (x == 0), JUST_ABOVE, x)
 
     def staying_at_zero(self, y: Floats, held: Mask) -> Mask:
         """Those of the `held` states that have no drift when the others move from y."""
@@ -133,7 +132,7 @@ class Rests:
         system, x = self.at(y), self.from_above(y)
         neutral = int(self.laws.number[0])
         found = rough_roots(system, x, np.ones(self.size, bool), neutral)
-        absent = x == _JUST_ABOVE
+        absent = x == JUST_ABOVE
         if not absent.any() or not (found.roots.real > 0).any():
             return found
         theirs = rough_roots(system, x, absent).roots
