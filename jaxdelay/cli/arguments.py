@@ -24,7 +24,7 @@ _RECORDED_OPTIONS = ("dt", "scheme", "theta", "max_delay")
 
 def model_named(name: str, preset: str | None) -> "Model":
     return jd.load_model(
-        jd.load_result(name) if _is_saved_result(name) else name, preset
+        jd.load_result(name) if is_saved_result(name) else name, preset
     )
 
 
@@ -40,7 +40,7 @@ def model_and_options(flags: RunFlags, observed: str = "") -> "tuple[Model, Opti
 
 def _model_and_options(flags: RunFlags, observed: str) -> "tuple[Model, Options]":
     options = _options(flags)
-    if not _is_saved_result(flags["model"]):
+    if not is_saved_result(flags["model"]):
         return jd.load_model(flags["model"], flags["preset"]), options
     result = jd.load_result(flags["model"])
     model, attrs = jd.load_model(result, flags["preset"]), result.attrs
@@ -57,7 +57,7 @@ def _model_and_options(flags: RunFlags, observed: str) -> "tuple[Model, Options]
     return model, cast(Options, recorded) | options
 
 
-def _is_saved_result(name: str) -> bool:
+def is_saved_result(name: str) -> bool:
     """A model file may have any suffix, so the first byte decides."""
     path = Path(name).expanduser()
     try:

@@ -1,5 +1,6 @@
 """The commands that describe a model: models, analyze and bifurcation."""
 
+import json
 import sys
 from typing import TYPE_CHECKING, Unpack
 
@@ -22,6 +23,7 @@ from jaxdelay.cli.output import Cell, deliver, print_json, table
 from jaxdelay.options import OF_SIMULATIONS
 
 if TYPE_CHECKING:
+    from jaxdelay.io.results import Result
     from jaxdelay.model.document import Document, Entry
 
 # The tables of a model that are shown after its equations, in this order.
@@ -67,14 +69,34 @@ def models(
     if source:
         click.echo(_document_of(model).source, nl=False)
     elif latex:
-        from jaxdelay.language.latex.model import latex_of
-        from jaxdelay.language.public import definition_of
-
-        click.echo(latex_of(definition_of(model)))
+        _print_latex(model, name)
     elif as_json:
         print_json(_describe(model))
     else:
         _print_model(model, name)
+
+
+def _print_latex(model: "jd.Model", name: str) -> None:
+    from jaxdelay.language.latex.model import latex_of
+    from jaxdelay.language.public import definition_of
+
+    estimates = {}
+    if arguments.is_saved_result(name):
+        estimates = _estimates(jd.load_result(name))
+    click.echo(latex_of(definition_of(model), estimates))
+
+
+def _estimates(result: "Result") -> dict[str, tuple[float, float, float]]:
+    """With their 95% intervals. Those of a posterior are its medians."""
+    import xarray as xr
+
+    if isinstance(result, jd.Fit):
+        return {k: (result.estimates[k], *ends) for k, ends in result.intervals.items()}
+    if not isinstance(result, xr.DataTree):
+        return {}
+    summary = result["summary"].to_dataset().to_dataframe()
+    free = json.loads(result.attrs["medians"])
+    return {name: tuple(summary.loc[name, ["median", "low", "high"]]) for name in free}
 
 
 def _list_built_in(as_json: bool) -> None:

@@ -128,12 +128,12 @@ def _draw_fit(
 
 
 def _slice_at(result: "xr.Dataset", name: str, text: str) -> "xr.Dataset":
-    """The result at one value or label of a dimension, which its title then names."""
+    """The result at one value or label of a dimension."""
     require_known("dimension", [name], list(map(str, result.dims)))
     grid = result[name].values
     if grid.dtype.kind in "fi":
         value = parsing.number(f"--at {name}", text)
-        place, text = int(abs(grid - value).argmin()), f"{value:g}"
+        place = int(abs(grid - value).argmin())
         if abs(grid[place] - value) > _SAME_VALUE * abs(value):
             raise JaxdelayError(
                 f"{name} has no value {value:g}; the nearest is {grid[place]:.8g}"
@@ -141,8 +141,7 @@ def _slice_at(result: "xr.Dataset", name: str, text: str) -> "xr.Dataset":
     else:
         require_known(f"label of {name}", [text], grid.tolist())
         place = grid.tolist().index(text)
-    title = result.attrs["title"] or result.attrs["model"]
-    return result.isel({name: place}).assign_attrs(title=f"{title}, {name} = {text}")
+    return result.isel({name: place})
 
 
 def _draw(result: "xr.Dataset", flags: ViewFlags, look: Look) -> "Figure":

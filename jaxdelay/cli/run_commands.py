@@ -189,6 +189,7 @@ def _require_drawable(
     from jaxdelay.ensemble.job import dims_of
     from jaxdelay.ensemble.statistics import compile_statistics, named
     from jaxdelay.language.public import definition_of
+    from jaxdelay.plots.groups import MOST_LINES
 
     if not isinstance(vary, dict):  # a table of points is drawn as a scatter
         return
@@ -196,7 +197,12 @@ def _require_drawable(
     _, statistics = compile_statistics(definition, named(stats or None, definition))
     varied = sum(len(values) > 1 for values in vary.values())
     allowed, words = ({2}, "two") if kind == "surface" else ({1, 2}, "one or two")
-    if wrong := {varied + len(dims_of(each)) for each in statistics} - allowed:
+    counts = set()
+    for each in statistics:
+        count = varied + len(dims_of(each))
+        has_panels = kind == "map" and any(a.size <= MOST_LINES for a in each.axes)
+        counts.add(2 if count == 3 and has_panels else count)
+    if wrong := counts - allowed:
         raise JaxdelayError(
             f"--plot needs {words} varied parameters (a curve or an index counts as "
             f"one), not {max(wrong)}. "

@@ -13,7 +13,7 @@ from jaxdelay.data.array_labels import are_labels, by_label, is_total, order_of
 from jaxdelay.data.cells import Floats
 from jaxdelay.data.grid import Row
 from jaxdelay.data.table import Table, open_file
-from jaxdelay.errors import JaxdelayError, unknown
+from jaxdelay.errors import JaxdelayError, unknown, warn
 from jaxdelay.files import PathLike
 
 
@@ -243,6 +243,10 @@ def _values(
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
         raise JaxdelayError(table.describe_unreadable(names[skipped + column], row))
+    if any(cell.rstrip().endswith("%") for row in rows for cell in row.cells[skipped:]):
+        warn(
+            "an array's file has cells such as 5%, which are read as 5 and not as 0.05"
+        )
     return values
 
 

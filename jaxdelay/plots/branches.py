@@ -54,7 +54,7 @@ def bifurcation(
     if over is not None:
         raise JaxdelayError("only curves in two parameters can go over a sweep's map")
     elements = _elements(result, states)
-    canvas = Canvas(result["attrs"], fig, look)
+    canvas = Canvas(result, fig, look)
     axes, labels = canvas.panels(len(elements)), canvas.labels
     for ax, (name, parts) in zip(axes, elements.items(), strict=True):
         _draw_branches(ax, result, parts)
@@ -158,7 +158,7 @@ def _curves(
 ) -> Figure:
     names = list(result["parameters"])
     if over is None:
-        canvas = Canvas(result["attrs"], fig, look)
+        canvas = Canvas(result, fig, look)
         (ax,) = axes = canvas.panels(1, size=(5, 3.6))
         ax.set(xlabel=canvas.labels.of(names[0]), ylabel=canvas.labels.of(names[1]))
         for axis, name in zip("xy", names, strict=True):
@@ -169,7 +169,7 @@ def _curves(
         require_job(over, ["sweep"])
         if not all(over.sizes.get(name, 0) > 1 for name in names):
             raise JaxdelayError(f"the sweep must be a grid over {' and '.join(names)}")
-        canvas, detail = Canvas(over.attrs, fig, look), run_line(over.attrs)
+        canvas, detail = Canvas(over, fig, look), run_line(over.attrs)
         axes = draw_sweep(canvas, over.transpose(*names, ...), None, {})
         if not axes:
             raise JaxdelayError("that sweep has too few values to be drawn as a map")

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.dates import DateLocator
@@ -17,6 +16,7 @@ from jaxdelay.ensemble.statistics import simulates_nothing
 from jaxdelay.errors import JaxdelayError, shorten, warn
 from jaxdelay.look import Look, check_look
 from jaxdelay.plots.labels import Labels, literal
+from jaxdelay.plots.layout import add_legend, best_columns, fit_labels, set_type
 from jaxdelay.plots.printing import PRINT_DPI, PrintFigure
 
 # The attributes of a result. They are texts and numbers, which xarray leaves untyped.
@@ -30,21 +30,27 @@ _PANELS = {1: (5.0, 3.1), 2: (PAGE_WIDTH / 2, 2.5), 3: (PAGE_WIDTH / 3, 2.0)}  #
 _MIN_WIDTH = 5.0  # inches: room for the heading and the legend
 _HEADING_HEIGHT, _LEGEND_HEIGHT = 0.4, 0.3  # inches
 _MAX_TITLE = 150  # characters of a model's title: more would crowd out the panels
-_MAX_LEGEND_COLUMNS = 5
-_LEGEND_SHARE = 0.96  # of the figure's width
 _PLAIN_POWERS = (-4, 5)  # of ten, beyond which an axis shows a factor
 
 
 class Canvas:
     """One figure in the making: `panels` begins it, and `finish` gives it."""
 
-    def __init__(self, attrs: Attributes, fig: Figure | None, look: Look) -> None:
+    def __init__(self, result: Any, fig: Figure | None, look: Look) -> None:
+        """Any kind of result will do, since each has `attrs`."""
         check_look(look)
-        self.labels = Labels(attrs, look.get("labels") or {})
+        if not isinstance(fig, FigureBase | None):
+            raise JaxdelayError(
+                "fig must be a matplotlib figure or subfigure, not "
+                f"{type(fig).__name__}. For one part of a figure, use figure.subfigures"
+            )
+        self._attrs: Attributes = result.attrs
+        self._slices = _slices_of(result)
+        self.labels = Labels(self._attrs, look.get("labels") or {}, self._slices)
         self.log = look.get("log") or ""
-        self._attrs = attrs
         self._look = look
         self._figure = fig
+        self._is_own = fig is None
         self._axes: list[Axes] = []
 
     def begin(self, size: Inches) -> Figure:
@@ -63,13 +69,19 @@ class Canvas:
     def panels(
         self,
         count: int,
-        columns: int = 3,
+        columns: int | None = None,
         size: Inches | None = None,
         *,
         within: FigureBase | None = None,
         projection: str | None = None,
     ) -> list[Axes]:
-        """Axes of this size, in rows of even length and at most `columns` long."""
+        """Axes of this size, in rows of even length and at most `columns` long.
+
+        Without `columns`, they are arranged to suit the figure's shape.
+        """
+        is_any_grid, columns = columns is None, columns or 3
+        if is_any_grid and (chosen := self._look.get("size")) is not None:
+            columns = best_columns(count, chosen)
         rows = math.ceil(count / columns) or 1
         columns = math.ceil(count / rows) or 1
         width, height = size or _PANELS[min(columns, 3)]
@@ -96,9 +108,14 @@ class Canvas:
             for which in self.log:
                 _make_logarithmic(ax, which)
         self._add_heading(self._figure, detail, left_out)
-        _add_legend(self._figure, self._axes)
         for text in self._figure.findobj(Text):  # whatever the caller's own settings
             text.set(usetex=False, parse_math=True)
+        scale = set_type(self._figure) if self._is_own else 1
+        add_legend(self._figure, self._axes, scale)
+        if self._is_own:
+            fit_labels(self._figure, self._axes)
+        if unused := self.labels.unknown():
+            warn(f"labels has no effect for {', '.join(unused)}: no such name is drawn")
         return self._figure
 
     def _add_heading(self, figure: Figure, detail: str, left_out: str) -> None:
@@ -108,7 +125,8 @@ class Canvas:
             # A model made of Python functions has no file to name.
             file_name = attrs.get("model", "") if attrs.get("model_source") else ""
             words = " ".join(str(attrs.get("title") or file_name).split())
-            details = "; ".join(filter(None, (detail, left_out)))
+            at = ", ".join(f"{name} = {text}" for name, text in self._slices.items())
+            details = "; ".join(filter(None, (at, detail, left_out)))
             title = f"{shorten(words, _MAX_TITLE)}\n{details}".strip()
         elif left_out:
             warn(f"the picture's title does not say so, but {left_out}")
@@ -116,29 +134,14 @@ class Canvas:
             figure.suptitle(literal(title), fontsize="medium", wrap=True)
 
 
-def _add_legend(figure: Figure, axes: list[Axes]) -> None:
-    """The entries of all the panels, each once, below them and so clear of the data."""
-    entries: dict[str, Artist] = {}
-    for ax in axes:
-        handles, labels = ax.get_legend_handles_labels()
-        entries |= dict(zip(labels, handles, strict=True))
-    room = _LEGEND_SHARE * figure.bbox.width
-    for columns in range(min(len(entries), _MAX_LEGEND_COLUMNS), 0, -1):
-        legend = figure.legend(
-            list(entries.values()),
-            list(entries),
-            loc="outside lower center",
-            ncols=columns,
-            frameon=False,
-            fontsize="small",
-            handlelength=2.4,
-            columnspacing=1.2,
-        )
-        for text in legend.get_texts():
-            text.set(usetex=False, parse_math=True)
-        if columns == 1 or legend.get_window_extent().width <= room:
-            return
-        legend.remove()
+def _slices_of(result: Any) -> dict[str, str]:
+    """The coordinates that have just one value, as those that `.sel` has fixed do."""
+    slices = {}
+    for name, values in getattr(result, "coords", {}).items():
+        if values.size == 1 and name not in ("path", "point", "parameter", "date"):
+            value = values.item()
+            slices[str(name)] = f"{value:g}" if isinstance(value, float) else str(value)
+    return slices
 
 
 def _make_logarithmic(ax: Axes, which: str) -> None:

@@ -35,7 +35,7 @@ def states(
     `show` names states, elements or definitions; by default they are the states.
     """
     require_fit(result)
-    canvas = Canvas(result.attrs, fig, look)
+    canvas = Canvas(result, fig, look)
     filtered = result.states
     if show is None:
         show = [str(n) for n, each in filtered.items() if each.attrs["role"] == "state"]
@@ -58,7 +58,7 @@ def free_runs(
 ) -> Figure:
     """The data over what the fitted model makes when it is shown none of them."""
     require_fit(result)
-    canvas = Canvas(result.attrs, fig, look)
+    canvas = Canvas(result, fig, look)
     shown = whole("shown", shown, 0, _RUNS)
     runs = bands.observed_series(afterwards.free_runs(result, _RUNS))
     columns, across, remark = bands.shown_columns(list(runs))
@@ -83,7 +83,7 @@ def residuals(
     If the model is right, they are independent and standard normal.
     """
     require_fit(result)
-    canvas = Canvas(result.attrs, fig, look)
+    canvas = Canvas(result, fig, look)
     predictions = afterwards.with_residuals(result)
     columns = list(predictions)[:_MOST_RESIDUAL_ROWS]
     axes = canvas.panels(3 * len(columns))

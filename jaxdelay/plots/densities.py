@@ -16,7 +16,13 @@ from jaxdelay.plots.canvas import Canvas, add_colour_bar
 from jaxdelay.plots.ensembles import Ensemble
 from jaxdelay.plots.gaussians import draw_gaussians, gaussians_near
 from jaxdelay.plots.groups import MOST_LINES, draw_by_group, with_one_group_dim
-from jaxdelay.plots.histograms import edges_of, has_spread, joint_density
+from jaxdelay.plots.histograms import (
+    density_label,
+    edges_of,
+    has_spread,
+    heights_of,
+    joint_densities,
+)
 from jaxdelay.plots.palette import BLUE, style_of, tint
 
 
@@ -35,15 +41,18 @@ def density(
     goes the Gaussian approximation at the nearest stable equilibrium, if there is one.
     A run with `vary` has an outline for each scenario. `model` is as for `paths`.
     """
-    ensemble, canvas = Ensemble(run), Canvas(run.attrs, fig, look)
+    ensemble, canvas = Ensemble(run), Canvas(run, fig, look)
     states, labels, is_log = ensemble.chosen(states), canvas.labels, "x" in canvas.log
-    late, burn_in = ensemble.late(burn_in)
+    late, detail = ensemble.late(burn_in)
+    states = ensemble.elements(states) if ensemble.is_overlaid else states
     gaussians = {}
     if not ensemble.is_overlaid and not canvas.log:
         gaussians = gaussians_near(late[0].run, late[0].definition(model))
     for ax, state in zip(canvas.panels(len(states)), states, strict=True):
         values = with_one_group_dim(late[0].values(state))
-        ax.set(xlabel=labels.of(state), ylabel="density")
+        ax.set(
+            xlabel=labels.of(state), ylabel=density_label(canvas.log.replace("y", ""))
+        )
         if ensemble.is_overlaid:
             samples = [(s.label(labels), s.total(state).values) for s in late]
             _draw_outlines(ax, samples, is_log)
@@ -55,7 +64,7 @@ def density(
             if state in gaussians:
                 draw_gaussians(ax, gaussians[state])
         ax.locator_params("x", nbins=4)
-    return canvas.finish(f"t > {burn_in:g}; {ensemble.detail}", ensemble.left_out)
+    return canvas.finish(detail, ensemble.left_out)
 
 
 def joint(
@@ -69,20 +78,21 @@ def joint(
     """The joint stationary density of two states, by default the first two.
 
     `burn_in` is as for `density`. An array stands for its sum, and a run with `vary`
-    has a panel for each scenario.
+    has a panel for each scenario, on the same axes.
     """
-    ensemble, canvas = Ensemble(run), Canvas(run.attrs, fig, look)
+    ensemble, canvas = Ensemble(run), Canvas(run, fig, look)
     pair = pair_of(ensemble, states)
     x_label, y_label = (ensemble.label_of_total(each, canvas.labels) for each in pair)
-    late, burn_in = ensemble.late(burn_in)
-    for ax, scenario in zip(canvas.panels(len(late), 2), late, strict=True):
-        x, y = (scenario.total(state).values for state in pair)
-        cells = joint_density(x, y, canvas.log)
+    late, detail = ensemble.late(burn_in)
+    samples = [[scenario.total(state).values for state in pair] for scenario in late]
+    densities = joint_densities(samples, canvas.log)
+    axes = canvas.panels(len(late), 2)
+    for ax, scenario, cells in zip(axes, late, densities, strict=True):
         mesh = ax.pcolormesh(*cells, cmap="Blues", rasterized=True)
-        add_colour_bar(ax, mesh, "density")
+        add_colour_bar(ax, mesh, density_label(canvas.log))
         ax.set(xlabel=x_label, ylabel=y_label)
         ax.set_title(scenario.label(canvas.labels), fontsize="small")
-    return canvas.finish(f"t > {burn_in:g}; {ensemble.detail}", ensemble.left_out)
+    return canvas.finish(detail, ensemble.left_out)
 
 
 def pair_of(ensemble: Ensemble, states: Sequence[str] | None) -> list[str]:
@@ -94,8 +104,10 @@ def pair_of(ensemble: Ensemble, states: Sequence[str] | None) -> list[str]:
 
 def _draw_histogram(ax: Axes, values: Floats, is_log: bool) -> None:
     if has_spread(values):
-        heights, edges = np.histogram(values, edges_of(values, is_log), density=True)
-        ax.stairs(heights, edges, fill=True, color=tint(BLUE, 0.45))
+        edges = edges_of(values, is_log)
+        ax.stairs(
+            heights_of(values, edges, is_log), edges, fill=True, color=tint(BLUE, 0.45)
+        )
     ax.axvline(values.mean(), color="black", lw=1.1, label="mean")
 
 
@@ -103,8 +115,8 @@ def _draw_outlines(ax: Axes, samples: list[tuple[str, Floats]], is_log: bool) ->
     for index, (label, sample) in enumerate(samples):
         values, style = sample.ravel().astype(float), style_of(index, len(samples))
         if has_spread(values):
-            bins = edges_of(values, is_log)
-            heights, edges = np.histogram(values, bins, density=True)
+            edges = edges_of(values, is_log)
+            heights = heights_of(values, edges, is_log)
             ax.stairs(heights, edges, lw=1.2, label=label, **style)
         else:
             ax.axvline(values.mean(), lw=1.2, label=label, **style)
@@ -118,6 +130,6 @@ def _draw_groups(ax: Axes, values: xr.DataArray, canvas: Canvas) -> None:
         _draw_outlines(ax, list(zip(names, by_group, strict=True)), is_log)
         return
     edges = edges_of(by_group, is_log)
-    grid = np.array([np.histogram(row, edges, density=True)[0] for row in by_group])
+    grid = np.array([heights_of(row, edges, is_log) for row in by_group])
     middles = (edges[1:] + edges[:-1]) / 2
     draw_by_group(ax, middles, grid, groups, "density", canvas.labels)

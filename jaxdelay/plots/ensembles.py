@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxdelay.core.dimensions import Key
+from jaxdelay.core.dimensions import Key, subscripted
 from jaxdelay.core.flows.flow import CONTINUOUS
 from jaxdelay.ensemble.varying import with_varied
 from jaxdelay.errors import JaxdelayError
@@ -93,20 +93,13 @@ class Ensemble:
         require_job(run, ["simulate"])
         if "path" not in run.dims:
             run = run.expand_dims("path")
+        if "time" not in run.dims:  # a slice at one time
+            flags = run[[flag for flag in FLAGS if flag in run]].drop_vars("time")
+            run = run[_saved(run)].expand_dims("time").assign(flags.data_vars)
+        run = run.transpose("path", "time", ...)
         self.time = run["time"].values
         self.detail = run_line({**run.attrs, "paths": run.sizes["path"]})
-        self.scenarios, lost = [], 0
-        for whole in _scenarios(run):
-            diverged = np.zeros(run.sizes["path"], bool)
-            if "diverged" in run:
-                diverged = whole.run["diverged"].values
-            lost += int(diverged.sum())
-            if not diverged.all():
-                sound = whole.run.isel(path=~diverged) if diverged.any() else whole.run
-                self.scenarios.append(whole._replace(run=sound))
-        if not self.scenarios:
-            raise JaxdelayError("every path diverged, so there is nothing to draw")
-        self.left_out = f"{lost:,} paths that diverged are left out" if lost else ""
+        self.scenarios, self.left_out = _without_diverged(_scenarios(run))
 
     @property
     def first(self) -> Scenario:
@@ -128,12 +121,30 @@ class Ensemble:
             self.first.values(text)  # which refuses an unknown one
         return texts
 
+    def elements(self, texts: list[str]) -> list[str]:
+        """With an array of a few groups as each of its elements."""
+        found = []
+        for text in texts:
+            values = self.first.values(text)
+            labels = [values[dim].values for dim in groups.group_dims(values)]
+            elements = [subscripted(text, each) for each in itertools.product(*labels)]
+            found += elements if len(elements) <= groups.MOST_LINES else [text]
+        return found
+
+    def require_times(self) -> None:
+        if len(self.time) == 1:
+            raise JaxdelayError(
+                "this picture needs more than one time. For one, draw the kind density"
+            )
+
     def label_of_total(self, text: str, labels: Labels) -> str:
         is_array = bool(groups.group_dims(self.first.values(text)))
         return labels.total(Key.of(text).name) if is_array else labels.of(text)
 
-    def late(self, burn_in: float | None) -> tuple[list[Scenario], float]:
-        """The scenarios after `burn_in`, which is half the run by default, and that."""
+    def late(self, burn_in: float | None) -> tuple[list[Scenario], str]:
+        """The scenarios after `burn_in` or half the run, and the heading's detail."""
+        if len(self.time) == 1:
+            return self.scenarios, self.detail
         last = self.time[-1]
         burn_in = last / 2 if burn_in is None else burn_in
         if not burn_in < last:
@@ -142,7 +153,7 @@ class Ensemble:
             )
         is_late = self.time > burn_in
         late = [s._replace(run=s.run.isel(time=is_late)) for s in self.scenarios]
-        return late, burn_in
+        return late, f"t > {burn_in:g}; {self.detail}"
 
 
 def require_few_scenarios(count: int) -> None:
@@ -160,6 +171,33 @@ def _scenarios(run: xr.Dataset) -> list[Scenario]:
         Scenario(part, {name: at[name] for name in at if run[name].size > 1})
         for at, part in found
     ]
+
+
+def _without_diverged(scenarios: list[Scenario]) -> tuple[list[Scenario], str]:
+    """And what is left out. Paths that last in every scenario come first in each."""
+    if "diverged" not in scenarios[0].run:
+        return scenarios, ""
+    diverged = np.array([each.run["diverged"].values for each in scenarios])
+    is_lost = diverged.all(axis=1)
+    if is_lost.all():
+        raise JaxdelayError("every path diverged, so there is nothing to draw")
+    if not diverged.any():
+        return scenarios, ""
+    in_any = diverged[~is_lost].any(axis=0)
+    order = np.argsort(in_any, kind="stable")
+    kept_scenarios, remarks = [], []
+    if count := int(diverged[~is_lost].sum()):
+        remarks.append(f"{count:,} paths that diverged are left out")
+    if in_any.all():
+        remarks.append("no path lasts in every scenario, so their noise differs")
+    for scenario, own in zip(scenarios, diverged, strict=True):
+        if own.all():
+            at = ", ".join(f"{k} = {v:g}" for k, v in scenario.settings.items())
+            remarks.append(f"every path diverged at {at}")
+        else:
+            sound = scenario.run.isel(path=order[~own[order]])
+            kept_scenarios.append(scenario._replace(run=sound))
+    return kept_scenarios, "; ".join(remarks)
 
 
 def _saved(run: xr.Dataset) -> list[str]:

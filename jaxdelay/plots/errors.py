@@ -24,7 +24,7 @@ def convergence(
 ) -> Figure:
     """Strong and weak error against dt, with 95% intervals and the declared slopes."""
     require_job(result, ["convergence"])
-    attrs, canvas = result.attrs, Canvas(result.attrs, fig, look)
+    attrs, canvas = result.attrs, Canvas(result, fig, look)
     states = result["state"].values
     errors = result["strong"].fillna(0).isel(dt=0).values
     worst = np.sort(np.argsort(-errors)[:_MOST_STATES])

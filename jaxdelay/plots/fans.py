@@ -38,7 +38,7 @@ def forecast(
     """
     named = _named(scenarios)
     attrs = named[0][1].attrs
-    canvas = Canvas(attrs, fig, look)
+    canvas = Canvas(named[0][1], fig, look)
     observed = [bands.observed_series(each) for _, each in named]
     hidden = [bands.series_named(each, show or ()) for _, each in named]
     if any(each.keys() != observed[0].keys() for each in observed):

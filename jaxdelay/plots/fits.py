@@ -33,7 +33,7 @@ def fit(result: Fit, *, fig: Figure | None = None, **look: Unpack[Look]) -> Figu
     of all. `log` acts on the panels of the data.
     """
     require_fit(result)
-    canvas = Canvas(result.attrs, fig, look)
+    canvas = Canvas(result, fig, look)
     rows = math.ceil(len(result.profiles) / _PROFILES_IN_A_ROW)
     columns, across, left_out = bands.shown_columns(list(result.predictions))
     series_rows = math.ceil(len(columns) / across)

@@ -46,11 +46,33 @@ def edges_of(values: Floats, is_log: bool = False, most: int = _MAX_BINS) -> Flo
     return np.histogram_bin_edges(values, count if has_spread(values) else 1)
 
 
-def joint_density(x: Floats, y: Floats, log: str) -> Joint:
-    x, y = x.ravel().astype(float), y.ravel().astype(float)
+def heights_of(values: Floats, edges: Floats, is_log: bool) -> Floats:
+    """Such that the area which the reader sees is the probability."""
+    heights: Floats = np.histogram(values, edges)[0] / values.size
+    return heights / _widths(edges, is_log)
+
+
+def density_label(log: str) -> str:
+    return "density per decade" if log else "density"
+
+
+def joint_densities(samples: list[list[Floats]], log: str) -> list[Joint]:
+    """Of each pair of samples, on the same bins."""
+    x, y = (
+        np.concatenate([pair[side].ravel() for pair in samples], dtype=float)
+        for side in (0, 1)
+    )
     if not (has_spread(x) and has_spread(y)):
         raise JaxdelayError("a joint density needs two states that both vary")
     x_edges = edges_of(x, "x" in log, _MAX_JOINT_BINS)
     y_edges = edges_of(y, "y" in log, _MAX_JOINT_BINS)
-    density = np.histogram2d(x, y, (x_edges, y_edges), density=True)[0]
-    return Joint(x_edges, y_edges, density.T)
+    areas = np.outer(_widths(y_edges, "y" in log), _widths(x_edges, "x" in log))
+    found = []
+    for own_x, own_y in samples:
+        counts = np.histogram2d(own_y.ravel(), own_x.ravel(), (y_edges, x_edges))[0]
+        found.append(Joint(x_edges, y_edges, counts / own_x.size / areas))
+    return found
+
+
+def _widths(edges: Floats, is_log: bool) -> Floats:
+    return np.diff(np.log10(edges) if is_log else edges)

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -55,12 +56,24 @@ def typeset_number(value: float, digits: int = 6) -> str:
 
 
 class Labels:
-    def __init__(self, attrs: Mapping[str, Any], given: Mapping[str, str]) -> None:
+    def __init__(
+        self,
+        attrs: Mapping[str, Any],
+        given: Mapping[str, str],
+        slices: Mapping[str, str],
+    ) -> None:
+        """`slices` has the label of each dimension that the result is a slice of."""
         of_caller = {subscripted(*Key.of(key)): text for key, text in given.items()}
         self._words: dict[str, str] = json.loads(attrs.get("labels", "{}")) | of_caller
+        self._slices = list(slices.values())
+        self._unused = {key for key in of_caller if not _is_among(key, attrs)}
         self._statistics: dict[str, str] = json.loads(attrs.get("stats", "{}"))
         varied, params = (json.loads(attrs.get(k, "{}")) for k in ("varied", "params"))
         self._starts = {name for name in varied if name + AT_ZERO in params}
+
+    def unknown(self) -> list[str]:
+        """The caller's names that nothing has asked for, and that the result lacks."""
+        return sorted(self._unused - {"t", "time"})
 
     @property
     def time(self) -> str:
@@ -138,8 +151,18 @@ class Labels:
         return literal(text) if r"\text" in tex else f"${tex}$"
 
     def _own(self, name: str) -> str | None:
-        key = as_defined(subscripted(*Key.of(name)), self._words)
-        return literal(self._words[key]) if key in self._words else None
+        """A slice of an array takes the label of its element, if that has one."""
+        for spelling in (subscripted(name, self._slices), subscripted(*Key.of(name))):
+            if (key := as_defined(spelling, self._words)) in self._words:
+                self._unused.discard(key)
+                return literal(self._words[key])
+        return None
+
+
+def _is_among(key: str, attrs: Mapping[str, Any]) -> bool:
+    """Whether the model or its parameters have this name, drawn or not."""
+    code = re.sub("#.*", "", attrs.get("model_source", "")) + attrs.get("params", "")
+    return bool(re.search(rf"(?<!\w){re.escape(Key.of(key).name)}(?!\w)", code))
 
 
 def _is_condition(text: str) -> bool:

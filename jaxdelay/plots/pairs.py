@@ -37,7 +37,7 @@ def posterior(
     Any `log` puts every parameter whose draws are all above 0 on a logarithmic axis.
     """
     require_job(result, ["posterior"])
-    canvas = Canvas(result.to_dataset().attrs, fig, look)
+    canvas = Canvas(result, fig, look)
     known = result["summary"].to_dataset()["parameter"].values.tolist()
     wanted = [show] if isinstance(show, str) else show
     wanted = list(wanted or json.loads(result.attrs["medians"]))

@@ -1,20 +1,19 @@
 """Phase portraits, with the equilibria marked."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeAlias, Unpack
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.typing import ColorType
 
-from jaxdelay.analysis.analyze import Report
 from jaxdelay.arrays.types import Floats
 from jaxdelay.core.dimensions import Key
 from jaxdelay.errors import JaxdelayError, whole
 from jaxdelay.language.public import Model
 from jaxdelay.look import Look
-from jaxdelay.model.definition import Definition
 from jaxdelay.plots.canvas import Canvas
 from jaxdelay.plots.ensembles import Ensemble, Scenario
 from jaxdelay.plots.palette import BLUE, style_of, tint
@@ -25,10 +24,10 @@ from jaxdelay.plots.solids import label_solid, placed, solid_panels
 Place: TypeAlias = Callable[[Iterable[Floats]], Iterable[Floats]]  # onto the axes
 
 _REACH = 1.0  # an equilibrium is marked within so many widths of the paths' range
-_KINDS = {  # by stability: the words, and the colour of the marker's face
-    True: ("stable equilibrium", "black"),
-    False: ("unstable equilibrium", "white"),
-    None: ("equilibrium", "silver"),
+_KINDS = {  # by stability: the words, and how the marker is filled
+    True: ("stable equilibrium", "full"),
+    False: ("unstable equilibrium", "none"),
+    None: ("equilibrium", "left"),
 }
 
 
@@ -47,7 +46,8 @@ def phase(
     its sum, and a run with `vary` has one path of each scenario. `model` and `shown`
     are as for `paths`.
     """
-    ensemble, canvas = Ensemble(run), Canvas(run.attrs, fig, look)
+    ensemble, canvas = Ensemble(run), Canvas(run, fig, look)
+    ensemble.require_times()
     chosen = ensemble.chosen(states)[: 2 if states is None else None]
     if len(chosen) not in (2, 3):
         raise JaxdelayError(
@@ -58,7 +58,6 @@ def phase(
     is_solid = len(chosen) == 3
     if is_solid:
         (ax,) = solid_panels(canvas, 1)
-        label_solid(ax, labels, canvas.log)
     else:
         (ax,) = canvas.panels(1, size=(5, 3.6))
         ax.set(xlabel=labels[0], ylabel=labels[1])
@@ -76,16 +75,15 @@ def phase(
         if (quiet := ensemble.first.noise_free(model)) is not None:
             draw_noise_free(ax, *place([quiet.total(x).values for x in chosen]))
     points = np.concatenate([each.reshape(len(chosen), -1) for each in every], axis=1)
-    for scenario, values in zip(ensemble.scenarios, every, strict=True):
-        ax.plot(*place(values[:, 0, :1]), "x", color="black", zorder=4, label="start")
-        definition = scenario.definition(model)
-        for rest in rests_of(definition):
-            assert definition is not None
-            at = _coordinates(rest, definition, scenario, chosen)
+    for index, scenario in enumerate(ensemble.scenarios):
+        start = place(every[index][:, 0, :1])
+        ax.plot(*start, "x", color="black", zorder=6, label="start")
+        colour = style_of(index, len(every))["color"]
+        for stable, at in _equilibria(scenario, model, chosen):
             if _is_near(at, points):
-                words, face = _KINDS[rest["stable"]]
-                marker = {"color": "black", "mfc": face, "zorder": 5, "label": words}
-                ax.plot(*place(at[:, None]), "o", **marker)
+                _mark(ax, place(at[:, None]), stable, colour)
+    if is_solid:
+        label_solid(ax, labels, canvas.log)
     return canvas.finish(ensemble.detail, ensemble.left_out, [] if is_solid else None)
 
 
@@ -98,12 +96,26 @@ def _draw_samples(ax: Axes, values: Floats, shown: int, place: Place) -> None:
         ax.plot(*place(path), color=tint(BLUE, 0.65), lw=0.5, label="sample paths")
 
 
-def _coordinates(
-    rest: Report, model: Definition, scenario: Scenario, texts: list[str]
-) -> Floats:
+def _equilibria(
+    scenario: Scenario, model: Model | None, texts: list[str]
+) -> Iterator[tuple[bool | None, Floats]]:
+    """The stability and the coordinates of each."""
+    if (definition := scenario.definition(model)) is None:
+        return
     names = [Key.of(text).name for text in texts]
-    at_rest = scenario.like_its_run(values_at(rest, model, names))
-    return np.array([at_rest.total(text).item() for text in texts])
+    for rest in rests_of(definition):
+        at_rest = scenario.like_its_run(values_at(rest, definition, names))
+        yield rest["stable"], np.array([at_rest.total(text).item() for text in texts])
+
+
+def _mark(
+    ax: Axes, at: Iterable[Floats], stable: bool | None, colour: ColorType
+) -> None:
+    """In its scenario's colour, but black in the legend."""
+    words, fill = _KINDS[stable]
+    ax.plot(*at, "o", color="white", ms=8.5, zorder=4)
+    ax.plot(*at, "o", color=colour, fillstyle=fill, zorder=5, gid=words)
+    ax.plot([], [], "o", color="black", fillstyle=fill, label=words)
 
 
 def _is_near(point: Floats, points: Floats) -> bool:

@@ -37,7 +37,7 @@ def paths(
 
     An array has the median and band of each group, or with many groups a heat map of
     their medians. A run with `vary` has one path of each scenario, on the same noise,
-    and there an array stands for its sum.
+    and there an array has a panel for each of a few groups, or else for its sum.
 
     Args:
         run: A result of `simulate`.
@@ -46,8 +46,10 @@ def paths(
             without noise is drawn too, as it is for a text model.
         shown: The number of sample paths. With 0, each scenario shows its median.
     """
-    ensemble, canvas = Ensemble(run), Canvas(run.attrs, fig, look)
+    ensemble, canvas = Ensemble(run), Canvas(run, fig, look)
     states, shown = ensemble.chosen(states), whole("shown", shown, 0)
+    ensemble.require_times()
+    states = ensemble.elements(states) if ensemble.is_overlaid else states
     axes = canvas.panels(len(states))
     for ax in axes:
         ax.set(xlabel=canvas.labels.time, xmargin=0)
@@ -70,10 +72,14 @@ def together(
 ) -> Figure:
     """The states on one axis: the first path, in the band of 90% of them.
 
-    An array stands for its sum. A run with `vary` has a panel for each scenario.
+    Arrays stand for their sums if their elements would be many lines. A run with `vary`
+    has a panel for each scenario.
     """
-    ensemble, canvas = Ensemble(run), Canvas(run.attrs, fig, look)
+    ensemble, canvas = Ensemble(run), Canvas(run, fig, look)
     states, labels = ensemble.chosen(states), canvas.labels
+    ensemble.require_times()
+    if len(elements := ensemble.elements(states)) <= MOST_LINES:
+        states = elements
     axes = canvas.panels(len(ensemble.scenarios))
     for ax, scenario in zip(axes, ensemble.scenarios, strict=True):
         for index, state in enumerate(states):

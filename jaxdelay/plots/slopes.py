@@ -53,7 +53,7 @@ def sensitivity(
     parameter's gradient over it; global indices give bars.
     """
     require_job(result, ["sensitivity", "global_sensitivity"])
-    canvas = Canvas(result.attrs, fig, look)
+    canvas = Canvas(result, fig, look)
     if "parameter" not in result.dims:
         result = result.expand_dims("parameter")
     if result.attrs["job"] == "global_sensitivity":

@@ -1,11 +1,12 @@
 """Axes in three dimensions."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import matplotlib
 import numpy as np
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 
 from jaxdelay.arrays.types import Floats
 from jaxdelay.errors import warn
@@ -16,6 +17,7 @@ Solid: TypeAlias = Any  # matplotlib's Axes3D, which has no types
 
 _ZOOM = 0.9  # leaves room for the labels, which the layout does not see
 _TICKS = 4
+_PLAIN_POWERS = range(-1, 4)  # of ten
 
 
 def solid_panels(canvas: Canvas, count: int) -> list[Solid]:
@@ -27,20 +29,31 @@ def solid_panels(canvas: Canvas, count: int) -> list[Solid]:
         ax.tick_params(pad=0)
         for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
             axis.set_major_locator(MaxNLocator(_TICKS))
-            axis.set_major_formatter(FuncFormatter(lambda v, _: typeset_number(v)))
             axis.set_pane_color("white")
     return axes
 
 
 def label_solid(ax: Solid, labels: Sequence[str], log: str) -> None:
-    """These axes have no logarithmic scale, so they hold exponents: see `placed`."""
-    ax.set(xlabel=labels[0], ylabel=labels[1], zlabel=labels[2])
+    """Once it is drawn. For a logarithmic axis it holds exponents: see `placed`."""
+    for which, label in zip("xyz", labels, strict=True):
+        axis = getattr(ax, f"{which}axis")
+        if which in log:
+            axis.set_major_locator(MaxNLocator(_TICKS, integer=True))
+            axis.set_major_formatter(FuncFormatter(lambda x, _: f"$10^{{{x:g}}}$"))
+        elif not isinstance(axis.get_major_locator(), FixedLocator):
+            label += _shorten_ticks(axis, getattr(ax, f"get_{which}lim")())
+        axis.set_label_text(label)
     ax.zaxis.set_rotate_label(False)
     ax.zaxis.label.set_rotation(90)
-    for which in log:
-        axis = getattr(ax, f"{which}axis")
-        axis.set_major_locator(MaxNLocator(_TICKS, integer=True))
-        axis.set_major_formatter(FuncFormatter(lambda power, _: f"$10^{{{power:g}}}$"))
+    ax.zaxis.set_tick_params(pad=2)
+
+
+def _shorten_ticks(axis: Solid, limits: tuple[float, float]) -> str:
+    """Long ones would run into the axis. Gives the factor that is taken out of them."""
+    power = math.floor(math.log10(max(map(abs, limits))))
+    power = 0 if power in _PLAIN_POWERS else power
+    axis.set_major_formatter(FuncFormatter(lambda x, _: typeset_number(x / 10**power)))
+    return rf" ($\times 10^{{{power}}}$)" if power else ""
 
 
 def placed(coordinates: Iterable[Floats], log: str) -> list[Floats]:

@@ -14,7 +14,7 @@ from jaxdelay.plots.canvas import Canvas, require_job, run_line
 from jaxdelay.plots.densities import pair_of
 from jaxdelay.plots.ensembles import Ensemble
 from jaxdelay.plots.groups import group_dims, label_ticks
-from jaxdelay.plots.histograms import joint_density
+from jaxdelay.plots.histograms import density_label, joint_densities
 from jaxdelay.plots.palette import MAP
 from jaxdelay.plots.solids import Solid, label_solid, placed, solid_panels
 from jaxdelay.plots.sweep_panels import is_logarithmic, map_dims, places
@@ -38,7 +38,7 @@ def surface(
     `burn_in` is as for `density`.
     """
     require_job(result, ["sweep", "simulate"])
-    canvas = Canvas(result.attrs, fig, look)
+    canvas = Canvas(result, fig, look)
     if result.attrs["job"] == "simulate":
         return _of_a_run(Ensemble(result), show, burn_in, canvas)
     names, result = chosen_variables(result, show), squeezed_and_sorted(result)
@@ -61,15 +61,18 @@ def _of_a_run(
 ) -> Figure:
     pair = pair_of(ensemble, show)
     labels = [ensemble.label_of_total(state, canvas.labels) for state in pair]
-    late, burn_in = ensemble.late(burn_in)
-    for ax, scenario in zip(solid_panels(canvas, len(late)), late, strict=True):
-        x, y = (scenario.total(state).values for state in pair)
-        *edges, heights = joint_density(x, y, canvas.log)
+    late, detail = ensemble.late(burn_in)
+    samples = [[scenario.total(state).values for state in pair] for scenario in late]
+    densities, axes = (
+        joint_densities(samples, canvas.log),
+        solid_panels(canvas, len(late)),
+    )
+    for ax, scenario, (*edges, heights) in zip(axes, late, densities, strict=True):
         x, y = ((each[1:] + each[:-1]) / 2 for each in edges)
         _draw_surface(ax, x, y, heights, canvas.log)
-        label_solid(ax, [*labels, "density"], canvas.log)
+        label_solid(ax, [*labels, density_label(canvas.log)], canvas.log)
         ax.set_title(scenario.label(canvas.labels), fontsize="small")
-    return canvas.finish(f"t > {burn_in:g}; {ensemble.detail}", ensemble.left_out, [])
+    return canvas.finish(detail, ensemble.left_out, [])
 
 
 def _draw_variable(ax: Solid, values: xr.DataArray, canvas: Canvas) -> None:

@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Unpack
 
 import xarray as xr
@@ -48,7 +48,7 @@ def sweep(
             {} draws none.
     """
     require_job(result, ["sweep", "sensitivity"])
-    canvas = Canvas(result.attrs, fig, look)
+    canvas = Canvas(result, fig, look)
     draw_sweep(canvas, result, stats, threshold)
     return canvas.finish(run_line(result.attrs))
 
@@ -66,18 +66,32 @@ def draw_sweep(
     if "point" in result.dims:
         _draw_scatters(canvas, result, names)
         return []
-    for name in names:
-        _require_drawable(name, result[name])
+    parts = [(name, *each) for name in names for each in _by_group(result, name)]
+    for name, part, _ in parts:
+        _require_drawable(name, part[name])
     maps = []
-    columns = 2 if any(_is_a_map(result[name]) for name in names) else 3
-    for ax, name in zip(canvas.panels(len(names), columns), names, strict=True):
-        panel = Panel(ax, result, name, _styled(levels), canvas)
-        if _is_a_map(result[name]):
+    has_maps = any(_is_a_map(part[name]) for name, part, _ in parts)
+    axes = canvas.panels(len(parts), 2 if has_maps else None)
+    for ax, (name, part, group) in zip(axes, parts, strict=True):
+        panel = Panel(ax, part, name, _styled(levels), canvas)
+        if group is not None:
+            title = canvas.labels.setting(group, part[group].item())
+            ax.set_title(title, fontsize="small")
+        if _is_a_map(part[name]):
             draw_heat_map(panel)
             maps.append(ax)
         else:
             draw_lines(panel)
     return maps
+
+
+def _by_group(result: xr.Dataset, name: str) -> list[tuple[xr.Dataset, Hashable]]:
+    """A third dimension of a few groups gives a part for each, with that dimension."""
+    values = result[name]
+    for dim in group_dims(values) if values.ndim == 3 else ():
+        if values.sizes[dim] <= MOST_LINES:
+            return [(result.isel({dim: at}), dim) for at in range(values.sizes[dim])]
+    return [(result, None)]
 
 
 def chosen_variables(

@@ -43,7 +43,7 @@ def is_picture(name):
 
 def test_models(command):
     names = [model["name"] for model in command("models --json")]
-    assert names == ["hiv", "hiv-delay", "hiv-full", "sirs", "svir", "svir-full"]
+    assert names[:6] == ["hiv", "hiv-delay", "hiv-full", "sirs", "svir", "svir-full"]
     assert "1.23959" in command("models svir --preset persistence")
     assert command("models m.toml --source") == DECAY
     assert "[red]$5 or $6\\[/x]" in command("models m.toml")

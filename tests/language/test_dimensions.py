@@ -367,3 +367,11 @@ def test_labels_stay_text_in_files_and_a_store_knows_its_arrays():
     assert pd.read_csv("r.csv")["g"].tolist()[:2] == ["'=1+1", "a/b"]
     with pytest.raises(jd.JaxdelayError, match="params k is"):
         jd.sweep(decay, params={"k": [3, 1]}, **options)
+
+
+def test_percent_signs_in_an_arrays_file_draw_a_warning():
+    Path("cover.csv").write_text("45%,80%\n")
+    text = toml({"x": 1}, {"v[g]": {"file": "cover.csv"}}, dimensions={"g": 2}, dx="dt")
+    Path("m.toml").write_text(text)
+    with pytest.warns(jd.JaxdelayWarning, match="read as 5 and not as 0.05"):
+        assert jd.load_model("m.toml").parameters["v"].tolist() == [45, 80]

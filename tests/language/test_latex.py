@@ -45,6 +45,7 @@ def test_a_name_spells_a_symbol(name, tex):
         ("(t > 1)*x", r"\mathbf{1}(t > 1) x"),
         ("a*t % 7", r"(a t \mathrm{mod} 7)"),
         ("sum(x[a] + 1, a)", r"\sum_{a} (x_{a} + 1)"),
+        ("sum(x[a], a)*y", r"\biggl(\sum_{a} x_{a}\biggr) y"),
         ("integral(I(u), u, t - tau, t)", r"\int_{t - \tau}^{t} I(u) \mathrm{d}u"),
     ],
 )
@@ -68,8 +69,9 @@ def test_a_label_is_text_and_a_fit_gives_its_estimates(capsys):
     fit = jd.fit("m.toml", data, {"<y>": "normal(x, 1)"}, ["k"], dt=0.5)
     jd.save_result(fit, "fit.json")
     rows = latex(capsys, "fit.json").splitlines()
-    estimate = next(row for row in rows if row.startswith("$k$")).split("$")[-2]
-    assert float(estimate) == pytest.approx(2, 1e-3)
+    # By least squares, k = 2 with the standard error 1/sqrt(5).
+    estimate = next(row for row in rows if row.startswith("$k$"))
+    assert estimate.endswith(r"$2$ & $1.123$ to $2.877$ \\")
     assert any("$1/8$" in row for row in rows)
     fit.notes.append("<b>")
     assert f"<th>k</th><td>{fit.estimates['k']:.5g}</td>" in fit._repr_html_()
@@ -80,6 +82,14 @@ def test_a_notebook_shows_the_equations_of_a_file():
     shown = model({"I": 1}, {"gamma": 1}, dI="-gamma*I*dt + I*dB_1(t)")._repr_latex_()
     assert r"\mathrm{d}I &= -\gamma\,I\,\mathrm{d}t + I\,\mathrm{d}B_{1}(t)" in shown
     assert jd.Model(history={"x": 1}, drift=lambda *_: {"x": 0})._repr_latex_() is None
+
+
+def test_different_names_never_share_a_symbol():
+    equations = {"dI[a]": "Ia*dt + dW1", "dIa": "dW_1"}
+    built = model({"I[g]": 1, "Ia": 1}, dimensions={"g": 2}, **equations)
+    shown = built._repr_latex_()
+    assert r"I_{a} &= \mathrm{Ia}\,\mathrm{d}t + \mathrm{d}\mathrm{W1}" in shown
+    assert r"\mathrm{Ia} &= \mathrm{d}\text{W\_1}" in shown
 
 
 def every_model(capsys):

@@ -112,7 +112,7 @@ def test_a_contour_has_its_label_on_it_and_the_legend_is_clear(grid):
 
 def test_a_portrait_of_three_marks_the_equilibrium_even_of_a_definition(run):
     ax = jd.plots.phase(run, ["x", "y2", "old"]).axes[0]
-    (rest,) = (line for line in ax.lines if line.get_label() == "stable equilibrium")
+    (rest,) = (line for line in ax.lines if line.get_gid() == "stable equilibrium")
     np.testing.assert_allclose(np.ravel(rest.get_data_3d()), [2, 3, 3])
 
 
@@ -145,11 +145,56 @@ def test_a_title_of_ones_own_does_not_hide_lost_paths(run):
 
 
 @pytest.mark.parametrize(
-    "look", [{"size": 3}, {"size": (350, 250)}, {"log": "z"}, {"titel": ""}]
+    "look", [{"size": 3}, {"size": (350, 250)}, {"log": "z"}, {"titel": ""}, {"fig": 1}]
 )
 def test_a_wrong_look_is_refused(run, look):
     with pytest.raises(jd.JaxdelayError):
         jd.plots.together(run, **look)
+
+
+def test_scenarios_keep_one_noise_when_paths_diverge(scenarios):
+    diverged = np.zeros((3, 20), bool)
+    diverged[0], diverged[1, 0], diverged[2, 1] = True, True, True
+    lost = scenarios.assign(diverged=(("sigma_y", "path"), diverged))
+    figure = jd.plots.paths(lost, "y2")
+    drawn = [line.get_ydata() for line in figure.axes[0].lines]
+    np.testing.assert_array_equal(drawn, scenarios["y2"][1:, 2])
+    assert "every path diverged at sigma_y = 0" in figure.get_suptitle()
+
+
+def test_a_slice_at_one_time_has_a_density_and_is_named(run):
+    figure = jd.plots.density(run.sel(time=5), "y2", log="x")
+    heights, edges, _ = figure.axes[0].patches[0].get_data()
+    assert heights @ np.diff(np.log10(edges)) == pytest.approx(1)
+    assert "time = 5;" in figure.get_suptitle()
+    with pytest.raises(jd.JaxdelayError, match="more than one time"):
+        jd.plots.paths(run.sel(time=5))
+
+
+def test_groups_get_their_own_panels_and_labels():
+    groups = jd.simulate("age-groups", {"beta": [0.03, 0.04]}, t_end=2, paths=1)
+    labels = {"I[old]": "Over 65"}
+    figure = jd.plots.paths(groups, "I", labels=labels)
+    found = [ax.get_ylabel() for ax in figure.axes]
+    assert found == ["Infectious, child", "Infectious, adult", "Over 65"]
+    (ax,) = jd.plots.paths(groups.sel(age="old"), "I", labels=labels).axes
+    assert ax.get_ylabel() == "Over 65"
+
+
+def test_a_long_label_stays_within_a_small_figure(run):
+    words = "The number of people, in thousands, who are ill and cost $5 or $6"
+    look = {"size": (3.5, 2.5), "title": "", "labels": {"y2": words}}
+    figure = jd.plots.density(run, "y2", log="y", **look)
+    figure.draw_without_rendering()
+    label = figure.axes[0].xaxis.label
+    assert label.get_text().replace("\\", "").split() == words.split()
+    assert (
+        figure.bbox.padded(1).count_contains(label.get_window_extent().corners()) == 4
+    )
+    with pytest.warns(jd.JaxdelayWarning, match="too small to read"):
+        jd.plots.density(run, log="y", size=(2, 1.5))
+    with pytest.warns(jd.JaxdelayWarning, match="no effect for Y2"):
+        jd.plots.together(run, labels={"Y2": "a", "beta1": "b"})
 
 
 KINDS = ["paths", "together", "phase", "density", "joint", "surface"]

@@ -6,7 +6,7 @@ the same grammar.
 
 import contextlib
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from jaxdelay.errors import JaxdelayError
@@ -45,6 +45,7 @@ class Notation(NamedTuple):
 
     declared: Collection[str] = ()  # they win over the language's own names
     is_differential: Callable[[str], bool] = lambda name: name == "dt"
+    spell: Callable[[str, Sequence[str]], str] = symbol_or_word  # with its indices
 
 
 class Term(NamedTuple):
@@ -53,6 +54,7 @@ class Term(NamedTuple):
     is_atom: bool = True  # whether it can be raised to a power as it stands
     is_sum: bool = False
     is_condition: bool = False
+    is_open: bool = False  # whether it would take in a factor after it, as a sum does
 
     @property
     def inside(self) -> Math:
@@ -212,10 +214,10 @@ class _Typesetter:
     def _name(self, name: str, indices: list[str]) -> str:
         if self._notation.is_differential(name):
             has_d = name.startswith("d") and len(name) > 1
-            return r"\mathrm{d}" + symbol_or_word(name[has_d:], indices)
+            return r"\mathrm{d}" + self._notation.spell(name[has_d:], indices)
         if name == "inf" and self._is_built_in(name):
             return r"\infty"
-        return symbol_or_word(name, indices)
+        return self._notation.spell(name, indices)
 
     def _exponential(self) -> Term:
         with self._flat():
@@ -243,7 +245,7 @@ class _Typesetter:
             sign = boxes.boxed(r"\sum", 2.5, is_tall=not self._is_flat)
             summand = _unless_signed(arguments[0].as_factor)
             whole = joined(sign, script("_", listed(others)), " ", summand)
-            return Term(whole, is_atom=False)
+            return Term(whole, is_atom=False, is_open=True)
         if name == "sqrt":
             root = rf"\sqrt{{{first.tex}}}"
             return Term(boxes.boxed(root, first.width + 2, first.is_tall), None, False)
@@ -283,11 +285,13 @@ def _times(factors: list[Term]) -> Term:
     """Side by side, but with a dot where digits would run together."""
     if len(factors) == 1:
         return factors[0]
-    items: list[Math | str] = [factors[0].math]
-    for factor in factors[1:]:
-        is_numeric = re.match(r"(\\frac\{)?[0-9.]", factor.math.tex)
-        items += [r" \cdot " if is_numeric else r"\,", _unless_signed(factor.math)]
-    return Term(joined(*items), is_atom=False)
+    *leading, last = factors
+    closed = [bracketed(each.math) if each.is_open else each.math for each in leading]
+    items: list[Math | str] = [closed[0]]
+    for math in [*closed[1:], last.math]:
+        is_numeric = re.match(r"(\\frac\{)?[0-9.]", math.tex)
+        items += [r" \cdot " if is_numeric else r"\,", _unless_signed(math)]
+    return Term(joined(*items), is_atom=False, is_open=last.is_open)
 
 
 def _unless_signed(math: Math) -> Math:

@@ -1,7 +1,7 @@
 """Names as the symbols that they spell, and users' text as LaTeX that is only text."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from jaxdelay.names import plain_form
 
@@ -23,6 +23,11 @@ _FORMS = (
     re.compile(rf"([a-z])({_NUMBERED}|)"),
 )
 _ACCENTS = ("tilde", "hat", "bar")
+_SIGNS = {
+    **{"≤": r"\leq", "≥": r"\geq", "≈": r"\approx", "≠": r"\neq", "∼": r"\sim"},
+    **{"−": "-", "⁻": "^-", "⁺": "^+", "√": r"\surd", "∞": r"\infty", "ℓ": r"\ell"},
+    **{"∈": r"\in", "∂": r"\partial", "⋅": r"\cdot", "′": "'"},
+}
 _ESCAPES = {
     **{sign: f"\\{sign}" for sign in "#$%&_{}"},
     **{letter: rf"\ensuremath{{\{word}}}" for letter, word in _GREEK.items()},
@@ -32,11 +37,9 @@ _ESCAPES = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    "≤": r"\ensuremath{\leq}",
-    "≥": r"\ensuremath{\geq}",
-    "−": r"\ensuremath{-}",
-    "⁻": r"\textsuperscript{\ensuremath{-}}",
-    **{chr(0x2080 + digit): rf"\textsubscript{{{digit}}}" for digit in range(10)},
+    **{sign: rf"\ensuremath{{{tex}}}" for sign, tex in _SIGNS.items()},
+    **{sign: rf"\ensuremath{{^{n}}}" for n, sign in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+    **{sign: rf"\ensuremath{{_{n}}}" for n, sign in enumerate("₀₁₂₃₄₅₆₇₈₉")},
 }
 
 
@@ -68,6 +71,29 @@ def symbol(name: str, indices: Sequence[str] = ()) -> str | None:
 
 def symbol_or_word(name: str, indices: Sequence[str] = ()) -> str:
     return symbol(name, indices) or upright(name) + _lowered(indices)
+
+
+class Spelling:
+    """Spells a model's names, and finds those that would look alike, as Ia and I[a].
+
+    Names that it is told are `alike` stay as they were typed.
+    """
+
+    def __init__(self, alike: Collection[str] = ()) -> None:
+        self._alike = alike
+        self._users: dict[str, set[tuple[str, bool]]] = {}  # by symbol
+
+    def __call__(self, name: str, indices: Sequence[str] = ()) -> str:
+        if plain_form(name) in self._alike:
+            return upright(name) + _lowered(indices)
+        tex = symbol_or_word(name, indices)
+        self._users.setdefault(tex, set()).add((plain_form(name), bool(indices)))
+        return tex
+
+    def found_alike(self) -> set[str]:
+        """An array keeps its symbol."""
+        shared = [users for users in self._users.values() if len(users) > 1]
+        return {name for users in shared for name, is_array in users if not is_array}
 
 
 def upright(text: str) -> str:
