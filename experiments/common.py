@@ -79,7 +79,7 @@ def compare(
 ) -> Figure:
     """A panel for each state, and a path on the same noise for each parameter value."""
     run = jd.simulate(model, {name: values}, paths=1, **options)
-    return jd.plots.paths(run, states, labels=LAMBDA)
+    return jd.plots.paths(run, states, labels=LAMBDA if name in LAMBDA else {})
 
 
 CLAIMS = ["Quantity", "Printed or claimed", "Ours", "Verdict"]

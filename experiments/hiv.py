@@ -1,7 +1,7 @@
 """Senthilkumaran and Ponmari: Figs. 1 to 5, and the theorems on ensembles."""
 
 import numpy as np
-from common import CLAIMS, bound, compare, printed, save, table
+from common import CLAIMS, LAMBDA, bound, compare, printed, save, table
 
 import jaxdelay as jd
 
@@ -43,7 +43,9 @@ rates = jd.sweep(
     precision="float32",
 )
 save(
-    jd.plots.sweep(rates, threshold={"R1": 1, "invasion_rate": 0, "R0": 1}),
+    jd.plots.sweep(
+        rates, threshold={"R1": 1, "invasion_rate": 0, "R0": 1}, labels=LAMBDA
+    ),
     "hiv-boundary",
 )
 

@@ -13,7 +13,7 @@ import jaxdelay as jd
 
 warnings.filterwarnings("ignore", ".*(went negative|diverged)")  # counted in the table
 model = jd.load_model("svir", "fig5")
-figure = Figure(figsize=(9.5, 4), layout="constrained")
+figure = Figure(figsize=(7.6, 3.4), layout="constrained")
 rows = []
 by_step, by_cost = figure.subplots(1, 2, sharey=True)
 for scheme in ("euler", "heun", "milstein", "sstm", "nsfd", "positive"):

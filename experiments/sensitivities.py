@@ -3,7 +3,7 @@
 Each of the four models has a panel.
 """
 
-from common import save, table
+from common import LAMBDA, save, table
 from matplotlib.figure import Figure
 
 import jaxdelay as jd
@@ -17,14 +17,15 @@ CASES = {
     ),
     "sirs": ("persistence", ["beta", "sigma", "h"]),
 }
-figure = Figure(figsize=(11, 6.5), layout="constrained")
+figure = Figure(figsize=(8.4, 5.2), layout="constrained")
 parts = figure.subfigures(2, 2).flat
 rows = []
 for part, (name, (preset, wrt)) in zip(parts, CASES.items(), strict=True):
     slopes = jd.sensitivity(
         jd.load_model(name, preset), wrt=wrt, t_end=100, burn_in=50, paths=2048
     )
-    jd.plots.sensitivity(slopes, fig=part)
+    labels = LAMBDA if "lam" in wrt else {}
+    jd.plots.sensitivity(slopes, fig=part, title=f"{name}, {preset}", labels=labels)
     for parameter in wrt:
         slope = slopes.sel(parameter=parameter)
         both = [

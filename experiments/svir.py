@@ -24,7 +24,7 @@ PRINTED_R0S = ["0.9561", "1.0177", "1.0994", "1.2396", "0.8553", None]
 rows = []
 for number, (caption, r0s) in enumerate(zip(CAPTIONS, PRINTED_R0S, strict=True), 1):
     model = jd.load_model("svir", f"fig{number}")
-    figure = Figure(figsize=(10, 3.9), layout="constrained")
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
     for ax, scheme in zip(figure.subplots(1, 2), ("sstm", "nsfd"), strict=True):
         run = jd.simulate(model, scheme=scheme, paths=1000)
         quiet = jd.simulate(

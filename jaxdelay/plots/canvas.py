@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.dates import DateLocator
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.text import Text
 from matplotlib.ticker import FixedLocator
 
@@ -72,7 +73,7 @@ class Canvas:
         columns: int | None = None,
         size: Inches | None = None,
         *,
-        within: FigureBase | None = None,
+        within: SubplotSpec | None = None,
         projection: str | None = None,
     ) -> list[Axes]:
         """Axes of this size, in rows of even length and at most `columns` long.
@@ -85,10 +86,11 @@ class Canvas:
         rows = math.ceil(count / columns) or 1
         columns = math.ceil(count / rows) or 1
         width, height = size or _PANELS[min(columns, 3)]
-        figure = within or self.begin((width * columns, height * rows))
+        figure = self.begin((width * columns, height * rows))
+        split = within.subgridspec if within else figure.add_gridspec
+        grid = split(rows, columns)
         axes = [
-            figure.add_subplot(rows, columns, index + 1, projection=projection)
-            for index in range(count)
+            figure.add_subplot(grid[n], projection=projection) for n in range(count)
         ]
         for ax in axes:
             ax.spines[["top", "right"]].set_visible(False)

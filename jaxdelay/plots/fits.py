@@ -39,12 +39,12 @@ def fit(result: Fit, *, fig: Figure | None = None, **look: Unpack[Look]) -> Figu
     series_rows = math.ceil(len(columns) / across)
     heights = [_SERIES_HEIGHT * series_rows, _PROFILE_HEIGHT * rows]
     figure = canvas.begin((PAGE_WIDTH, sum(heights)))
-    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights).flat
+    parts = figure.add_gridspec(2, 1, height_ratios=heights)
 
-    series = canvas.panels(len(columns), across, within=top)
+    series = canvas.panels(len(columns), across, within=parts[0])
     for ax, column in zip(series, columns, strict=True):
         _draw_series(ax, result, column, canvas.labels)
-    axes = canvas.panels(len(result.profiles), _PROFILES_IN_A_ROW, within=bottom)
+    axes = canvas.panels(len(result.profiles), _PROFILES_IN_A_ROW, within=parts[1])
     for ax, name in zip(axes, result.profiles, strict=True):
         _draw_profile(ax, result, name, canvas.labels)
         if ax.get_subplotspec().is_first_col():  # type: ignore[union-attr]

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.text import Text
@@ -19,6 +20,7 @@ _LEGEND_SHARE = 0.96  # of the figure's width
 _NARROW = 4.5  # inches: a figure for one column of a journal
 _NARROW_TYPE = 0.8  # of the usual size, so 8 points and 6.7
 _OVERHANG = 0.08  # inches by which a label may be longer than its axis
+_SOLID_EDGE = 0.45  # of its panel, for an axis in three dimensions
 _MOST_LINES = 4  # of a label
 _SMALLEST_PANEL = 0.45  # inches
 _WORD = re.compile(r"(?:\\\$|\$[^$]*\$|\S)+")  # mathematics stays in one piece
@@ -74,17 +76,25 @@ def fit_labels(figure: Figure, axes: list[Axes]) -> None:
     """Break those that are longer than their axes."""
     fits = _lay_out(figure)
     for ax in figure.axes:
-        for label, length in (
-            (ax.xaxis.label, ax.bbox.width),
-            (ax.yaxis.label, ax.bbox.height),
-        ):
-            _break(label, length + _OVERHANG * figure.dpi)
+        for axis, length in _axes_with_lengths(ax):
+            _break(axis.label, length + _OVERHANG * figure.dpi)
+        if ax.xaxis.get_major_formatter().get_offset():  # such as x10^6, under the axis
+            ax.xaxis.labelpad += float(ax.xaxis.get_offset_text().get_fontsize())
     smallest = min(min(ax.bbox.size) for ax in axes if ax.axes) / figure.dpi
     if not fits or smallest < _SMALLEST_PANEL:
         warn(
             "the panels are too small to read. Give the picture a larger size, fewer "
             "panels, or an empty title"
         )
+
+
+def _axes_with_lengths(ax: Axes) -> list[tuple[Axis, float]]:
+    """In dots."""
+    width, height = ax.bbox.size
+    if depth := getattr(ax, "zaxis", None):
+        edge = _SOLID_EDGE * min(width, height)
+        return [(ax.xaxis, edge), (ax.yaxis, edge), (depth, edge)]
+    return [(ax.xaxis, width), (ax.yaxis, height)]
 
 
 def _lay_out(figure: Figure) -> bool:

@@ -15,7 +15,7 @@ from jaxdelay.plots.labels import typeset_number
 
 Solid: TypeAlias = Any  # matplotlib's Axes3D, which has no types
 
-_ZOOM = 0.9  # leaves room for the labels, which the layout does not see
+_ZOOM = 0.86  # leaves room for the labels, which the layout does not see
 _TICKS = 4
 _PLAIN_POWERS = range(-1, 4)  # of ten
 
@@ -42,7 +42,7 @@ def label_solid(ax: Solid, labels: Sequence[str], log: str) -> None:
             axis.set_major_formatter(FuncFormatter(lambda x, _: f"$10^{{{x:g}}}$"))
         elif not isinstance(axis.get_major_locator(), FixedLocator):
             label += _shorten_ticks(axis, getattr(ax, f"get_{which}lim")())
-        axis.set_label_text(label)
+        axis.set_label_text(label, fontsize="small")
     ax.zaxis.set_rotate_label(False)
     ax.zaxis.label.set_rotation(90)
     ax.zaxis.set_tick_params(pad=2)
