@@ -103,6 +103,7 @@ def particle_filter() -> Call:
     observe = {"seen": "normal(I, 0.05)"}
     with (
         mock.patch("jaxdelay.fitting.problem.current_engine", lambda: ENGINE),
+        mock.patch("jaxdelay.fitting.methods.current_engine", lambda: ENGINE),
         mock.patch("jaxdelay.fitting.particles.current_engine", lambda: ENGINE),
     ):
         options = OPTIONS | {"engine": "xla"}

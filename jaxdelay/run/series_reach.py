@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -49,6 +50,13 @@ def _check(series: Series, earliest: float, latest: float) -> None:
         warn(f"{facts}. Outside them it keeps its first or last value")
 
 
+def _present_trace() -> object:
+    """JAX 0.8 has this function in jax.core, and JAX 0.12 in jax.extend.core."""
+    name = "get_opaque_trace_state"
+    home = jax.extend.core if hasattr(jax.extend.core, name) else jax.core
+    return getattr(home, name)()
+
+
 @dataclass(frozen=True)
 class _TimesAsked:
     """By series: times that bound those at which the step at t reads it."""
@@ -59,11 +67,11 @@ class _TimesAsked:
     def __call__(self, t: Value, p: Values) -> dict[str, list[Array]]:
         eq = self.eq
         asked: dict[str, list[Array]] = {each.name: [] for each in eq.supplies.series}
-        step = jax.core.get_opaque_trace_state()
+        step = _present_trace()
 
         def noting(series: Series, when: Value) -> Array:
             # A time inside a loop or a quadrature of the model's own cannot be kept.
-            if jax.core.get_opaque_trace_state() == step:
+            if _present_trace() == step:
                 asked[series.name] += [jnp.min(when), jnp.max(when)]
             return series.at(series.table(p), when)
 

@@ -75,7 +75,12 @@ def delayed(past="lag", tau=0.025):
 def use(monkeypatch, engine):
     monkeypatch.setattr("jaxdelay.engines.readiness.obstacle", lambda: "not wanted")
     users = ["engines", "run.planning", "run.solve"]
-    users += ["fitting.problem", "fitting.particles", "fitting.likelihood"]
+    users += [
+        "fitting.problem",
+        "fitting.methods",
+        "fitting.particles",
+        "fitting.likelihood",
+    ]
     for module in users:
         monkeypatch.setattr(f"jaxdelay.{module}.current_engine", lambda: engine)
 
