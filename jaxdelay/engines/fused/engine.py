@@ -15,6 +15,7 @@ from jaxdelay.engines.fused import compiling
 from jaxdelay.engines.fused.idioms import LaneIdioms
 from jaxdelay.engines.protocol import Tile, Workload, even_share
 
+_TWO_REGISTERS = 32  # lanes of AVX-512; one alone would wait on its own results
 _FEWEST_PATHS = 8  # in a sweep's row; with fewer, the points fill the vectors
 _MOST_POINTS = 256  # that share a draw of the noise, which then costs about 2%
 _SWEEP_LANES, _ENSEMBLE_LANES, _USUAL_LANES = 4096, 2048, 256
@@ -44,9 +45,10 @@ class Fused(CpuUnits):
         if paths < _FEWEST_PATHS and points > paths:
             across = min(whole_vectors(points), _row(max(lanes // paths, 1)))
             return Tile(across, paths, points_last=True)
-        across = even_share(points, min(_MOST_POINTS, lanes // VECTOR))
-        share = max(points * paths // _FEWEST_TILES, across * VECTOR)
-        most = _row(min(lanes, share) // across)
+        shortest = _TWO_REGISTERS if paths >= _TWO_REGISTERS else VECTOR
+        across = even_share(points, min(_MOST_POINTS, lanes // shortest))
+        share = max(points * paths // _FEWEST_TILES, across * shortest)
+        most = _row(min(lanes, share) // across, shortest)
         return Tile(across, min(whole_vectors(even_share(paths, most)), most))
 
     def noise_block(self, tile: Tile) -> int:
@@ -72,6 +74,6 @@ def _ensemble_width(paths: int, cost: float) -> int:
     return 1 if paths == 1 else min(whole_vectors(paths // 8 + 1), _USUAL_LANES)
 
 
-def _row(most: int) -> int:
-    """The longest row of whole vectors, if there is room for one."""
-    return most // VECTOR * VECTOR or max(most, 1)
+def _row(most: int, step: int = VECTOR) -> int:
+    """The longest row that is a multiple of `step` lanes, if there is room for one."""
+    return most // step * step or max(most, 1)
