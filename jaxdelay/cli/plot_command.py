@@ -129,6 +129,8 @@ def _draw_fit(
 
 def _slice_at(result: "xr.Dataset", name: str, text: str) -> "xr.Dataset":
     """The result at one value or label of a dimension."""
+    start = name.removesuffix("(0)")  # which a run and a sweep spell differently
+    name = next((n for n in (name, start, f"{start}(0)") if n in result.dims), name)
     require_known("dimension", [name], list(map(str, result.dims)))
     grid = result[name].values
     if grid.dtype.kind in "fi":

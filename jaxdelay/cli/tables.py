@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxdelay.cli.output import MAX_ROWS, Row, show, table
 from jaxdelay.core.dimensions import subscripted
-from jaxdelay.ensemble.statistics import simulates_nothing
+from jaxdelay.jobs.details import run_line
 from jaxdelay.jobs.simulate import scenarios_of
 from jaxdelay.model.definition import FLAGS
 
@@ -42,12 +42,7 @@ class Distribution(TypedDict):
 def _title(result: xr.Dataset) -> str:
     attrs = result.attrs
     name = attrs["title"] or attrs["model"]
-    if simulates_nothing(attrs):
-        return str(name)
-    method = attrs["scheme"]
-    if attrs.get("demography", "none") != "none":
-        method += f", {attrs['demography']}"
-    title = f"{name}: {attrs['paths']:,} paths, {method}, dt = {attrs['dt']:g}"
+    title = ": ".join(filter(None, (name, run_line(attrs))))
     if differences := json.loads(attrs.get("differences", "[]")):
         title += f"; differences on common noise for {', '.join(differences)}"
     return title
@@ -96,7 +91,8 @@ def paths(run: xr.Dataset) -> None:
         if sum(math.prod(each.shape[2:]) for each in saved) > MAX_ROWS:
             part = _with_arrays_summed(part)
         for state, last in _final_distributions(part).items():
-            spread = last["sd"], last["q05"], last["median"], last["q95"]
+            sd = last["sd"] if run.sizes["path"] > 1 else None
+            spread = sd, last["q05"], last["median"], last["q95"]
             rows.append([*values.values(), state, last["mean"], *spread])
     table(_title(run), [*values, *header], rows)
     if next(scenarios, None):

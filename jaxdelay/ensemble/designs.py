@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxdelay.arrays.types import Floats, Value, Values
 from jaxdelay.ensemble.ranges import LOG, Range, refuse_times
-from jaxdelay.ensemble.varying import with_varied
+from jaxdelay.ensemble.varying import check_regime_starts, with_varied
 from jaxdelay.errors import JaxdelayError, whole
 from jaxdelay.files import PathLike
 from jaxdelay.run.resolve import Run
@@ -121,6 +121,7 @@ def design_for(
         name: _numbers(name, column)
         for name, column in zip(names, columns.values(), strict=True)
     }
+    check_regime_starts(model, values)
     design = Design(values, is_table, spellings)
     if design.size > MAX_POINTS:
         raise JaxdelayError(

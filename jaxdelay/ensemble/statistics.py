@@ -1,9 +1,7 @@
 """From the texts of statistics to their names and functions."""
 
-import json
 import re
 from collections.abc import Mapping
-from typing import Any
 
 from jaxdelay.arrays.host import on_host
 from jaxdelay.arrays.types import Values
@@ -63,13 +61,6 @@ def with_any_step(model: Model | str, options: Options, stats: object) -> Option
     given = {**as_definition(model).run, **options}
     dt = given.get("dt") or given.get("t_end") or 1
     return options | Options(dt=dt, t_end=given.get("t_end") or dt)
-
-
-def simulates_nothing(attrs: Mapping[str, Any]) -> bool:
-    """Whether the result with these attributes holds thresholds alone."""
-    texts = [*json.loads(attrs.get("stats", "{}")).values(), attrs.get("of")]
-    asked = list(filter(None, texts))
-    return bool(asked) and all(as_call(text) is None for text in asked)
 
 
 def name_for(text: object) -> str:

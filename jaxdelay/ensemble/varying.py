@@ -1,11 +1,12 @@
 """From the names that a caller varies to scalar parameters of the model."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxdelay.arrays.host import on_host
+from jaxdelay.arrays.types import Floats
 from jaxdelay.core.dimensions import Key, element_name
 from jaxdelay.core.functions import ParameterNamed
 from jaxdelay.errors import JaxdelayError
@@ -43,6 +44,16 @@ def with_varied(
         if not key.endswith(AT_ZERO):
             spellings[names[-1]] = element
     return Varied(*with_varied_parameters(model, names, fixed), spellings)
+
+
+def check_regime_starts(model: Definition, values: Mapping[str, Floats]) -> None:
+    for regime in model.equations.dimensions:
+        starts = values.get(regime.name + AT_ZERO, np.ones(1))
+        if not np.isin(starts, np.arange(1, regime.size + 1)).all():
+            raise JaxdelayError(
+                f"the regime {regime.name} starts at a position among its labels, "
+                f"which is a whole number from 1 to {regime.size}"
+            )
 
 
 def _start_named(model: Definition, key: object) -> tuple[str, int] | None:

@@ -21,6 +21,7 @@ from jaxdelay.language.toml_text import MAX_BYTES
 from jaxdelay.model.data_history import DataHistory
 from jaxdelay.model.definition import Definition, Overrides
 from jaxdelay.model.demography import with_demography
+from jaxdelay.model.starts import AT_ZERO
 
 # A dataset or a fit, known by its `attrs`. Their classes belong to higher layers.
 Result: TypeAlias = Any
@@ -33,7 +34,8 @@ def load_model(source: PathLike | Result, preset: str | None = None) -> Model:
     """Load a built-in paper or example by name, a model file, or a result's model.
 
     A model from a result has that run's parameters, history and initial values; from a
-    fit, its estimates; and from a posterior, its medians.
+    fit, its estimates; and from a posterior, its medians. One scenario of `simulate`,
+    chosen with `.sel`, gives its own values.
 
     >>> jd.load_model("svir", preset="persistence").parameters["beta1"]
     14.0
@@ -101,6 +103,8 @@ def _from_result(result: Result, preset: str | None) -> Definition:
     estimates = json.loads(result.attrs.get("medians", "{}"))  # of a posterior
     if result.attrs.get("job") == "fit":
         estimates = result.estimates
+    if result.attrs.get("job") == "simulate":
+        estimates = _scenario_of(result)
     model = recorded_model(result.attrs)
     params = json.loads(result.attrs["params"])
     starts = _recorded_starts(result)
@@ -110,6 +114,20 @@ def _from_result(result: Result, preset: str | None) -> Definition:
     if "demography" in result.attrs:
         model = with_demography(model, result.attrs["demography"])
     return _with_estimated_starts(model, estimates)
+
+
+def _scenario_of(run: Result) -> dict[str, float]:
+    """The varied values that a run has just one of, with a state's name for a start."""
+    values = {}
+    for name in json.loads(run.attrs.get("varied", "[]")):
+        if name in run.coords and run[name].size == 1:
+            values[name.removesuffix(AT_ZERO)] = float(run[name].item())
+        elif name in run.coords:
+            warn(
+                f"this result has several values of {name}, so its model has the value "
+                "from before that was varied. Choose a scenario with .sel, or set it"
+            )
+    return values
 
 
 def recorded_model(attrs: Mapping[str, Any]) -> Definition:

@@ -12,9 +12,10 @@ from matplotlib.figure import Figure
 from jaxdelay.analysis.bifurcation.overlays import Band, Simulator
 from jaxdelay.core.dimensions import Key
 from jaxdelay.errors import JaxdelayError, require_known
+from jaxdelay.jobs.details import run_line
 from jaxdelay.language.public import Model
 from jaxdelay.look import Look
-from jaxdelay.plots.canvas import Canvas, require_job, run_line
+from jaxdelay.plots.canvas import Canvas, require_job
 from jaxdelay.plots.contours import OUTLINE, label_curve
 from jaxdelay.plots.ensembles import definition_behind
 from jaxdelay.plots.palette import BLUE, ORANGE, tint

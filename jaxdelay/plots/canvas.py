@@ -13,7 +13,6 @@ from matplotlib.gridspec import SubplotSpec
 from matplotlib.text import Text
 from matplotlib.ticker import FixedLocator
 
-from jaxdelay.ensemble.statistics import simulates_nothing
 from jaxdelay.errors import JaxdelayError, shorten, warn
 from jaxdelay.look import Look, check_look
 from jaxdelay.plots.labels import Labels, literal
@@ -168,16 +167,6 @@ def add_colour_bar(ax: Axes, mesh: Any, label: str) -> None:
     bar.ax.ticklabel_format(scilimits=_PLAIN_POWERS, useMathText=True)
     bar.ax.yaxis.set_offset_position("left")
     bar.ax.yaxis.get_offset_text().set_fontsize("small")
-
-
-def run_line(attrs: Attributes) -> str:
-    """Such as "256 paths, euler, dt = 0.01". Thresholds alone have had no run."""
-    if simulates_nothing(attrs):
-        return ""
-    paths = int(attrs.get("paths", 0))
-    noun = "path" if paths == 1 else "paths"
-    dt = attrs.get("dt", math.nan)
-    return f"{paths:,} {noun}, {attrs.get('scheme')}, dt = {dt:g}"
 
 
 def require_job(result: object, jobs: Sequence[str]) -> None:

@@ -13,6 +13,7 @@ from jaxdelay.core.dimensions import Key, subscripted
 from jaxdelay.core.flows.flow import CONTINUOUS
 from jaxdelay.ensemble.varying import with_varied
 from jaxdelay.errors import JaxdelayError
+from jaxdelay.jobs.details import run_line
 from jaxdelay.jobs.simulate import kept, sample_paths, scenarios_of
 from jaxdelay.language.load import load_model
 from jaxdelay.language.overrides import override
@@ -23,7 +24,7 @@ from jaxdelay.model.demography import with_demography
 from jaxdelay.model.document import Entry
 from jaxdelay.model.starts import AT_ZERO
 from jaxdelay.plots import groups
-from jaxdelay.plots.canvas import Attributes, require_job, run_line
+from jaxdelay.plots.canvas import Attributes, require_job
 from jaxdelay.plots.labels import Labels
 from jaxdelay.run.resolve import resolve
 
@@ -48,7 +49,7 @@ class Scenario(NamedTuple):
         return values.sum(groups.group_dims(values), skipna=False)
 
     def label(self, labels: Labels) -> str:
-        return ", ".join(labels.setting(*each) for each in self.settings.items())
+        return "; ".join(labels.setting(*each) for each in self.settings.items())
 
     def definition(self, model: Model | None) -> Definition | None:
         """The model that made these paths, if it is known."""

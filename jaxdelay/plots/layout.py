@@ -17,13 +17,14 @@ from jaxdelay.errors import warn
 _PANEL_SHAPE = 1.4  # the width over the height that reads best
 _MAX_LEGEND_COLUMNS = 5
 _LEGEND_SHARE = 0.96  # of the figure's width
+_LEGEND_KEY = 0.4  # inches, for the line before an entry
 _NARROW = 4.5  # inches: a figure for one column of a journal
 _NARROW_TYPE = 0.8  # of the usual size, so 8 points and 6.7
 _OVERHANG = 0.08  # inches by which a label may be longer than its axis
 _SOLID_EDGE = 0.45  # of its panel, for an axis in three dimensions
 _MOST_LINES = 4  # of a label
 _SMALLEST_PANEL = 0.45  # inches
-_WORD = re.compile(r"(?:\\\$|\$[^$]*\$|\S)+")  # mathematics stays in one piece
+_WORD = re.compile(r"(?:\\\$|\$[^$]*\$| = |\S)+")  # mathematics stays in one piece
 
 
 def best_columns(count: int, size: Sequence[float]) -> int:
@@ -57,6 +58,9 @@ def add_legend(figure: Figure, axes: list[Axes], scale: float) -> None:
         )
         for text in legend.get_texts():
             text.set(usetex=False, parse_math=True)
+        if columns == 1:
+            for text in legend.get_texts():
+                _break(text, room - _LEGEND_KEY * figure.dpi)
         if columns == 1 or legend.get_window_extent().width <= room:
             return
         legend.remove()

@@ -59,7 +59,7 @@ def posterior(
         else:
             stride = -(-draws[row].size // _MOST_DOTS)
             x, y = draws[column].ravel()[::stride], draws[row].ravel()[::stride]
-            ax.plot(x, y, ".", color=tint(BLUE, 0.8), ms=1.8, mew=0, rasterized=True)
+            ax.plot(x, y, ".", color=tint(BLUE, 0.8), ms=2.6, mew=0, rasterized=True)
             ax.set(xscale=scales[column], yscale=scales[row])
             ax.set_ylabel(labels[row] if column == 0 else "")
             ax.sharex(axes[column * count + column])

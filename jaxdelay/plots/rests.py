@@ -18,13 +18,14 @@ from jaxdelay.errors import JaxdelayError
 from jaxdelay.jobs.simulate import curves_of
 from jaxdelay.language.vocabulary import Vocabulary
 from jaxdelay.model.definition import Definition
+from jaxdelay.model.demography import without_idle_totals
 
 _MOST_STATES = 12  # the equilibria of more would keep a picture waiting
 
 
 def rests_of(model: Definition | None) -> list[Report]:
     """The isolated ones, as `analyze` reports them."""
-    if model is None or model.equations.size > _MOST_STATES:
+    if model is None or without_idle_totals(model).equations.size > _MOST_STATES:
         return []
     try:
         found = equilibria_of(AtRest.of(model, "analyze"), {})["equilibria"]

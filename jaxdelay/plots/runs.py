@@ -13,10 +13,11 @@ from jaxdelay.arrays.types import Floats
 from jaxdelay.errors import whole
 from jaxdelay.language.public import Model
 from jaxdelay.look import Look
+from jaxdelay.model.definition import Definition
 from jaxdelay.plots.canvas import Canvas
 from jaxdelay.plots.ensembles import Ensemble, Scenario
 from jaxdelay.plots.groups import MOST_LINES, draw_by_group, with_one_group_dim
-from jaxdelay.plots.labels import Labels
+from jaxdelay.plots.labels import Labels, literal
 from jaxdelay.plots.palette import BLUE, GREY, ORANGE, Style, style_of, tint
 
 _MIN_PATHS_FOR_BAND = 20  # with fewer, 5% of the paths is less than a path
@@ -124,10 +125,18 @@ def _draw_alone(
             continue
         _draw_samples(ax, time, values.values, shown, is_alone=quiet is None)
         if values.attrs.get("role") == "regime":
-            ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+            _name_regimes(ax, state, scenario.definition(model))
         if quiet is not None:
             draw_noise_free(ax, quiet.run["time"].values, quiet.values(state).values)
     return remark
+
+
+def _name_regimes(ax: Axes, regime: str, model: Definition | None) -> None:
+    """A result holds their positions, from 1."""
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    for each in model.equations.dimensions if model else ():
+        if each.name == regime and each.size <= MOST_LINES:
+            ax.set_yticks(range(1, each.size + 1), list(map(literal, each.labels)))
 
 
 def _draw_samples(

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from jaxdelay.arrays.types import Floats, Indices
 from jaxdelay.errors import JaxdelayError
+from jaxdelay.jobs.details import run_line
 from jaxdelay.look import Look
-from jaxdelay.plots.canvas import Z_95, Canvas, require_job, run_line
+from jaxdelay.plots.canvas import Z_95, Canvas, require_job
 from jaxdelay.plots.labels import Labels
 from jaxdelay.plots.palette import BLUE, ORANGE, tint
 from jaxdelay.plots.sweeps import draw_sweep

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from jaxdelay.arrays.types import Floats
 from jaxdelay.errors import JaxdelayError
+from jaxdelay.jobs.details import run_line
 from jaxdelay.look import Look
-from jaxdelay.plots.canvas import Canvas, require_job, run_line
+from jaxdelay.plots.canvas import Canvas, require_job
 from jaxdelay.plots.densities import pair_of
 from jaxdelay.plots.ensembles import Ensemble
 from jaxdelay.plots.groups import group_dims, label_ticks

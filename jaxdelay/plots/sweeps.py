@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxdelay.errors import JaxdelayError, require_known
+from jaxdelay.jobs.details import run_line
 from jaxdelay.look import Look
-from jaxdelay.plots.canvas import PAGE_WIDTH, Canvas, require_job, run_line
+from jaxdelay.plots.canvas import PAGE_WIDTH, Canvas, require_job
 from jaxdelay.plots.groups import MOST_LINES, group_dims
 from jaxdelay.plots.palette import BLUE, ORANGE
 from jaxdelay.plots.sweep_panels import (

@@ -104,3 +104,17 @@ def test_the_commands(capsys):
         == 0
     )
     assert capsys.readouterr().out.split()[-4:] == ["0.3", "0.5", "0.9", "1.5"]
+
+
+def test_one_scenario_is_a_model_with_its_own_values():
+    run = jd.simulate(DELAYED, {"k": [2, 3], "x": [4]}, paths=2)
+    again = jd.simulate(jd.load_model(run.sel(k=3)), paths=2)
+    np.testing.assert_allclose(again["x"], run["x"][1, 0], 1e-12)
+    with pytest.warns(jd.JaxdelayWarning, match="several values of k"):
+        assert jd.load_model(run).parameters["k"] == 1
+
+
+@pytest.mark.parametrize("start", [0, 1.5, 3])
+def test_a_regime_starts_at_one_of_its_positions(start):
+    with pytest.raises(jd.JaxdelayError, match="whole number from 1 to 2"):
+        jd.sweep("switching", {"weather": [1, start]})

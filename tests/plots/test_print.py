@@ -197,6 +197,24 @@ def test_a_long_label_stays_within_a_small_figure(run):
         jd.plots.together(run, labels={"Y2": "a", "beta1": "b"})
 
 
+def test_the_totals_of_many_flows_do_not_cost_a_portrait_its_equilibrium():
+    flows = {
+        "in[a]": {"to": "x[a]", "rate": "a"},
+        "out[a]": {"from": "x[a]", "rate": "x[a]"},
+    }
+    pools = model({"x[g]": 0}, dimensions={"g": 5}, flows=flows)
+    run = jd.simulate(pools, t_end=3, dt=0.1, paths=1)
+    lines = jd.plots.phase(run, ["x[2]", "x[5]"]).axes[0].lines
+    (rest,) = (line for line in lines if line.get_gid() == "stable equilibrium")
+    np.testing.assert_allclose(rest.get_xydata(), [[2, 5]])
+
+
+def test_long_entries_of_a_legend_stay_within_the_figure(scenarios):
+    figure = jd.plots.paths(scenarios, "y2", labels={"sigma_y": "very " * 30 + "long"})
+    figure.draw_without_rendering()
+    assert figure.legends[0].get_window_extent().width < figure.bbox.width
+
+
 KINDS = ["paths", "together", "phase", "density", "joint", "surface"]
 QUICK = [("surface", "grid"), ("density", "varied"), ("surface", "varied")]
 

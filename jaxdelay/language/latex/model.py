@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import TypeAlias
 
+import numpy as np
+
 from jaxdelay.core.dimensions import Key
 from jaxdelay.language.latex.expressions import number
 from jaxdelay.language.latex.rows import Writer
@@ -67,9 +69,13 @@ def _tables(model: Definition, estimates: Estimates) -> Iterator[str]:
         value, low, high = (number(f"{each:.4g}") for each in values)
         cells[name] = [f"${value}$", f"${low}$ to ${high}$"]
         symbols.setdefault(name, _symbol_of(name, model))
-        if (array := Key.of(name).name) != name and array in entries:
+    for array in {Key.of(name).name for name in estimates} - set(estimates):
+        elements = [name for name in estimates if Key.of(name).name == array]
+        if array in cells and len(elements) == np.size(model.every_parameter[array]):
+            del cells[array]
+        elif array in cells:
             cells[array][1] = ""  # its free elements have rows of their own
-    labels = {name: model.labels.get(name, "") for name in cells}
+    labels = {name: _label_of(name, model) for name in cells}
     longest = max(map(len, labels.values()), default=0)
     columns = {"Parameter": ("l", [f"${symbols[name]}$" for name in cells])}
     if longest:
@@ -85,6 +91,10 @@ def _tables(model: Definition, estimates: Estimates) -> Iterator[str]:
         yield from (r"\hline", " & ".join(columns) + r" \\", r"\hline")
         yield from rows[first : first + _ROWS_IN_A_TABLE]
         yield from (r"\hline", r"\end{tabular}", r"\end{center}")
+
+
+def _label_of(name: str, model: Definition) -> str:
+    return model.labels.get(name) or model.labels.get(Key.of(name).name, "")
 
 
 def _symbol_of(free: str, model: Definition) -> str:
