@@ -36,6 +36,7 @@ report(
     school,
     {"in_bed": "poisson(I)"},
     ["beta", "gamma", "sigma"],
+    particles=10_000,
 )
 
 reports = jd.read_data(MODELS / "reports.csv", cumulative="Confirmed")

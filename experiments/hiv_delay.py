@@ -39,7 +39,7 @@ save(
 save(
     compare(fading, "lam", [0, 0.2], ["S", "Il"], params={"delta": 0.3}, t_end=400),
     "hiv-delay-negative",
-    "delta = 0.3: Re is 0.245, yet Il swings below zero",
+    "$\\delta$ = 0.3: $R_e$ is 0.245, yet $I_l$ swings below zero",
 )
 
 growth = jd.sweep(

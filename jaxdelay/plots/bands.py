@@ -32,7 +32,7 @@ def clock(ax: Axes, times: ArrayLike, attrs: Attributes) -> np.ndarray:
     """The places of these times on an axis, which has dates if the data had them."""
     if "calendar" not in attrs:
         return np.asarray(times, float)
-    locator = AutoDateLocator(minticks=2, maxticks=5)
+    locator = AutoDateLocator(minticks=3, maxticks=6)
     ax.xaxis.set_major_locator(locator)
     formatter = ConciseDateFormatter(locator, None, _TICKS, _OFFSETS, _FIRST_TICKS)
     ax.xaxis.set_major_formatter(formatter)

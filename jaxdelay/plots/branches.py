@@ -124,7 +124,7 @@ def _draw_branches(ax: Axes, result: Result, parts: list[str]) -> None:
         ax.plot(*place, marker, color=ORANGE, mfc=face, ms=6, label=label, zorder=4)
         if len(result["points"]) <= _MOST_LABELS:
             across, side = (5, "left") if letter == "T" else (-5, "right")
-            text = f"{letter} {point['value']:.4g}"
+            text = f"{letter} {point['value']:.3g}"
             ax.annotate(
                 text,
                 place,

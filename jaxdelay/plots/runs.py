@@ -120,7 +120,7 @@ def _draw_alone(
         values = with_one_group_dim(scenario.values(state))
         ax.set_ylabel(labels.of(state))
         if values.ndim > 2:
-            _draw_groups(ax, values, labels)
+            _draw_groups(ax, values, labels, has_scalars)
             remark = "each group's median" if len(values) > 1 else ""
             continue
         _draw_samples(ax, time, values.values, shown, is_alone=quiet is None)
@@ -172,15 +172,21 @@ def _draw_scenarios(
     ax.set_ylabel(ensemble.label_of_total(state, labels))
 
 
-def _draw_groups(ax: Axes, values: xr.DataArray, labels: Labels) -> None:
-    """Of values over (path, time, group)."""
+def _draw_groups(
+    ax: Axes, values: xr.DataArray, labels: Labels, beside_scalars: bool
+) -> None:
+    """Of values over (path, time, group).
+
+    Beside scalars they leave black and orange to the median and the noise-free line.
+    """
     time, groups = values["time"].values, values[values.dims[-1]]
     medians = np.median(values.values, axis=0).T
     if len(groups) > MOST_LINES:
         draw_by_group(ax, time, medians, groups, labels.of(values.name), labels)
         return
     for index, group in enumerate(groups.values):
-        style, label = style_of(index, len(groups)), labels.setting(groups.name, group)
+        style = style_of(index + beside_scalars, len(groups) + 2 * beside_scalars)
+        label = labels.setting(groups.name, group)
         ax.plot(time, medians[index], lw=1.3, label=label, **style)
         _draw_clear_band(ax, time, values.values[..., index], style)
     _add_key_to_bands(ax)
