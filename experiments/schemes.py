@@ -47,8 +47,8 @@ for scheme in ("euler", "heun", "milstein", "sstm", "nsfd", "positive"):
             declared,
             f"{order:.2f}",
             f"{float(coarse['went_negative']):.0%}",
-            f"{1e9 * step:.0f}",
-            f"{needed:.0f}",
+            f"{1e9 * step:.1f}",
+            f"{needed:.2g}",
         ]
     )
 by_step.set(xlabel="dt", ylabel="strong error of I(1), relative")

@@ -21,6 +21,7 @@ from jaxdelay.progress import Advance
 
 _FEWEST_COORDINATES, _MOST_COORDINATES = 4, 20
 _ROUNDS, _MOST_ROUNDS = 8, 14
+_MOST_MOVES = 4  # of the first runs, from a start that is far down the hill
 _PAIRS_PER_VARIANCE, _FEWEST_PAIRS, _MOST_PAIRS = 6, 4, 6  # at each place in a round
 _RADIUS = 1.8  # of the runs about a place, in standard errors
 _LONGEST_MOVE = 1.5  # of a place in one round, along each of its axes
@@ -40,6 +41,22 @@ class Surveyed(NamedTuple):
     top: Floats
 
 
+class _Runs(NamedTuple):
+    z: Floats
+    values: Floats
+
+    def floor(self, noise: float) -> float:
+        """The lowest value that is still on the hill."""
+        return float(np.quantile(self.values, 0.9) - _OFF_THE_HILL - 3 * noise)
+
+    def are_enough(self, noise: float) -> bool:
+        on_the_hill = (self.values > self.floor(noise)).sum()
+        return bool(on_the_hill >= 1.5 * coefficients(self.z.shape[1]))
+
+    def joined(self, more: "_Runs") -> "_Runs":
+        return _Runs(np.vstack([self.z, more.z]), np.append(self.values, more.values))
+
+
 def suits(surface: Surface) -> bool:
     size = len(surface.origin)
     return surface.noise > 0 and _FEWEST_COORDINATES <= size <= _MOST_COORDINATES
@@ -51,17 +68,13 @@ def survey(surface: Surface, start: Floats, advance: Advance) -> Surveyed:
     noise = min(surface.noise, _MOST_BELIEVED)
     pairs = int(np.clip(_PAIRS_PER_VARIANCE * noise**2, _FEWEST_PAIRS, _MOST_PAIRS))
     sides = list(itertools.product(range(size), (-1, 1)))
-    top, ends, bends = start, [start] * len(sides), np.zeros(size)
-    first_basis = np.diag(axis_scales(surface._replace(noise=noise), start))
-    points = _about(rng, start, first_basis * 1.5, 3 * coefficients(size) // 2)
-    z, values = points[:0], np.zeros(0)
+    runs, top = _first_runs(surface._replace(noise=noise), start, rng)
+    ends, bends, latest = [top] * len(sides), np.zeros(size), runs
     hill: Surrogate | None = None
     for number in range(_MOST_ROUNDS):
-        z = np.concatenate([z, points])
-        values = np.append(values, surface.batch(list(points), SURVEYING, number))
-        floor = np.quantile(values, 0.9) - _OFF_THE_HILL - 3 * noise
-        if (values > floor).sum() < 1.5 * coefficients(size):
-            return Surveyed(None, start)
+        (z, values), floor = runs, runs.floor(noise)
+        if not runs.are_enough(noise):
+            return Surveyed(None, top)
         # A deep run is left out, unless it corrects the surrogate.
         expected = hill(z) if hill else values
         kept = np.flatnonzero(np.maximum(values, expected) > floor)[-_MOST_KEPT:]
@@ -74,7 +87,7 @@ def survey(surface: Surface, start: Floats, advance: Advance) -> Surveyed:
         ]
         advance((0 < number <= _ROUNDS) / _ROUNDS)
         if _largest_move(before, ends) < _AT_REST * (number + 1 - _ROUNDS):
-            is_on_it = (values[-len(points) :] > floor).mean() > _FEWEST_ON_THE_HILL
+            is_on_it = (latest.values > floor).mean() > _FEWEST_ON_THE_HILL
             at_a_wall = (values[kept] < IMPOSSIBLE / 2).mean() > _MOST_IMPOSSIBLE
             is_smooth = hill.misfit < 0.3 + 1.5 * gauged(surface, top).noise
             if is_on_it and is_smooth and not at_a_wall:
@@ -85,7 +98,27 @@ def survey(surface: Surface, start: Floats, advance: Advance) -> Surveyed:
             [_about(rng, end, _basis(hill, end), pairs - 1) for end in ends]
             + [_about(rng, place, _basis(hill, place), 1) for place in between]
         )
+        latest = _Runs(points, surface.batch(list(points), SURVEYING, number + 1))
+        runs = runs.joined(latest)
     return Surveyed(None, top)
+
+
+def _first_runs(
+    surface: Surface, start: Floats, rng: np.random.Generator
+) -> tuple[_Runs, Floats]:
+    """With their centre, which moves to the best of them while too few are high."""
+    basis = np.diag(axis_scales(surface, start)) * 1.5
+    pairs = 3 * coefficients(len(start)) // 2
+    points = _about(rng, start, basis, pairs)
+    runs = _Runs(points, surface.batch(list(points), SURVEYING, 0))
+    for move in range(1, _MOST_MOVES + 1):
+        if runs.are_enough(surface.noise):
+            break
+        start = runs.z[np.argsort(runs.values)[-2 * len(start) :]].mean(axis=0)
+        points = _about(rng, start, basis, pairs)
+        values = surface.batch(list(points), SURVEYING, 0, move)
+        runs = runs.joined(_Runs(points, values))
+    return runs, start
 
 
 def _as_surface(hill: Surrogate, origin: Floats) -> Surface:

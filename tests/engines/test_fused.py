@@ -236,3 +236,12 @@ def test_a_likelihood_is_the_same_on_any_number_of_threads(monkeypatch):
         return jd.log_likelihood("svir", data, {"y": "normal(I, 0.1)"}, particles=1601)
 
     assert on(1) == on(3)
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_a_large_array_runs_on_narrower_vectors_with_the_same_paths(precision):
+    equation = {"dx[a]": "(x[a - 1](t - 0.2) - x[a])*dt + 0.1*x[a]*dW"}
+    line = model({"x[g]": "g/3000"}, dimensions={"g": 3000}, **equation)
+    options = {"t_end": 0.5, "dt": 0.1, "paths": 21, "precision": precision}
+    fused, xla = (jd.simulate(line, engine=e, **options)["x"] for e in ("fused", "xla"))
+    np.testing.assert_allclose(fused, xla, 1e-5)

@@ -109,6 +109,18 @@ def test_a_survey_finds_skewed_and_open_intervals():
     assert lines[3].low == -np.inf
 
 
+def test_a_survey_moves_up_from_a_start_far_down_the_hill():
+    """Far out it is a steep cone. Each interval is where |z| < 0.196."""
+
+    def height(z):
+        u = np.linalg.norm(z) / 0.1
+        return -(u**2) / 2 - 30 * max(u - 6, 0)
+
+    found = survey.survey(noisy(height, 4), np.full(4, 0.45), lambda share: None)
+    _, lines = profiles.profile_all(found.surface, [found.top], lambda share: None)
+    np.testing.assert_allclose([line.high for line in lines], 0.196, rtol=0.15)
+
+
 def test_a_survey_gives_up_on_a_cliff():
     def height(z):
         return -z @ z / 0.02 - 8 * (z[0] > 0.05) - 1e12 * (z[1] > 0.1)

@@ -22,6 +22,10 @@ from jaxdelay.engines.protocol import PerLane
 _BYTES_OF_A_NORMAL = 4
 _REGISTERS_AT_ONCE = 2
 _MANY_STATES = 20  # so many have work enough to hide it, and no register to spare
+# Large arrays of states live in memory. Fewer lanes at a time keep them in the cache.
+_CACHED_BYTES = 2**16
+_NARROWEST_BYTES = 32  # of a vector; a shorter one would leave the arithmetic idle
+_ARITHMETIC = ("add", "sub", "mul", "div", "max", "select_n")  # a ring is made by none
 
 
 class Mapped:
@@ -102,7 +106,26 @@ def _grouping(program: Program, lanes: int) -> Grouping:
         return Grouping(1, width)
     if lanes <= per_register or _most_carried(program) >= _MANY_STATES:
         width = per_register
+    narrowest, per_lane = _NARROWEST_BYTES // max(sizes, default=4), _rewritten(program)
+    while width > narrowest and width * per_lane > _CACHED_BYTES:
+        width //= 2
     return Grouping(math.ceil(lanes / width) * width, width)
+
+
+def _rewritten(program: Program) -> int:
+    """The most bytes of one lane that any of its loops works out anew at each turn."""
+    most = 0
+    for loop in (operation.loop for operation in program.operations):
+        if loop:
+            carried = loop.body.outputs[: loop.carried]
+            anew = [
+                each.size * each.dtype.itemsize
+                for operation in loop.body.operations
+                for each in operation.outputs
+                if operation.name in _ARITHMETIC and each in carried
+            ]
+            most = max(most, sum(anew), _rewritten(loop.body))
+    return most
 
 
 def _most_carried(program: Program) -> int:
