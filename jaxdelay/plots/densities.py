@@ -13,10 +13,11 @@ from jaxdelay.errors import JaxdelayError
 from jaxdelay.language.public import Model
 from jaxdelay.look import Look
 from jaxdelay.plots.canvas import Canvas, add_colour_bar
-from jaxdelay.plots.ensembles import Ensemble
+from jaxdelay.plots.ensembles import Ensemble, Scenario
 from jaxdelay.plots.gaussians import draw_gaussians, gaussians_near
 from jaxdelay.plots.groups import MOST_LINES, draw_by_group, with_one_group_dim
 from jaxdelay.plots.histograms import (
+    Joint,
     density_label,
     edges_of,
     has_spread,
@@ -84,8 +85,7 @@ def joint(
     pair = pair_of(ensemble, states)
     x_label, y_label = (ensemble.label_of_total(each, canvas.labels) for each in pair)
     late, detail = ensemble.late(burn_in)
-    samples = [[scenario.total(state).values for state in pair] for scenario in late]
-    densities = joint_densities(samples, canvas.log)
+    densities = densities_of(late, pair, canvas.log)
     axes = canvas.panels(len(late), 2)
     for ax, scenario, cells in zip(axes, late, densities, strict=True):
         mesh = ax.pcolormesh(*cells, cmap="Blues", rasterized=True)
@@ -100,6 +100,11 @@ def pair_of(ensemble: Ensemble, states: Sequence[str] | None) -> list[str]:
     if len(chosen) != 2:
         raise JaxdelayError(f"a joint density needs two states, not {len(chosen)}")
     return chosen
+
+
+def densities_of(scenarios: list[Scenario], pair: list[str], log: str) -> list[Joint]:
+    samples = [[each.total(state).values for state in pair] for each in scenarios]
+    return joint_densities(samples, log)
 
 
 def _draw_histogram(ax: Axes, values: Floats, is_log: bool) -> None:

@@ -37,7 +37,8 @@ def rests_of(model: Definition | None) -> list[Report]:
 def values_at(rest: Report, model: Definition, names: list[str]) -> xr.Dataset:
     """Of states or definitions. They are NaN if there is none, as for a total."""
     values = xr.Dataset(dict.fromkeys(names, np.nan))
-    known = [name for name in names if name in Vocabulary(model).quantities]
+    quantities = Vocabulary(model).quantities
+    known = [name for name in names if name in quantities]
     if not known:
         return values
     model, curves = curves_of(model.at_medians(), known)

@@ -12,10 +12,10 @@ from jaxdelay.errors import JaxdelayError
 from jaxdelay.jobs.details import run_line
 from jaxdelay.look import Look
 from jaxdelay.plots.canvas import Canvas, require_job
-from jaxdelay.plots.densities import pair_of
+from jaxdelay.plots.densities import densities_of, pair_of
 from jaxdelay.plots.ensembles import Ensemble
 from jaxdelay.plots.groups import group_dims, label_ticks
-from jaxdelay.plots.histograms import density_label, joint_densities
+from jaxdelay.plots.histograms import density_label
 from jaxdelay.plots.palette import MAP
 from jaxdelay.plots.solids import Solid, label_solid, placed, solid_panels
 from jaxdelay.plots.sweep_panels import is_logarithmic, map_dims, places
@@ -63,11 +63,8 @@ def _of_a_run(
     pair = pair_of(ensemble, show)
     labels = [ensemble.label_of_total(state, canvas.labels) for state in pair]
     late, detail = ensemble.late(burn_in)
-    samples = [[scenario.total(state).values for state in pair] for scenario in late]
-    densities, axes = (
-        joint_densities(samples, canvas.log),
-        solid_panels(canvas, len(late)),
-    )
+    densities = densities_of(late, pair, canvas.log)
+    axes = solid_panels(canvas, len(late))
     for ax, scenario, (*edges, heights) in zip(axes, late, densities, strict=True):
         x, y = ((each[1:] + each[:-1]) / 2 for each in edges)
         _draw_surface(ax, x, y, heights, canvas.log)

@@ -10,6 +10,7 @@ from jaxdelay.language.latex.expressions import number
 from jaxdelay.language.latex.rows import Writer
 from jaxdelay.language.latex.symbols import Spelling, escaped, symbol_or_word, upright
 from jaxdelay.model.definition import Definition
+from jaxdelay.model.starts import AT_ZERO
 
 Estimates: TypeAlias = Mapping[str, tuple[float, float, float]]  # value, low and high
 
@@ -19,13 +20,14 @@ _LONG_LABEL = 30  # characters, from which the column of labels wraps
 
 def latex_of(model: Definition, estimates: Estimates | None = None) -> str:
     """To go in the body of a document. A fit's `estimates` get their intervals."""
+    writer = _writer_for(model)
     lines = [
         rf"% {escaped(model.title or 'A model')}. It needs \usepackage{{amsmath}}.",
         r"{\allowdisplaybreaks",
         r"\begin{align*}",
-        equations_of(model),
+        _equations(writer),
         r"\end{align*}}",
-        *_tables(model, estimates or {}),
+        *_tables(model, writer, estimates or {}),
     ]
     return "\n".join(lines)
 
@@ -60,9 +62,9 @@ def _equations(writer: Writer) -> str:
     return " \\\\[1.5ex]\n".join(filter(None, texts))
 
 
-def _tables(model: Definition, estimates: Estimates) -> Iterator[str]:
+def _tables(model: Definition, writer: Writer, estimates: Estimates) -> Iterator[str]:
     """With columns for labels and for intervals, if there are any."""
-    entries = {each.name: each for each in _writer_for(model).parameters()}
+    entries = {each.name: each for each in writer.parameters()}
     symbols = {name: each.symbol for name, each in entries.items()}
     cells = {name: [f"${each.value}$", "fixed"] for name, each in entries.items()}
     for name, values in estimates.items():
@@ -100,5 +102,5 @@ def _label_of(name: str, model: Definition) -> str:
 def _symbol_of(free: str, model: Definition) -> str:
     """Of an element, a start, or a parameter that only the observations use."""
     name, labels = Key.of(free)
-    at_zero = "(0)" if name in model.states else ""
+    at_zero = AT_ZERO if name in model.states else ""
     return symbol_or_word(name, list(map(upright, labels))) + at_zero
